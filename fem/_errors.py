@@ -1,0 +1,5 @@
+"""The error for bad input, which `lowrank_lyap` shares."""
+
+
+class InputError(ValueError):
+    """An argument or a file is wrong. The message names it, the cause and the remedy."""

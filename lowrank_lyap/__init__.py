@@ -1,0 +1,1 @@
+"""Large Lyapunov equations with multiplicative noise, solved in low-rank form."""

@@ -1,0 +1,1 @@
+"""Lyapunov, Stein and Sylvester equations."""

@@ -1,0 +1,1 @@
+"""Sparse factorizations, orthonormalization and compression."""

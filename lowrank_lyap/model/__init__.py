@@ -1,0 +1,1 @@
+"""Systems, noise operators, observations, and solutions with their saved form."""

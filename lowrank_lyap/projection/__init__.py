@@ -1,0 +1,1 @@
+"""The growing basis and the small equations on it."""

@@ -1,0 +1,1 @@
+"""Balanced truncation and plug-ins for pyMOR."""

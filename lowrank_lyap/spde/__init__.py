@@ -1,0 +1,1 @@
+"""The bridge from finite element spaces to systems."""

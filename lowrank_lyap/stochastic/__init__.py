@@ -1,0 +1,1 @@
+"""Moments, stability and Monte Carlo estimates of the stochastic system."""
