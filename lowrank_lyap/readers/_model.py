@@ -1,0 +1,89 @@
+"""Reading a pyMOR model from a file."""
+
+import math
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
+from pymor.operators.numpy import NumpyMatrixOperator
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._inputs import as_choice
+from lowrank_lyap.readers._formats import open_variables
+from lowrank_lyap.readers._matrices import is_empty, model_variables, number, system_matrices
+from lowrank_lyap.readers._noise import KINDS, noise_kind, noise_terms, one_for_each_input
+from lowrank_lyap.readers._variables import VERSION, VERSION_NAME, Variables
+
+
+def read_model(
+    path: str | os.PathLike[str], *, noise: str | None = None
+) -> LTIModel | LinearStochasticModel | BilinearModel:
+    """Read the model ``E x' = A x + B u``, ``y = C x + D u`` and its noise terms ``N_k``.
+
+    The matrices go by these letters, in upper or lower case. A and B are required. Without E or C the
+    identity is used, without D zero. Noise terms are ``N1``, ``N2``, ... or one variable ``N``. A positive
+    ``sampling_time`` or ``Ts`` makes the model discrete in time.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A MATLAB file of any version, a NumPy ``.npz`` archive, or a set of Matrix Market files
+        (``name.A``, ``name_A.mtx`` or ``A.mtx``, ...) given by its stem, its folder or any member.
+    noise : {"stochastic", "bilinear"}, optional
+        Whether the noise terms are ``N_k x dW_k`` or ``N_k x u_k``. Required for a file with noise terms,
+        unless `write_model` wrote it.
+
+    Returns
+    -------
+    LTIModel, LinearStochasticModel or BilinearModel
+        A pyMOR model with float64 matrices.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or too large for the memory, if its matrices do not form a real
+        model, or if `noise` is missing or contradicts the file.
+    """
+    if noise is not None:
+        as_choice(noise, "noise", KINDS)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a model file, not a {type(path).__name__}.")
+    path = Path(path).expanduser()
+    with ExitStack() as stack:
+        variables = model_variables(open_variables(path, stack), path)
+        _check_version(variables, path)
+        matrices = system_matrices(variables, path)
+        n, inputs = matrices["B"].shape
+        terms = noise_terms(variables, n, path)
+        kind = noise_kind(variables, noise, bool(terms), path)
+        sampling_time = _sampling_time(variables)
+
+    common = {letter: NumpyMatrixOperator(M) if M is not None else None for letter, M in matrices.items()}
+    common |= {"sampling_time": sampling_time, "name": path.stem or None}
+    if kind == "stochastic":
+        return LinearStochasticModel(As=tuple(map(NumpyMatrixOperator, terms.values())), **common)
+    if kind == "bilinear":
+        padded = one_for_each_input(terms, n, inputs, path)
+        return BilinearModel(N=tuple(map(NumpyMatrixOperator, padded)), **common)
+    return LTIModel(**common)
+
+
+def _check_version(variables: Variables, path: Path) -> None:
+    if VERSION_NAME in variables and (version := number(variables[VERSION_NAME].load())) != VERSION:
+        raise InputError(
+            f"{path} has format version {'unknown' if version is None else f'{version:g}'}, but this "
+            f"release reads version {VERSION}. Upgrade lowrank-lyap."
+        )
+
+
+def _sampling_time(variables: Variables) -> float:
+    variable = variables.get("sampling_time") or variables.get("Ts")
+    if variable is None or is_empty(value := variable.load()):
+        return 0.0
+    time = number(value)
+    if time == -1:  # MATLAB's mark for discrete time with an unspecified period
+        return 1.0
+    if time is None or not 0 <= time < math.inf:
+        raise InputError(f"{variable} must be one number: 0 for continuous time, or the sampling period.")
+    return time

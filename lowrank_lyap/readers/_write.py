@@ -1,0 +1,94 @@
+"""Writing a pyMOR model to a file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+from pymor.algorithms.to_matrix import to_matrix
+from pymor.core.exceptions import NoMatchingRuleError
+from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
+from pymor.operators.constructions import IdentityOperator, ZeroOperator
+from pymor.operators.interface import Operator
+
+from lowrank_lyap._files import atomic_write
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._inputs import Matrix, as_matrix
+from lowrank_lyap.readers._npz import npz_arrays
+from lowrank_lyap.readers._variables import KIND_NAME, VERSION, VERSION_NAME
+
+
+def write_model(
+    path: str | os.PathLike[str], model: LTIModel | LinearStochasticModel | BilinearModel
+) -> None:
+    """Write a model so that `read_model` gives back its class, its matrices and its sampling time.
+
+    Parameters
+    ----------
+    path : str or path-like
+        Ends in ``.mat`` (MATLAB version 7) or ``.npz``. An existing file is replaced only once the new
+        one is complete.
+    model : LTIModel, LinearStochasticModel or BilinearModel
+        A real pyMOR model without parameters.
+
+    Raises
+    ------
+    InputError
+        If the model has no matrix form or the file cannot be written.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"path must be a file name, not a {type(path).__name__}. Call write_model(path, model)."
+        )
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".mat", ".npz"):
+        raise InputError(f"Cannot tell the format of {path}. Give a name that ends in .mat or .npz.")
+    variables = _variables(model)
+    with atomic_write(path) as file:
+        if suffix == ".npz":
+            np.savez_compressed(file, **npz_arrays(variables))
+            return
+        try:
+            # Only compressed variables have a checksum.
+            scipy.io.savemat(file, variables, do_compression=True)
+        except (scipy.io.matlab.MatWriteError, OverflowError) as error:
+            raise InputError(
+                f"A matrix is too large for the MATLAB file {path}. Write .npz instead."
+            ) from error
+
+
+def _variables(model: Any) -> dict[str, Any]:
+    if isinstance(model, LinearStochasticModel):
+        kind, terms = "stochastic", model.As
+    elif isinstance(model, BilinearModel):
+        kind, terms = "bilinear", model.N
+    elif isinstance(model, LTIModel):
+        kind, terms = "none", ()
+    else:
+        raise InputError(
+            "model must be a pyMOR LTIModel, LinearStochasticModel or BilinearModel, "
+            f"not a {type(model).__name__}."
+        )
+    operators = {f"N{index}": term for index, term in enumerate(terms, 1)}
+    if not isinstance(model.E, IdentityOperator):
+        operators["E"] = model.E
+    if not isinstance(model.D, ZeroOperator):
+        operators["D"] = model.D
+    # A MATLAB file that is cut between two variables is still valid. With A last, it is no longer a model.
+    operators |= {"C": model.C, "B": model.B, "A": model.A}
+    marks = {VERSION_NAME: VERSION, KIND_NAME: kind, "sampling_time": float(model.sampling_time)}
+    return marks | {name: _matrix(operator, name) for name, operator in operators.items()}
+
+
+def _matrix(operator: Operator, name: str) -> Matrix:
+    label = f"{name} of the model"
+    if operator.parametric:
+        raise InputError(f"{label} depends on parameters. Assemble it for fixed values first.")
+    try:
+        matrix = to_matrix(operator)
+    except (NoMatchingRuleError, NotImplementedError) as error:
+        raise InputError(
+            f"{label} has no matrix form. Reduce the model, or build it from matrices."
+        ) from error
+    return as_matrix(matrix, label)
