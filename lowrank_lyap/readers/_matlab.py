@@ -34,7 +34,12 @@ _COMPLEX_FLAG = 0x800
 
 def version_4_variables(file: BinaryIO, path: Path) -> Variables:
     """The variables of a version 4 file, which has neither compression nor containers."""
-    for name, shape, kind in scipy.io.whosmat(file):
+    with warnings.catch_warnings():
+        # Of a header that makes no sense, SciPy only warns.
+        warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("error", RuntimeWarning)
+        headers = scipy.io.whosmat(file)
+    for name, shape, kind in headers:
         require_room(8.0 * (sum(shape) if kind == "sparse" else math.prod(shape)), f"{name} in {path}")
     return {
         name: Variable(name, path, partial(_plain, value, name, path))
@@ -54,10 +59,10 @@ def version_5_variables(file: BinaryIO, path: Path) -> Variables:
         if position + 8 + size > end:
             raise damaged(path, "it ends inside a variable")
         chunks = _chunks(file, position, order)
-        name, kind, nbytes = _describe(next(chunks), order)
+        name, is_struct, nbytes = _describe(next(chunks), order)
         if name:  # the nameless variable is MATLAB's own store of objects
             fetch = partial(_fetch, file, position, header, name, nbytes, path)
-            variables[name] = Variable(name, path, fetch, is_struct=kind == _STRUCT)
+            variables[name] = Variable(name, path, fetch, is_struct)
         if code == _COMPRESSED and nbytes < 1e8:
             # Only the checksum at the end shows that the name is intact: a garbled E would go unnoticed.
             for _ in chunks:
@@ -111,16 +116,17 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             position += 8 + size + -size % 8
 
 
-def _describe(start: bytes, order: str) -> tuple[str, int, float]:
-    """The name, the class and the size in memory of a variable, from its first bytes."""
+def _describe(start: bytes, order: str) -> tuple[str, bool, float]:
+    """From a variable's first bytes: its name, whether it is a single struct, and its size in memory."""
     (size,) = struct.unpack_from(order + "I", start, 4)
     flags, second, third = (part for _, part in islice(_elements(memoryview(start)[8:], order), 3))
     kind = struct.unpack_from(order + "I", flags)[0] & 0xFF
     if kind == _OPAQUE:  # has no shape
-        return str(second, "latin-1"), kind, size
-    shape = np.frombuffer(second, order + "u4").tolist()
+        return str(second, "latin-1"), False, size
+    count = math.prod(np.frombuffer(second, order + "u4").tolist())
     # MATLAB stores whole numbers in the smallest type that holds them, so the stored size can be far too low.
-    return str(third, "latin-1"), kind, max(size, 8.0 * math.prod(shape) if kind != _SPARSE else 0)
+    nbytes = size if kind == _SPARSE else max(size, 8.0 * count)
+    return str(third, "latin-1"), kind == _STRUCT and count == 1, nbytes
 
 
 def _check_matrix(data: memoryview, order: str) -> None:
