@@ -1,0 +1,67 @@
+"""Checks of plain arguments, and of the memory that a job needs."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import psutil
+
+from fem._errors import InputError
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    """`value` as a finite float above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a finite number above zero, not {value!r}.")
+    return float(value)
+
+
+def real_array(value: Any, name: str) -> np.ndarray:
+    """`value` as a finite float64 array, which may be `value` itself."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of different lengths. Give a rectangular array.") from error
+    if array.dtype.kind not in "biuf":
+        found = "complex values" if array.dtype.kind == "c" else f"a {type(value).__name__} of other things"
+        raise InputError(f"{name} must give real numbers, but gave {found}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} has NaN or infinite values. Look for a division by zero or an overflow.")
+    return array.astype(np.float64, copy=False)
+
+
+def point_array(value: Any, dim: int, name: str) -> np.ndarray:
+    """`value` as points of shape ``(dim, ...)``. In 1D a number or a plain vector will do."""
+    x = real_array(value, name)
+    if dim == 1 and x.ndim < 2:
+        return x[None]
+    if x.shape[:1] != (dim,):
+        remedy = "Pass its transpose." if x.shape[1:] == (dim,) else "Put the coordinates on the first axis."
+        raise InputError(f"{name} must have shape ({dim}, ...), not {x.shape}. {remedy}")
+    return x
+
+
+def vector_array(value: Any, size: int, name: str) -> np.ndarray:
+    """`value` as a vector or a block of columns with `size` rows."""
+    u = real_array(value, name)
+    if u.ndim not in (1, 2) or len(u) != size:
+        remedy = "Pass its transpose." if u.shape[1:] == (size,) else "Give one row for each free unknown."
+        raise InputError(f"{name} must have shape ({size},) or ({size}, k), not {u.shape}. {remedy}")
+    return u
+
+
+def require_memory(needed: float, job: str, remedy: str) -> None:
+    """Refuse a `job` that takes more bytes than are available."""
+    available = psutil.virtual_memory().available
+    if needed > available:
+        raise InputError(
+            f"{job} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"and {available / 1e9:.1f} GB are available. {remedy}"
+        )

@@ -1,0 +1,242 @@
+"""The finite element space."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import skfem
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from fem._assembly import Assembler
+from fem._checks import point_array, require_memory, vector_array, whole_number
+from fem._coefficients import Coefficient, scalar_values
+from fem._errors import InputError
+from fem._facets import Facets, Where
+from fem._geometry import Geometry
+from fem._locate import BoxLocator, IntervalLocator
+from fem._reference import LAGRANGE, facet_nodes, shape_values
+
+
+class Quadrature(NamedTuple):
+    """A rule on the mesh: ``int f u dx = sum(weights * f(points) * (values @ u))``.
+
+    The points come cell by cell, the same number in each.
+    """
+
+    values: sparse.csr_array
+    """The basis functions at the points, ``(count, size)``."""
+    weights: np.ndarray
+    """Positive weights, ``(count,)``."""
+    points: np.ndarray
+    """The points, ``(dim, count)``."""
+
+
+class Space:
+    """Continuous Lagrange elements ``phi_1, ..., phi_size`` that vanish on the Dirichlet boundary.
+
+    Vectors and matrices cover the free unknowns only. Matrices are float64 ``csr_array`` with sorted int32
+    indices, all with the same pattern. A coefficient is a constant or a function of ``x`` of shape
+    ``(dim, ...)``. Integrals use interior points and are exact to twice the degree.
+
+    Parameters
+    ----------
+    mesh
+        A scikit-fem mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra, curved or not.
+    degree
+        1 or 2.
+    dirichlet
+        Where the functions vanish: ``"all"``, ``None``, one or several boundary names, or a predicate, which
+        is asked at the midpoint of each boundary facet. The rest of the boundary has the natural condition.
+
+    Attributes
+    ----------
+    mesh : skfem.Mesh
+    degree : int
+    dim : int
+        The dimension of the domain.
+    size : int
+        The number of unknowns.
+    """
+
+    def __init__(self, mesh: skfem.Mesh, degree: int = 1, dirichlet: Where | None = "all") -> None:
+        self.mesh = mesh = _usable(mesh)
+        self.degree = whole_number(degree, "degree")
+        if self.degree > 2:
+            raise InputError(f"degree must be 1 or 2, not {degree}. Refine the mesh for more accuracy.")
+        self._geometry = Geometry(mesh)
+        self._facets = Facets(mesh, self._geometry)
+        self.dim = self._geometry.dim
+        self._element = LAGRANGE[mesh.refdom][self.degree - 1]()
+        nodes = mesh.t if self.degree == 1 else skfem.assembly.Dofs(mesh, self._element).element_dofs
+
+        # A node that no cell uses is no unknown.
+        free = np.zeros(nodes.max() + 1, dtype=bool)
+        free[nodes] = True
+        if dirichlet is not None:
+            sides, cells = self._facets.select(dirichlet, "dirichlet")
+            free[nodes[facet_nodes(self._element)[sides].T, cells]] = False
+        self.size = int(free.sum())
+        if self.size == 0:
+            raise InputError(
+                "dirichlet fixes every node of the mesh, so no unknown is left. Refine the mesh."
+            )
+        self._unknowns = np.where(free, np.cumsum(free) - 1, self.size).astype(np.int32)[nodes]
+        self._assembler = Assembler(self._geometry, self._element, self.degree, self._unknowns, self.size)
+
+    def __repr__(self) -> str:
+        return f"Space({self.dim}D, degree {self.degree}, {self._geometry.count} cells, {self.size} unknowns)"
+
+    @property
+    def points(self) -> np.ndarray:
+        """The positions of the unknowns, ``(dim, size)``, read-only."""
+        points = self._points.view()
+        points.flags.writeable = False
+        return points
+
+    def mass(self, weight: Coefficient | None = None) -> sparse.csr_array:
+        """The matrix ``M_ij = int weight phi_i phi_j dx``; the weight is 1 by default."""
+        weight = 1.0 if weight is None else weight
+        (triangle,) = self._assembler.mass_triangles(lambda x: [scalar_values(weight, x, "weight")], 1)
+        return self._assembler.pattern.matrix(triangle)
+
+    def masses(self, weights: Iterable[Coefficient]) -> list[sparse.csr_array]:
+        """``[mass(weight) for weight in weights]`` in one pass over the mesh.
+
+        `weights` holds functions and numbers, or is a `KarhunenLoeve` expansion. The matrices share their
+        read-only index arrays: copy one before changing its structure in place.
+        """
+        if not isinstance(weights, Iterable):
+            raise InputError(
+                "weights must be a sequence of functions or numbers. For a single one, use mass."
+            )
+        listed = list(weights)
+
+        def each(x: np.ndarray) -> Iterator[np.ndarray]:
+            return (scalar_values(weight, x, f"weights[{k}]") for k, weight in enumerate(listed))
+
+        # An expansion is callable, and evaluates all its modes for the price of one.
+        triangles = self._assembler.mass_triangles(weights if callable(weights) else each, len(listed))
+        return self._assembler.pattern.matrices(triangles)
+
+    def stiffness(self, diffusion: Coefficient = 1.0) -> sparse.csr_array:
+        """The matrix ``S_ij = int grad phi_i . (diffusion grad phi_j) dx``.
+
+        `diffusion` is a nonnegative scalar or a positive semidefinite ``dim x dim`` matrix, or a function
+        that returns one, with shape ``(...)`` or ``(dim, dim, ...)``.
+        """
+        return self._assembler.stiffness(diffusion)
+
+    def convection(self, velocity: Coefficient) -> sparse.csr_array:
+        """The matrix ``C_ij = int phi_i (velocity . grad phi_j) dx``, without stabilization.
+
+        `velocity` is a vector of length ``dim`` or a function that returns ``(dim, ...)``.
+        In 1D a scalar will do.
+        """
+        return self._assembler.convection(velocity)
+
+    def boundary_mass(self, where: Where = "all") -> sparse.csr_array:
+        """The matrix ``B_ij = int phi_i phi_j ds`` over the facets `where`, given like `dirichlet`."""
+        return self._assembler.boundary_mass(*self._facets.select(where, "where"))
+
+    def load(self, f: Coefficient) -> np.ndarray:
+        """The vector ``b_i = int f phi_i dx``; exact for the indicator of a union of cells."""
+        return self._assembler.load(f)
+
+    def interpolate(self, f: Coefficient) -> np.ndarray:
+        """The vector ``u_i = f(points[:, i])``."""
+        return np.array(scalar_values(f, self.points, "f"))
+
+    def project(self, f: Coefficient) -> np.ndarray:
+        """The L2 projection: the solution of ``mass() u = load(f)``."""
+        M, b = self.mass(), self.load(f)
+        # With a unit diagonal, a mass matrix is well conditioned on every mesh (Wathen, 1987).
+        scaling = sparse.diags_array(M.diagonal() ** -0.5)
+        b = scaling @ b
+        magnitude = np.abs(b).max() or 1.0
+        u, failed = cg(scaling @ M @ scaling, b / magnitude, rtol=1e-15, maxiter=2000)
+        if failed:
+            raise InputError("The mass matrix of mesh is nearly singular. Look for badly distorted cells.")
+        return magnitude * (scaling @ u)
+
+    def quadrature(self, order: int) -> Quadrature:
+        """A rule that is exact for polynomials of degree `order` on each reference cell."""
+        X, weights = self._geometry.rule(whole_number(order, "order", least=0))
+        count = self._geometry.count * len(weights)
+        needed = count * (30 * len(self._unknowns) + 40)
+        require_memory(needed, f"A quadrature with {count} points", "Use a lower order or a coarser mesh.")
+        values = np.tile(shape_values(self._element, X).T, (self._geometry.count, 1))
+        return Quadrature(
+            self._rows(values, np.repeat(self._unknowns.T, len(weights), axis=0)),
+            self._geometry.weights(slice(None), X, weights).ravel(),
+            self._geometry.map(slice(None), X),
+        )
+
+    def probes(self, points: ArrayLike) -> sparse.csr_array:
+        """The matrix ``P_kj = phi_j(points[:, k])`` for points of shape ``(dim, count)`` inside the mesh."""
+        cells, X = self._locate(point_array(points, self.dim, "points").reshape(self.dim, -1))
+        return self._rows(shape_values(self._element, X).T, self._unknowns[:, cells].T)
+
+    def evaluate(self, u: ArrayLike, points: ArrayLike) -> np.ndarray:
+        """The values ``sum_j u_j phi_j(x)`` at `points` of shape ``(dim, ...)``; in 1D also ``(count,)``.
+
+        The result has shape ``(...)`` for a vector `u`, and ``(..., k)`` for a ``size x k`` block.
+        """
+        u, x = vector_array(u, self.size, "u"), point_array(points, self.dim, "points")
+        return (self.probes(x) @ u).reshape(x.shape[1:] + u.shape[1:])
+
+    def vertex_values(self, u: ArrayLike) -> np.ndarray:
+        """The values of a vector or ``size x k`` block at the vertices, with the Dirichlet zeros.
+
+        Row ``i`` belongs to the vertex ``mesh.p[:, i]``, as plots of ``mesh.p`` and ``mesh.t`` need it.
+        """
+        u = vector_array(u, self.size, "u")
+        mesh = self.mesh
+        unknown = np.full(mesh.p.shape[1] if self._geometry.nodes is mesh.t else mesh.nvertices, self.size)
+        unknown[mesh.t] = self._unknowns[: len(mesh.t)]
+        return np.concatenate([u, np.zeros_like(u[:1])])[unknown]
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        points = np.empty((self.dim, self.size + 1))
+        for cells in self._geometry.chunks(len(self._unknowns)):
+            points[:, self._unknowns[:, cells].T.ravel()] = self._geometry.map(cells, self._element.doflocs.T)
+        return np.ascontiguousarray(points[:, :-1])
+
+    @cached_property
+    def _locate(self) -> IntervalLocator | BoxLocator:
+        return IntervalLocator(self._geometry) if self.dim == 1 else BoxLocator(self._geometry)
+
+    def _rows(self, values: np.ndarray, unknowns: np.ndarray) -> sparse.csr_array:
+        """The matrix with ``values[k]`` in the columns ``unknowns[k]`` of row ``k``, if they are free."""
+        free = unknowns < self.size
+        indptr = np.zeros(len(free) + 1, dtype=np.int32 if free.size < 2**31 else np.int64)
+        np.cumsum(free.sum(axis=1), out=indptr[1:])
+        matrix = sparse.csr_array((values[free], unknowns[free], indptr), shape=(len(free), self.size))
+        matrix.sort_indices()
+        return matrix
+
+
+def _usable(mesh: Any) -> skfem.Mesh:
+    """`mesh`, if a space can be built on it."""
+    if not isinstance(mesh, skfem.Mesh):
+        raise InputError(
+            f"mesh must be a scikit-fem mesh, not a {type(mesh).__name__}. "
+            "Make one with fem.unit_square(n) or its like, or with fem.read_mesh(path)."
+        )
+    if mesh.refdom not in LAGRANGE:
+        raise InputError(f"mesh is a {type(mesh).__name__}, which is not supported. Use tetrahedra instead.")
+    if mesh.elem is not skfem.ElementLineP1:
+        return mesh
+    starts, ends = np.sort(Geometry(mesh).positions(slice(None))[0], axis=0)
+    if (np.sort(starts)[1:] >= np.sort(ends)[:-1]).all():
+        return mesh
+    # MeshLine(nodes) joins the nodes in the order given, so unsorted ones make a chain that doubles back.
+    chain = np.arange(mesh.p.shape[1])
+    if not np.array_equal(mesh.t, [chain[:-1], chain[1:]]):
+        raise InputError("mesh has overlapping intervals. Join each node to its neighbours only.")
+    order = np.argsort(mesh.p[0])
+    return replace(mesh, t=np.array([order[:-1], order[1:]]), _subdomains=None)
