@@ -23,17 +23,18 @@ def number_columns(columns: np.ndarray) -> np.ndarray:
     keys = columns[0].astype(np.int64)
     for row in columns[1:]:
         if (int(keys.max()) + 1) * base >= 2**63:
-            keys = _ranks(keys)
+            keys = ranks(keys)
         keys = keys * base + row
-    return _ranks(keys)
+    return ranks(keys)
 
 
-def _ranks(keys: np.ndarray) -> np.ndarray:
+def ranks(keys: np.ndarray) -> np.ndarray:
+    """Number the distinct keys in ascending order."""
     # The stable sort merges the long ascending runs that meshes have.
     order = np.argsort(keys, kind="stable")
-    ranks = np.zeros(len(keys), dtype=np.int64)
-    ranks[order[1:]] = np.cumsum(np.diff(keys[order]) != 0)
-    return ranks
+    numbers = np.zeros(len(keys), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum(np.diff(keys[order]) != 0)
+    return numbers
 
 
 def facet_vertices(mesh: skfem.Mesh) -> np.ndarray:

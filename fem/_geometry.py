@@ -96,7 +96,7 @@ def determinant(J: np.ndarray) -> np.ndarray:
         return J[0, 0]
     if len(J) == 2:
         return J[0, 0] * J[1, 1] - J[0, 1] * J[1, 0]
-    return sum(J[0, j] * _cofactor(J, 0, j) for j in range(3))
+    return J[0, 0] * _cofactor(J, 0, 0) + J[0, 1] * _cofactor(J, 0, 1) + J[0, 2] * _cofactor(J, 0, 2)
 
 
 def inverse(J: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class BoxLocator:
         # In the order of a k-d tree, runs of cells are compact.
         self._cells = KDTree(((low + high) / 2).T, leafsize=1).indices
         low, high = (low - margin)[:, self._cells], (high + margin)[:, self._cells]
-        self._levels = []
+        self._levels: list[tuple[np.ndarray, np.ndarray]] = []
         while low.shape[1] > 1 or not self._levels:
             if low.shape[1] % 2:
                 empty = np.full((geometry.dim, 1), np.inf)

@@ -24,7 +24,7 @@ class Pattern:
         self._unknowns = unknowns
         self._size = size
         self.first, self.second = np.triu_indices(len(unknowns))
-        pairs = list(zip(self.first, self.second, strict=True))
+        pairs = list(zip(self.first.tolist(), self.second.tolist(), strict=True))
 
         # The diagonal needs no search. The last key collects the pairs with a Dirichlet node.
         found = [_distinct(self._keys(i, j)) for i, j in pairs if i != j]

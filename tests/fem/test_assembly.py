@@ -94,7 +94,7 @@ def test_probes_find_the_quadrature_points_and_the_nodes(kind, degree):
     space = fem.Space(MESHES[kind](), degree, None)
     values, weights, points = space.quadrature(2 * degree)
     assert_close(space.probes(points), values)
-    assert_close(space.probes(space.points), sparse.eye_array(space.size))
+    assert_close(space.probes(space.points), sparse.eye_array(space.size, format="csr"))
     assert_close(values.T @ sparse.diags_array(weights) @ values, space.mass())
 
 
