@@ -1,0 +1,122 @@
+"""A basis that grows by blocks, and coordinates on it in which the projected pencil is triangular."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg as la
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg._blocks import combine, inner
+from lowrank_lyap.linalg._compress import orthonormalize, symmetrized
+from lowrank_lyap.linalg._operators import dense, is_symmetric
+from lowrank_lyap.linalg._pencil import Pencil
+
+
+class Basis:
+    """Trial vectors ``V``, orthonormal in the pencil's product, and test vectors ``W``.
+
+    ``W = V`` where ``E`` is coercive, which keeps a dissipative system stable. Elsewhere ``V' E V`` could be
+    singular, and ``W = E'^-1 V``. On the whole space both are the identity matrix.
+    """
+
+    def __init__(self, pencil: Pencil, *, whole: bool = False) -> None:
+        self.pencil, self.whole = pencil, whole
+        self.trial: list[VectorArray] = [pencil.space.from_numpy(np.eye(pencil.space.dim))] if whole else []
+        self.test: list[VectorArray] = self.trial if pencil.coercive or whole else []
+        self._matrices: dict[tuple[Operator, int, int], tuple[np.ndarray, int, bool]] = {}
+
+    def __len__(self) -> int:
+        return sum(map(len, self.trial))
+
+    def extend(self, U: VectorArray, keep: int | None = None) -> VectorArray:
+        """Add the directions of `U` that are new, or the `keep` dominant ones, and return them."""
+        block = orthonormalize(U, self.pencil.product, self.trial, keep)
+        self.append(block)
+        return block
+
+    def append(self, block: VectorArray) -> None:
+        """Add vectors that are orthonormal already, to the basis too."""
+        if len(block):
+            self.trial.append(block)
+            if self.test is not self.trial:
+                self.test.append(self.pencil.T.solve(math.inf, block))
+
+    def matrix(self, operator: Operator, left: Sequence[VectorArray], right: Sequence[VectorArray]) -> np.ndarray:
+        """``left' operator right`` for `trial` or `test`. Only new rows and columns are computed."""
+        if self.whole:
+            return dense(operator)
+        key = operator, id(left), id(right)
+        M, done, mirrored = self._matrices.get(key) or (np.zeros((0, 0)), 0, left is right and is_symmetric(operator))
+        for index in range(done, len(right)):
+            column = inner(left[: index + 1], right[index], operator)
+            row = column[: len(M)] if mirrored else inner(right[:index], left[index], operator.H)
+            M = np.block([[M, column[: len(M)]], [row.T, column[len(M) :]]])
+        self._matrices[key] = M, len(right), mirrored
+        return M
+
+
+class Frame:
+    """Coordinates on a basis in which ``E`` is the identity and ``A`` is in real Schur form.
+
+    The trial vectors are ``V right`` and the test vectors ``W left'``. The trial vectors are orthonormal.
+
+    Attributes
+    ----------
+    A : ndarray
+        The projected matrix: diagonal for a symmetric pencil, else quasi-triangular.
+    """
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis, self.pencil = basis, basis.pencil
+        self.trial, self.test = list(basis.trial), list(basis.test)
+        self.size = len(basis)
+        A = basis.matrix(self.pencil.A, basis.test, basis.trial)
+        known = not basis.whole and (self.pencil.product is not None or not self.pencil.coercive)
+        E = np.eye(self.size) if known else basis.matrix(self.pencil.E, basis.test, basis.trial)
+        if self.pencil.symmetric:
+            values, self.right = _eigenpairs(symmetrized(A), E)
+            self.A, self.left = np.diag(values), self.right.T
+        elif np.array_equal(E, np.eye(self.size)):
+            self.A, self.right = la.schur(A, check_finite=False)
+            self.left = self.right.T
+        elif self.pencil.product is not None:
+            R = la.solve_triangular(la.cholesky(E), np.eye(self.size))
+            self.A, Q = la.schur(R.T @ A @ R)
+            self.right = R @ Q
+            self.left = self.right.T
+        else:
+            inverse = np.linalg.inv(E)
+            self.A, self.right = la.schur(inverse @ A)
+            self.left = self.right.T @ inverse
+
+    def reduce(self, operator: Operator) -> np.ndarray:
+        """The operator between test and trial vectors."""
+        return self.left @ self.basis.matrix(operator, self.basis.test, self.basis.trial) @ self.right
+
+    def restrict(self, U: VectorArray) -> np.ndarray:
+        """The products of the test vectors with `U`."""
+        return self.left @ inner(self.test, U)
+
+    def expand(self, C: np.ndarray, plus: VectorArray | None = None) -> VectorArray:
+        """The vectors with coordinates `C`."""
+        return combine(self.trial, self.right @ C, plus)
+
+    def expand_test(self, C: np.ndarray) -> VectorArray:
+        """The combinations `C` of the test vectors."""
+        return combine(self.test, self.left.T @ C)
+
+
+def _eigenpairs(A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenpairs of a symmetric pencil, slowest first."""
+    values, vectors = la.eigh(-A, E, check_finite=False)
+    slow = np.abs(values[:2]).max()
+    if values[-1] < 1e5 * slow:
+        return -values, vectors
+    # eigh errs by eps times the largest eigenvalue, which would spoil the slow modes of a fine or graded
+    # mesh. The shifted inverse has those as its largest; a shift between the ends keeps both accurate.
+    shift = 2 * slow + math.sqrt(max(slow, 1e-16 * values[-1]) * values[-1]) / 30
+    inverses, vectors = la.eigh(E, shift * E - A, check_finite=False)
+    inverses = np.maximum(inverses[::-1], 0.5 / (values[-1] + shift))
+    return shift - 1 / inverses, vectors[:, ::-1] / np.sqrt(inverses)

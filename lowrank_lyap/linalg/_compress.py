@@ -1,0 +1,67 @@
+"""Orthonormalization and compression through Gram matrices, which is far faster than QR on tall blocks."""
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg._blocks import Blocks, combine, inner
+
+EPS = float(np.finfo(float).eps)
+
+
+def symmetrized(Y: np.ndarray) -> np.ndarray:
+    """``(Y + Y') / 2``."""
+    return 0.5 * Y + 0.5 * Y.T
+
+
+def descending_eigh(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of a symmetric matrix, largest first, and its eigenvectors."""
+    values, vectors = np.linalg.eigh(symmetrized(Y))
+    return values[::-1], vectors[:, ::-1]
+
+
+def symmetric_norm(Y: np.ndarray) -> float:
+    """The spectral norm of a symmetric matrix."""
+    return float(np.abs(np.linalg.eigvalsh(Y)).max(initial=0.0))
+
+
+def square_root(Y: np.ndarray) -> np.ndarray:
+    """A factor ``F`` with ``F F' = Y`` for a positive semidefinite `Y`."""
+    values, vectors = descending_eigh(Y)
+    return vectors[:, values > 0] * np.sqrt(values[values > 0])
+
+
+def orthonormalize(
+    U: VectorArray, product: Operator | None, against: Blocks = (), keep: int | None = None
+) -> VectorArray:
+    """An orthonormal basis of what `U` adds to the orthonormal blocks `against`.
+
+    With `keep`, it is that of the dominant directions, at most so many. Without, all columns count alike.
+    Directions below 1e-7 of the largest are lost.
+    """
+    for first_pass in (True, False):  # the second repairs what cancellation cost the first
+        if not len(U):
+            break
+        removed = np.zeros(len(U))
+        if against:
+            overlap = inner(against, U, product)
+            U, removed = combine(against, -overlap, plus=U), np.sum(overlap**2, axis=0)
+        gram = inner([U], U, product)
+        real = gram.diagonal() > 1e-29 * removed  # less than this is the rounding error of the subtraction
+        scale = real.astype(float)
+        if first_pass and keep is None:
+            scale[real] = gram.diagonal()[real] ** -0.5
+        values, vectors = descending_eigh(scale[:, None] * gram * scale)
+        count = np.count_nonzero(values[:keep] > (1e-14 * values[0] if first_pass else 0.1))
+        U = combine([U], scale[:, None] * vectors[:, :count] / np.sqrt(values[:count]))
+    return U
+
+
+def truncate(Y: np.ndarray, tol: float, max_rank: int | None = None) -> tuple[np.ndarray, float]:
+    """The shortest ``F`` with ``|Y - F F'| <= tol |Y|``, and that relative error; `max_rank` cuts it off."""
+    values, vectors = descending_eigh(Y)
+    largest = np.abs(values).max(initial=0.0)
+    if largest == 0:
+        return vectors[:, :0], 0.0
+    rank = np.count_nonzero(values[:max_rank] > tol * largest)
+    return vectors[:, :rank] * np.sqrt(values[:rank]), float(np.abs(values[rank:]).max(initial=0) / largest)

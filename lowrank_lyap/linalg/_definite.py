@@ -1,0 +1,69 @@
+"""Deciding whether a matrix is definite or singular, without factoring it where that can be avoided."""
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.core.exceptions import InversionError
+from pymor.operators.interface import Operator
+
+from lowrank_lyap.linalg._blocks import random_vectors
+from lowrank_lyap.linalg._direct import DirectSolver
+from lowrank_lyap.linalg._operators import MatrixOperator
+
+
+def is_positive_definite(operator: Operator) -> bool:
+    """Whether a symmetric operator is positive definite; without entries, whether it shows no other sign."""
+    if not isinstance(operator, MatrixOperator):
+        return _conjugate_gradients(operator, 200) is not False
+    diagonal = operator.matrix.diagonal()
+    if not np.all(diagonal > 0):
+        return False
+    if operator.sparse and operator.matrix.nnz == len(diagonal):
+        return True
+    if operator.sparse and len(diagonal) > 5000:
+        scaling = sp.diags_array(diagonal**-0.5)
+        verdict = _conjugate_gradients(MatrixOperator(sp.csr_array(scaling @ operator.matrix @ scaling)), 80)
+        if verdict is not None:
+            return verdict
+    try:
+        return DirectSolver().factorization(operator).positive_definite and not is_singular(operator)
+    except InversionError:
+        return False
+
+
+def _conjugate_gradients(operator: Operator, iterations: int) -> bool | None:
+    """True or False where the iteration proves it, and None where it is too slow.
+
+    While the curvature is positive, the residual polynomial is at least 1 on the eigenvalues that are not.
+    A random vector has a share of every eigenvector, so its residual vanishes only if there are none.
+    A mass matrix takes about 25 iterations.
+    """
+    residual = random_vectors(operator.source, 1, np.random.default_rng(0))
+    direction, square = residual, residual.inner(residual).item()
+    for _ in range(iterations):
+        image = operator.apply(direction)
+        curvature = direction.inner(image).item()
+        if curvature <= 0:
+            return False
+        residual = residual - image * (square / curvature)
+        previous, square = square, residual.inner(residual).item()
+        if square < 1e-14:
+            return True
+        direction = residual + direction * (square / previous)
+    return None
+
+
+def is_singular(operator: Operator) -> bool:
+    """Whether a solve with a random right-hand side fails, with the rows scaled to one size."""
+    solver = None
+    if isinstance(operator, MatrixOperator):
+        sizes = abs(operator.matrix).sum(axis=1)
+        if not sizes.all():
+            return True
+        scaled = sp.diags_array(1 / sizes) @ operator.matrix
+        operator, solver = MatrixOperator(sp.csr_array(scaled) if operator.sparse else scaled), DirectSolver()
+    b = random_vectors(operator.source, 2, np.random.default_rng(0))
+    try:
+        x = operator.apply_inverse(b, solver=solver)
+    except (InversionError, np.linalg.LinAlgError):
+        return True
+    return not np.all((operator.apply(x) - b).norm() <= 1e-4 * b.norm())

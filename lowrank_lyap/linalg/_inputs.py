@@ -1,0 +1,122 @@
+"""Checking what users pass, and bringing it into the one form that the solvers use."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._memory import require_memory
+
+Matrix: TypeAlias = np.ndarray | sp.csr_array
+
+
+def as_matrix(value: Any, name: str) -> Matrix:
+    """A finite float64 copy of `value`: a 2D array or a canonical CSR array. A vector becomes a column."""
+    if not sp.issparse(value):
+        if np.ma.is_masked(value):
+            raise InputError(f"{name} has masked entries. Fill them first.")
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise InputError(f"{name} is not a matrix: its rows differ in length.") from error
+    if value.dtype.kind == "c":
+        raise InputError(f"{name} is complex, but the solvers are real. Pass its real form.")
+    if value.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold numbers, not {value.dtype}. Pass an array or a sparse matrix.")
+    if value.ndim > 2:
+        raise InputError(f"{name} has shape {value.shape}. Pass a matrix or a vector.")
+    if value.ndim < 2:
+        value = value.reshape((-1, 1))
+    matrix = _canonical(value) if sp.issparse(value) else np.array(value, dtype=float, order="C")
+    if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
+        raise InputError(f"{name} contains NaN or infinity. Check how it was computed.")
+    return matrix
+
+
+def _canonical(value: Any) -> sp.csr_array:
+    if value.format == "coo":  # converted before duplicates are summed: small integers would wrap around
+        value = sp.coo_array((value.data.astype(float), (value.row, value.col)), shape=value.shape)
+    matrix = sp.csr_array(value)
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    parts = matrix.data.astype(float), matrix.indices.astype(index), matrix.indptr.astype(index)
+    matrix = sp.csr_array(parts, shape=matrix.shape)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def as_dense(matrix: Any) -> np.ndarray:
+    """The entries of a sparse or dense matrix as an array."""
+    if not sp.issparse(matrix):
+        return np.asarray(matrix)
+    require_memory(8.0 * math.prod(matrix.shape), f"A dense array of shape {matrix.shape}", "Pass fewer vectors.")
+    return matrix.toarray()
+
+
+def as_vectors(value: Any, space: VectorSpace, name: str, *, rows: bool = False) -> VectorArray:
+    """The columns of a matrix, or its `rows`, as vectors in `space`."""
+    if hasattr(value, "apply_adjoint"):  # a pyMOR operator
+        far, near = (value.range, value.source) if rows else (value.source, value.range)
+        if near != space or value.parametric or not value.linear:
+            raise InputError(
+                f"{name} must be a linear operator without parameters whose "
+                f"{'source' if rows else 'range'} is the system's space, of dimension {space.dim}."
+            )
+        require_memory(8.0 * far.dim * (far.dim + space.dim), f"{name} as an array", "Pass fewer vectors.")
+        value = (value.apply_adjoint if rows else value.apply)(far.from_numpy(np.eye(far.dim)))
+    if isinstance(value, VectorArray):
+        if value not in space:
+            raise InputError(f"{name} has vectors of another space (dimension {value.dim}, not {space.dim}).")
+        return _checked_copy(value, name)
+    matrix = as_matrix(value, name)
+    shape = matrix.shape
+    if rows and (value.ndim if sp.issparse(value) else np.ndim(value)) == 2:
+        matrix = matrix.T
+    if matrix.shape[0] != space.dim:
+        hint = "Its transpose would fit." if matrix.shape[1] == space.dim else "Check its size."
+        raise InputError(
+            f"{name} has shape {shape}, but needs one {'column' if rows else 'row'} for each of the "
+            f"{space.dim} unknowns. {hint}"
+        )
+    return space.from_numpy(np.ascontiguousarray(as_dense(matrix)))
+
+
+def _checked_copy(vectors: VectorArray, name: str) -> VectorArray:
+    if len(vectors) and np.any(vectors.imag.norm()):
+        raise InputError(f"{name} is complex, but the solvers are real. Pass its real form.")
+    if len(vectors) and not np.isfinite(vectors.norm()).all():
+        raise InputError(f"{name} contains NaN or infinity. Check how it was computed.")
+    return vectors.real.lincomb(np.eye(len(vectors)))  # float64 whatever it was
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(value)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`; a float such as 1e6 counts."""
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def as_tolerance(value: Any) -> float:
+    """A relative accuracy that double precision can express."""
+    tol = as_positive(value, "tol")
+    if tol >= 1:
+        raise InputError(f"tol is a relative error and must be below 1, not {tol:g}. Try 1e-6.")
+    return tol
+
+
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """One of the `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value

@@ -1,0 +1,77 @@
+"""Using every core on mesh-sized arrays.
+
+SciPy's sparse products run on one thread, and the BLAS libraries of NumPy, SciPy and CHOLMOD each keep
+threads that spin against the others'. So BLAS is held to one thread while a solver runs, and we share out
+chunks of rows ourselves.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+_Result = TypeVar("_Result")
+_CHUNK = 4096  # rows: a block of a few dozen columns then stays in the cache
+_WORTH_THREADS = 400  # the order from which threads speed up a dense matrix product
+
+_lock = threading.Lock()
+_holders = 0
+_limits = ExitStack()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _cores() -> int:
+    """As many as the user's settings, such as OPENBLAS_NUM_THREADS, give to BLAS."""
+    return min((library["num_threads"] for library in _libraries().info()), default=1)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="lowrank-lyap")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The last of several nested or concurrent holders restores the setting."""
+    global _holders
+    with _lock:
+        if _holders == 0 and _cores() > 1:
+            _limits.enter_context(_libraries().limit(limits=1))
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if _holders == 0:
+                _limits.close()
+
+
+@contextmanager
+def threaded_blas(order: int) -> Iterator[None]:
+    """Inside `serial_blas`, lend BLAS its threads for work on dense matrices of a large `order`."""
+    if order < _WORTH_THREADS or not _holders:
+        yield
+        return
+    with _libraries().limit(limits=_cores()):
+        yield
+
+
+def over_rows(size: int, work: Callable[[slice], _Result]) -> list[_Result]:
+    """The results of `work` on consecutive chunks of ``range(size)``, in their order."""
+    chunks = [slice(start, min(start + _CHUNK, size)) for start in range(0, size, _CHUNK)]
+    if len(chunks) < 3 or _cores() == 1:
+        return [work(chunk) for chunk in chunks]
+    with serial_blas():
+        return list(_pool(os.getpid()).map(work, chunks))
