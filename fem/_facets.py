@@ -79,6 +79,8 @@ class Facets:
         """The sides and the cells of the facets that `where` selects, each facet once."""
         if callable(where):
             chosen = self._satisfying(where, argument)
+        elif isinstance(where, str) and where == "all":
+            chosen = self._outer
         elif isinstance(where, Iterable):
             parts = [self._part(name, argument) for name in ([where] if isinstance(where, str) else where)]
             chosen = np.unique(np.concatenate([self._outer[:0], *parts]))
@@ -101,8 +103,6 @@ class Facets:
         return self._outer[verdicts == 1]
 
     def _part(self, name: Any, argument: str) -> np.ndarray:
-        if isinstance(name, str) and name == "all":
-            return self._outer
         if not isinstance(name, str) or name not in self._named:
             known = ", ".join(map(repr, self._named)) or "none"
             raise InputError(

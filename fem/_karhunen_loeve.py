@@ -24,7 +24,7 @@ _MOST_PIVOTS = 2048
 _CHEAP_PIVOTS = 128
 _SMALLEST_TOL = 1e-12
 # Entries of the kernel at a time, so that they stay in the cache.
-_BLOCK = 2**15
+_BLOCK = 2**16
 
 
 class KarhunenLoeve(Sequence):

@@ -1,0 +1,225 @@
+"""Abaqus input files.
+
+These are read here. meshio knows none of the heat transfer elements, keeps only the last block of nodes, and
+can attach an element set to the wrong block.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fem._errors import InputError
+from fem._files.cells import Contents, reference_nodes, shape_of
+from fem._files.text import c_exponents, check_claim, cut_off, decode_name, unix_lines, without_mark
+
+# Families of element types, each followed by its number of nodes.
+_FAMILIES = {
+    r"(?:DC|AC|C)3D": {4: "tetra", 10: "tetra10", 8: "hexahedron", 20: "hexahedron20"},
+    r"(?:CPS|CPE|CAX|DCAX|DC2D|AC2D|M3D|R3D|SFM3D|STRI|DS|S)": {
+        3: "triangle",
+        6: "triangle6",
+        65: "triangle6",
+        4: "quad",
+        8: "quad8",
+        9: "quad9",
+    },
+    r"(?:T[23]D|DC1D|R2D)": {2: "line", 3: "line3"},
+    r"B[23]": {1: "line", 2: "line3"},
+}
+# The corners of the faces S1, S2, ... of each shape.
+_FACES = {
+    "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
+    "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
+    "tetra": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
+    "hexahedron": (
+        "quad",
+        [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
+    ),
+}
+_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "INSTANCE")
+_DEEPEST_INCLUDE = 8
+
+
+class _Card(NamedTuple):
+    keyword: str
+    options: dict[str, str]
+    body: str
+
+
+class _Sets:
+    """Named sets of labels. Abaqus ignores the case of names, and adds to a set that is defined again."""
+
+    def __init__(self) -> None:
+        self.names: dict[str, str] = {}
+        self._parts: dict[str, list[np.ndarray]] = defaultdict(list)
+
+    def add(self, name: str | None, labels: np.ndarray) -> None:
+        if name:
+            self.names.setdefault(name.upper(), name)
+            self._parts[name.upper()].append(labels)
+
+    def resolve(self, words: list[str]) -> np.ndarray:
+        """The labels that `words` give, as numbers or names of sets, with or without an instance in front."""
+        words = [word if word.upper() in self.names else word.rpartition(".")[2] for word in words]
+        named = [word.upper() for word in words if not word.isdigit()]
+        if unknown := set(named) - self.names.keys():
+            raise InputError(f"It uses the set {min(unknown)} before defining it. Define the set first.")
+        numbers = np.array([word for word in words if word.isdigit()], dtype=np.int64)
+        return np.concatenate([numbers, *(part for name in named for part in self._parts[name])])
+
+
+def read(data: bytes, path: Path) -> Contents:
+    """The contents of an Abaqus file of one part."""
+    cards = list(_cards(_with_includes(data, path.parent)))
+    _check_plain(cards)
+    node_sets, element_sets = _Sets(), _Sets()
+    nodes, elements = [], []
+    for card in cards:
+        if card.keyword == "NODE" and card.body.strip():
+            nodes.append(_node_rows(card.body))
+            node_sets.add(card.options.get("NSET"), nodes[-1][:, 0].astype(np.int64))
+        elif card.keyword == "ELEMENT":
+            elements.append(_element_rows(card))
+            element_sets.add(card.options.get("ELSET"), elements[-1][1][:, 0])
+        elif card.keyword in ("NSET", "ELSET"):
+            sets = node_sets if card.keyword == "NSET" else element_sets
+            sets.add(card.options[card.keyword], _members(card, sets))
+    if not nodes or not elements:
+        raise cut_off("an Abaqus mesh has *NODE and *ELEMENT blocks")
+
+    table = np.vstack(nodes)
+    table = table[np.argsort(table[:, 0])]
+    labels = table[:, 0].astype(np.int64)
+    if (np.diff(labels) == 0).any():
+        raise InputError("It uses a node number twice. Export one part, with its nodes numbered once.")
+    if not all(np.isin(rows[:, 1:], labels).all() for _, rows in elements):
+        raise cut_off("an element uses a node that is not defined")
+    contents = Contents(
+        table[:, 1:], [(kind, np.searchsorted(labels, rows[:, 1:])) for kind, rows in elements]
+    )
+    if cards[-1].keyword == "ELEMENT":
+        _check_ending(cards[-1].body, labels, contents)
+
+    def members(words: list[str]) -> Iterator[tuple[str, np.ndarray]]:
+        chosen = element_sets.resolve(words)
+        for (kind, cells), (_, rows) in zip(contents.blocks, elements, strict=True):
+            yield kind, cells[np.isin(rows[:, 0], chosen)]
+
+    for name in node_sets.names.values():
+        contents.node_sets[name] = np.flatnonzero(np.isin(labels, node_sets.resolve([name])))
+    for name in element_sets.names.values():
+        contents.groups += [(name, kind, cells) for kind, cells in members([name])]
+    for name, face, words in _surfaces(cards):
+        for kind, cells in members(words):
+            face_kind, faces = _FACES.get(shape_of(kind), ("", []))
+            if face < len(faces):
+                contents.groups.append((name, face_kind, cells[:, faces[face]]))
+    return contents
+
+
+def _with_includes(data: bytes, folder: Path, depth: int = 0) -> bytes:
+    """The text without comments, and with the files that it includes in their places."""
+    if depth > _DEEPEST_INCLUDE:
+        raise InputError("Its *INCLUDE lines form a loop. Remove one.")
+
+    def included(match: re.Match[bytes]) -> bytes:
+        path = folder / decode_name(match[1]).strip().strip('"')
+        return _with_includes(without_mark(path.read_bytes()), folder, depth + 1)
+
+    text = re.sub(rb"(?m)^[ \t]*\*\*.*", b"", unix_lines(data))
+    return re.sub(rb"(?im)^[ \t]*\*INCLUDE\s*,\s*INPUT\s*=([^,\n]*).*", included, text)
+
+
+def _cards(text: bytes) -> Iterator[_Card]:
+    # A keyword line that ends in a comma goes on in the next, if that holds a parameter.
+    _, *parts = re.split(r"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[^*\n]*=))*.*)", decode_name(text))
+    for line, body in zip(parts[::2], parts[1::2], strict=True):
+        keyword, *options = line.split(",")
+        pairs = (option.partition("=") for option in options)
+        yield _Card(
+            keyword.strip().upper(), {k.strip().upper(): v.strip().strip('"') for k, _, v in pairs}, body
+        )
+
+
+def _check_plain(cards: list[_Card]) -> None:
+    """Refuse what would move or add nodes and elements in ways that are not followed here."""
+    keywords = [card.keyword for card in cards]
+    for scope in ("PART", "INSTANCE", "ASSEMBLY"):
+        if keywords.count(scope) > 1:
+            raise InputError("It has several parts or instances. Merge them into one, and export it again.")
+        if keywords.count(scope) != keywords.count(f"END {scope}"):
+            raise cut_off(f"*END {scope} is missing")
+    for card in cards:
+        indirect = card.keyword in ("NODE", "ELEMENT") and (
+            "INPUT" in card.options or card.options.get("SYSTEM", "R").upper() != "R"
+        )
+        if indirect or (card.keyword in _GENERATORS and re.search("[1-9]", card.body)):
+            raise InputError(
+                f"Its *{card.keyword} moves, generates or imports nodes or elements, which is not supported. "
+                "List them all in global Cartesian coordinates."
+            )
+
+
+def _words(text: str) -> list[str]:
+    return [word for part in re.split(r"[,\n]", text) if (word := part.strip().strip('"'))]
+
+
+def _node_rows(body: str) -> np.ndarray:
+    """Rows of a label and three coordinates. Those left out are zero."""
+    lines = c_exponents(body.encode()).decode().split("\n")
+    rows = ([*line.split(","), "", "", ""][:4] for line in lines if line.strip())
+    return np.array([[word.strip() or "0" for word in row] for row in rows], dtype=float)
+
+
+def _element_rows(card: _Card) -> tuple[str, np.ndarray]:
+    """The kind of cell, and rows of a label and the labels of the nodes."""
+    name = card.options.get("TYPE", "").upper()
+    matches = ((re.match(family + r"(\d+)", name), kinds) for family, kinds in _FAMILIES.items())
+    kind = next((kinds.get(int(match[1])) for match, kinds in matches if match), None)
+    if kind is None:
+        raise InputError(
+            f"It has elements of type {name!r}, which are not supported. "
+            "Use plane or solid triangles, quadrilaterals, tetrahedra or hexahedra."
+        )
+    width = 1 + len(reference_nodes(kind))
+    numbers = np.array(card.body.replace(",", " ").split(), dtype=np.int64)
+    if len(numbers) == 0 or len(numbers) % width:
+        raise cut_off(f"the {name} elements do not have {width - 1} nodes each")
+    rows = numbers.reshape(-1, width)
+    # Abaqus lists the middle node of a line between its ends.
+    return kind, rows[:, [0, 1, 3, 2]] if kind == "line3" else rows
+
+
+def _members(card: _Card, sets: _Sets) -> np.ndarray:
+    if "GENERATE" not in card.options:
+        return sets.resolve(_words(card.body))
+    ranges = [np.arange(0)]
+    for line in filter(str.strip, card.body.split("\n")):
+        first, last, step = [*map(int, _words(line)), 1][:3]
+        check_claim((last - first) // step, "members of a set")
+        ranges.append(np.arange(first, last + 1, step))
+    return np.concatenate(ranges)
+
+
+def _surfaces(cards: list[_Card]) -> Iterator[tuple[str, int, list[str]]]:
+    """The name of each surface, with a face number and the elements that have that face on it."""
+    for card in cards:
+        if card.keyword == "SURFACE":
+            faces: dict[int, list[str]] = defaultdict(list)
+            for word, face in re.findall(r"(?im)^([^,\n]+),[ \t]*S(\d)\b", card.body):
+                faces[int(face) - 1] += _words(word)
+            yield from ((card.options["NAME"], face, words) for face, words in faces.items())
+
+
+def _check_ending(body: str, labels: np.ndarray, contents: Contents) -> None:
+    """Look for signs of a cut in a file that ends among its elements; the format has no end marker."""
+    last = re.search(r"(?<!\d)\d+\Z", body[-20:])
+    longer = last and (np.char.startswith(labels.astype(str), last[0]) & (labels != int(last[0]))).any()
+    unused = len(labels) - len(np.unique(np.concatenate([cells.ravel() for _, cells in contents.blocks])))
+    if longer or unused > max(4, 0.05 * len(labels)):
+        sign = "its last line has no end" if longer else f"it ends with {unused} nodes in no element"
+        raise InputError(f"It seems cut off: {sign}. Copy it again or, if it is whole, add a last line *END.")

@@ -1,0 +1,92 @@
+"""Writing functions of a space for ParaView."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import meshio
+import numpy as np
+import skfem
+from numpy.typing import ArrayLike
+
+from fem._checks import vector_array
+from fem._errors import InputError
+from fem._files.bridge import quiet
+from fem._files.cells import MESH_CLASSES, node_order, reference_nodes
+from fem._geometry import determinant
+from fem._reference import LAGRANGE, shape_values
+from fem._space import Space
+
+_KINDS = {mesh.elem: kind for kind, mesh in MESH_CLASSES.items()} | {skfem.ElementLineP2: "line3"}
+_WRITERS = {".vtu": meshio.vtu.write, ".vtk": meshio.vtk.write}
+
+
+def write(path: Path, space: Space, fields: Mapping[str, ArrayLike]) -> None:
+    """Write the file under another name, and move it into place once it is whole."""
+    suffix = path.suffix.lower()
+    if suffix not in _WRITERS:
+        raise InputError(f"Cannot write {path}. Its extension must be .vtu or .vtk.")
+    mesh = _nodal_mesh(space, _columns(space, fields, suffix))
+    try:
+        with TemporaryDirectory(dir=path.parent, prefix=".writing-") as folder, quiet():
+            draft = Path(folder, path.name)
+            _WRITERS[suffix](draft, mesh)
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Check that its folder exists, is writable and has room."
+        ) from error
+
+
+def _columns(space: Space, fields: Mapping[str, ArrayLike], suffix: str) -> dict[str, np.ndarray]:
+    """One vector a name."""
+    if not isinstance(fields, Mapping):
+        raise InputError('fields must map names to vectors, as in {"variance": u}.')
+    # meshio escapes nothing, and the legacy format splits its lines at spaces.
+    forbidden = r'[^ -~]|[<>&"]' + ("| " if suffix == ".vtk" else "")
+    columns: dict[str, np.ndarray] = {}
+    for name, values in fields.items():
+        if not isinstance(name, str) or not name or re.search(forbidden, name):
+            raise InputError(f"fields has the name {name!r}, which {suffix} cannot hold. Use a-z, 0-9 and _.")
+        u = vector_array(values, space.size, f"fields[{name!r}]")
+        digits = len(str(u.shape[-1] - 1))
+        new = {name: u} if u.ndim == 1 else {f"{name}_{k:0{digits}}": column for k, column in enumerate(u.T)}
+        if twice := new.keys() & columns.keys():
+            raise InputError(
+                f"fields gives the name {min(twice)!r} twice, once to a column. Rename one field."
+            )
+        columns |= new
+    return columns
+
+
+def _nodal_mesh(space: Space, columns: dict[str, np.ndarray]) -> meshio.Mesh:
+    """Cells of an order that holds both the geometry and the functions, with the values at their nodes."""
+    geometry = space._geometry
+    degree = max(space.degree, geometry.degree)
+    element = LAGRANGE[geometry.cell][degree - 1]()
+    kind = _KINDS[type(element)]
+    X = reference_nodes(kind)
+    if degree == geometry.degree:
+        nodes = geometry.nodes
+    elif geometry.nodes is space.mesh.t:
+        nodes = skfem.assembly.Dofs(space.mesh, element).element_dofs
+    else:
+        # A node of a periodic mesh lies in several places, so each cell gets its own.
+        nodes = np.arange(len(X) * geometry.count).reshape(len(X), -1)
+    cells = nodes[node_order(X, element.doflocs)].T
+
+    points = np.zeros((cells.max() + 1, 3))
+    points[cells.ravel(), : space.dim] = geometry.map(slice(None), X.T).T
+    shapes = shape_values(space._element, X.T)
+    data = {name: np.zeros(len(points)) for name in columns}
+    for name, u in columns.items():
+        data[name][cells] = np.append(u, 0)[space._unknowns.T] @ shapes
+    if space.dim > 1:
+        # ParaView's integrals count a mirrored cell negatively.
+        mirrored = determinant(geometry.jacobian(slice(None), geometry.centre))[:, 0] < 0
+        cells[mirrored] = cells[mirrored][:, node_order(X[:, ::-1], X)]
+    return meshio.Mesh(points, [(kind, cells)], point_data=data)
