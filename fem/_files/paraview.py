@@ -10,7 +10,7 @@ from meshio.xdmf.main import XdmfReader
 from fem._errors import InputError
 from fem._files.bridge import contents_of, parse
 from fem._files.cells import Contents
-from fem._files.text import c_exponents, check_claim, cut_off, tidy_lines, unix_lines
+from fem._files.text import c_exponents, check_claim, cut_off, decode_name, tidy_lines, unix_lines
 
 
 def read_vtk(data: bytes, path: Path) -> Contents:
@@ -20,7 +20,7 @@ def read_vtk(data: bytes, path: Path) -> Contents:
         body = unix_lines(data).lstrip().split(b"\n", 2)[2]
         # A blank line ends a METADATA block, which ParaView adds after arrays.
         body = re.sub(rb"(?s)METADATA.*?\n[ \t]*\n", b"", body)
-        data = b"%b\ntitle\n%b" % (version, c_exponents(tidy_lines(body)))
+        data = decode_name(b"%b\ntitle\n%b" % (version, c_exponents(tidy_lines(body)))).encode()
     for count in re.findall(rb"(?im)^(?:POINTS|CELLS|CELL_TYPES)[ \t]+(\d+)", data):
         check_claim(int(count), "points or cells")
     if grid := re.search(rb"(?im)^DIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)", data):
@@ -48,6 +48,9 @@ def read_vtu(data: bytes, path: Path) -> Contents:
     for count in re.findall(rb"NumberOf(?:Points|Cells)\s*=\s*[\"']\s*(\d+)", markup):
         check_claim(int(count), "points or cells")
     markup = re.sub(rb"[\"']ascii[\"'][^>]*>[^<]*", lambda array: c_exponents(array[0]), markup)
+    if not re.match(rb"<\?xml[^>]*encoding", markup):
+        # Programs on Windows write comments and names in their code page without saying so.
+        markup = decode_name(markup).encode()
     mesh = parse(meshio.vtu.read, b"".join([markup, *appended]))
     announced = re.search(rb"NumberOfCells\s*=\s*[\"']\s*(\d+)", markup)
     if announced and int(announced[1]) != sum(map(len, mesh.cells)):

@@ -126,6 +126,7 @@ SPELLINGS = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "blank lines": lambda text: f"\n{text}\n \n\n".encode(),
     "padded": lambda text: text.replace("\n", " \t\n  ").encode(),
+    "code page": lambda text: text.replace("meshio", "Müller").encode("cp1252"),
     "fortran": lambda text: fortran(text).encode(),
 }
 
