@@ -22,6 +22,7 @@ from fem._space import Space
 _SAMPLES = 2**13
 _MOST_PIVOTS = 2048
 _CHEAP_PIVOTS = 128
+_COSTLY_PIVOTS = 512
 _SMALLEST_TOL = 1e-12
 # Entries of the kernel at a time, so that they stay in the cache.
 _BLOCK = 2**16
@@ -165,11 +166,9 @@ def _pivoted_cholesky(
     factor = np.empty((most_pivots, x.shape[1]))
     chosen: list[int] = []
     for rank in range(most_pivots):
-        # Spare pivots bring the number of modes close to the least possible; the first few cost little.
-        if (
-            rest.sum() <= total * tol * (1e-3 if rank < _CHEAP_PIVOTS else 0.25)
-            or rest.max() < 1e-13 * largest
-        ):
+        # Spare pivots bring the number of modes close to the least possible, but each costs time later.
+        share = 1e-3 if rank < _CHEAP_PIVOTS else 0.25 if rank < _COSTLY_PIVOTS else 0.5
+        if rest.sum() <= share * tol * total or rest.max() < 1e-13 * largest:
             break
         pivot = int(np.argmax(rest))
         row = covariance(kernel, x[:, [pivot]], x)[0] - factor[:rank, pivot] @ factor[:rank]
