@@ -23,6 +23,13 @@ class MatrixOperator(NumpyMatrixOperator):
     def __init__(self, matrix: Matrix, solver: Any = None, name: str | None = None) -> None:
         super().__init__(matrix, solver=solver, name=name)
 
+    @classmethod
+    def known_symmetric(cls, matrix: Matrix, symmetric: bool = True) -> "MatrixOperator":
+        """Spare the test where the caller knows its outcome."""
+        operator = cls(matrix)
+        operator.__dict__["symmetric"] = symmetric
+        return operator
+
     @cached_property
     def symmetric(self) -> bool:
         """Whether the matrix equals its transpose up to the rounding errors of an assembly."""

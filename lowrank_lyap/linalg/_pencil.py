@@ -15,6 +15,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._blocks import norms, random_vectors
+from lowrank_lyap.linalg._compress import EPS
 from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator, is_symmetric
@@ -46,9 +47,8 @@ class _Shifted:
             return self.E
         if not self.has_entries:
             return LincombOperator([self.A, self.E], [-1.0, shift]).assemble()
-        operator = MatrixOperator(shift * self.E.matrix - self.A.matrix)
-        operator.__dict__["symmetric"] = self.A.symmetric and self.E.symmetric and not shift.imag
-        return operator
+        symmetric = self.A.symmetric and self.E.symmetric and not shift.imag
+        return MatrixOperator.known_symmetric(shift * self.E.matrix - self.A.matrix, symmetric)
 
 
 class Pencil:
@@ -140,6 +140,18 @@ class Pencil:
             size = float(norms(U)[0]) or 1.0
             U = U * (1 / size)
         return size
+
+    @cached_property
+    def typical(self) -> float:
+        """The size of `A` relative to `E` on a smooth vector, before its entries cancel."""
+        if not self.has_entries:
+            return self.fastest
+        return float(abs(self.A.matrix).sum() / abs(self.E.matrix).sum()) or 1.0
+
+    @property
+    def blur(self) -> float:
+        """The rounding error of a slow eigenvalue."""
+        return EPS * self.typical / math.sqrt(self.space.dim)
 
     def slowest(self, shift: float) -> float:
         """Roughly the distance from `shift` to the nearest eigenvalue."""

@@ -1,0 +1,74 @@
+"""The scheme on full matrices, step by step: the algorithm of Andersson, Lang, Petersson and Schroer."""
+
+import math
+
+import numpy as np
+import scipy.linalg as la
+
+from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.linalg._compress import EPS, symmetrized, truncate
+from lowrank_lyap.linalg._memory import require_memory
+from lowrank_lyap.linalg._operators import dense, entries
+from lowrank_lyap.linalg._ranks import on_root, progress
+from lowrank_lyap.linalg._threads import threaded_blas
+from lowrank_lyap.model._solution import Solution
+
+_ARRAYS = 10  # n x n arrays alive at once
+
+
+def dense_memory(size: int) -> float:
+    """The bytes that the method needs."""
+    return 8.0 * _ARRAYS * size**2
+
+
+class DenseScheme:
+    """The iterate `L`, and the step that advances it."""
+
+    def __init__(self, problem: Problem) -> None:
+        size, self.pencil, self.tau = problem.system.size, problem.pencil, problem.tau
+        what, remedy = f"The dense method with {size:,} unknowns", "Use method='projected'."
+        on_root(self.pencil.space, lambda: require_memory(dense_memory(size), what, remedy))
+        self.E, self.noise = entries(self.pencil.E), problem.system.noise
+        self.source = problem.source.dense() if problem.source else 0.0
+        self.L = self._solve_both_sides(math.inf, problem.initial.dense()) if problem.initial else np.zeros((size, size))
+
+    def _solve(self, shift: float, M: np.ndarray) -> np.ndarray:
+        return self.pencil.solve(shift, self.pencil.space.from_numpy(M)).to_numpy()
+
+    def _solve_both_sides(self, shift: float, M: np.ndarray) -> np.ndarray:
+        # M is symmetric, and its transpose has the column order that the solvers want.
+        return symmetrized(self._solve(shift, self._solve(shift, M.T).T))
+
+    def step(self) -> None:
+        """Advance `L`. The pencil solves with ``K / tau``."""
+        right = self.noise.apply_dense(self.L)
+        right += self.source
+        right += self.E @ np.ascontiguousarray((self.E @ self.L).T) / self.tau
+        self.L = self._solve_both_sides(1 / self.tau, right)
+        self.L /= self.tau
+
+
+def solve_dense(problem: Problem) -> Solution:
+    """Step on the full matrix, and compress it at each of the times."""
+    scheme, pencil, tau = DenseScheme(problem), problem.pencil, problem.tau
+    R = la.cholesky(dense(pencil.product)) if pencil.product else None
+    # Rounding errors act like a small initial value in every mode, and the slowest may outlast the solution.
+    ghost = np.random.default_rng(0).standard_normal((len(scheme.L), 1)) * math.sqrt(EPS * np.abs(scheme.L).max())
+    parts, stops = [], set(problem.stops)
+    with progress(pencil.space, "dense", " steps", max(stops)) as bar, np.errstate(over="ignore", invalid="ignore"):
+        for n in range(max(stops) + 1):
+            if n:
+                scheme.step()
+                problem.require_finite(scheme.L.diagonal(), n * tau)
+                ghost = scheme._solve(1 / tau, scheme.E @ ghost) / tau if problem.initial else ghost
+                bar.update()
+            if n in stops:
+                size = np.abs(scheme.L).max()
+                rounding = EPS * (n + 10) + n * tau * pencil.blur
+                rounding += min(1.0, np.abs(ghost).max() ** 2 / size) if size > 1e-290 else 0.0
+                with threaded_blas(len(scheme.L)):
+                    budget = max(0.0, min(problem.tol / 2, problem.tol - rounding)) or problem.tol
+                    F, dropped = truncate(scheme.L if R is None else R @ scheme.L @ R.T, budget, problem.max_rank)
+                    Z = F if R is None else la.solve_triangular(R, F)
+                parts.append((pencil.space.from_numpy(Z), dropped + rounding))
+    return problem.solution(parts, "dense")

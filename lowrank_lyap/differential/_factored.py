@@ -1,0 +1,232 @@
+"""The scheme on the factor: every step maps ``Z`` to the compressed factor of the next iterate.
+
+The next iterate has a column for each mode and each column of ``Z``. They are never held: a Nystrom
+approximation (in the stable form of Tropp, Yurtsever, Udell and Cevher) needs only its product with the
+previous directions and a few random ones.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.linalg._blocks import combine, inner, join, random_vectors
+from lowrank_lyap.linalg._compress import EPS, descending_eigh, orthonormalize
+from lowrank_lyap.linalg._ranks import progress
+from lowrank_lyap.model._checkpoint import Checkpoint
+from lowrank_lyap.model._observation import Factored, Square
+from lowrank_lyap.model._solution import Solution
+
+_SPARE = 8  # directions below the threshold that show that none above it is missing
+_GHOST = 6  # columns that follow what was dropped
+_FINEST = 2e-15  # the threshold below which a Gram matrix shows only rounding errors
+_COLUMN_LIMIT = 1500
+
+Part = tuple[VectorArray, float]
+
+
+@dataclass
+class _Run:
+    """One pass over the steps.
+
+    Attributes
+    ----------
+    threshold
+        The relative size of the eigenvalues that a step drops.
+    modes
+        The number of slow modes that stand for an initial value of full rank.
+    Z, directions
+        The factor, and the vectors that span it and what it has just dropped.
+    ghost
+        A factor of the dominant dropped terms, carried along to see whether they outgrow the solution.
+    dropped
+        The sum of the relative sizes of all dropped terms.
+    parts, coarser
+        The results at the times passed so far, and those of the pass with half the `modes`.
+    """
+
+    threshold: float
+    modes: int
+    step: int
+    dropped: float
+    Z: VectorArray
+    directions: VectorArray
+    ghost: VectorArray
+    parts: list[Part]
+    coarser: list[VectorArray]
+
+
+def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> Solution:
+    """Step with the error budget spread over the steps, and again with less dropped if that was too much."""
+    size, tol = problem.system.size, problem.tol
+    full_rank = problem.initial is not None and problem.initial.factor is None
+    modes = 0 if not full_rank else size if size <= 300 else 64
+    run = _resume(checkpoint) or _start(problem, max(_FINEST, 0.3 * tol / problem.stops[-1]), modes, [])
+    while True:
+        complete = _finish(problem, run, checkpoint)
+        factors, stepping = [Z for Z, _ in run.parts], max(error for _, error in run.parts)
+        starting = 0.0 if run.modes in (0, size) else 1.0
+        if starting and run.coarser:
+            starting = max(_distance(problem, *pair) for pair in zip(factors, run.coarser, strict=True))
+        if complete and starting > 0.3 * tol and run.modes < _COLUMN_LIMIT:
+            run = _start(problem, run.threshold, size if 3 * run.modes > size else 2 * run.modes, factors)
+        elif complete and stepping > 0.5 * tol and run.threshold > _FINEST:
+            run = _start(problem, max(_FINEST, run.threshold * 0.1 * tol / stepping), run.modes, run.coarser)
+        else:
+            return problem.solution([_compress(problem, Z, error + starting) for Z, error in run.parts], "factored")
+
+
+def _start(problem: Problem, threshold: float, modes: int, coarser: list[VectorArray]) -> _Run:
+    pencil, initial = problem.pencil, problem.initial
+    Z = empty = pencil.space.empty()
+    if initial and initial.factor:
+        Z = pencil.solve(math.inf, initial.factor)
+    elif initial:
+        # L_0 restricted to the slow modes U is U U' M L_0 M U U', with the matrix M of the inner product.
+        U = _slow_modes(problem, modes)
+        tests = U if pencil.product else pencil.T.solve(math.inf, U)
+        values, vectors = descending_eigh(inner([tests], initial.apply(tests)))
+        kept = values > _FINEST * values[0]
+        Z = combine([U], vectors[:, kept] * np.sqrt(values[kept]))
+    return _Run(threshold, modes, 0, 0.0, Z, orthonormalize(Z, pencil.product), empty, [], coarser)
+
+
+def _slow_modes(problem: Problem, count: int) -> VectorArray:
+    """An orthonormal basis of about the initial values that last longest."""
+    pencil = problem.pencil.T
+    if count == pencil.space.dim:
+        return orthonormalize(pencil.space.from_numpy(np.eye(count)), pencil.product)
+    U = random_vectors(pencil.space, count, np.random.default_rng(count))
+    pole = min(3 / problem.T, 1 / problem.tau)
+    for _ in range(8):
+        U = pencil.solve(pole, pencil.E.apply(U)) if pencil.product else pencil.E.apply(pencil.solve(pole, U))
+        U = orthonormalize(U, pencil.product)
+    return U
+
+
+def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None) -> bool:
+    """Take the remaining steps. False if a rank limit made them drop more than the threshold."""
+    stops, complete = problem.stops, True
+    limit = min(_COLUMN_LIMIT + run.modes, run.modes + 4 * (problem.max_rank or _COLUMN_LIMIT) + 64)
+    with progress(problem.pencil.space, "factored", " steps", stops[-1] - run.step) as bar:
+        while True:
+            if run.step == stops[len(run.parts)]:
+                size = _norm(problem, run.Z)
+                ghost = 2 * _norm(problem, run.ghost) / size if size > 1e-290 else 0.0
+                rounding = EPS * (10 + 4 * run.step) + run.step * problem.tau * problem.pencil.blur
+                run.parts.append((run.Z, max(run.dropped, ghost) + rounding))
+                if len(run.parts) == len(stops):
+                    return complete
+            if checkpoint and checkpoint.is_due():
+                _save(run, checkpoint)
+            if not _step(problem, run, limit):
+                complete, limit = False, min(limit, problem.max_rank or 64)  # all that is left is a best effort
+            bar.update()
+
+
+def _step(problem: Problem, run: _Run, limit: int) -> bool:
+    run.step += 1
+    space, rng = problem.pencil.space, np.random.default_rng(run.step)
+    iterate = _next_iterate(problem, run.Z, problem.source)
+    directions, fresh = run.directions, _SPARE
+    while True:
+        tests = join([directions, random_vectors(space, min(fresh, space.dim), rng)])
+        values, directions = _nystrom(problem, iterate, tests, run.step)
+        rank = int(np.count_nonzero(values > run.threshold * values.max(initial=0.0)))
+        if rank + _SPARE <= len(tests) or rank > limit:
+            break
+        fresh = max(2 * fresh, rank // 4)
+    kept, scaled = min(rank, limit), np.diag(np.sqrt(values))
+    run.Z = combine([directions], scaled[:, :kept])
+    run.directions = combine([directions], np.eye(len(values))[:, : kept + _SPARE])
+    if kept < len(values):
+        # The sketch sees the largest dropped eigenvalue only in part.
+        run.dropped += 1.5 * values[kept] / values[0]
+    lost = combine([directions], scaled[:, kept : kept + _GHOST])
+    if len(run.ghost) or len(lost):
+        carried = _next_iterate(problem, run.ghost, None)
+        values, directions = _nystrom(
+            problem, lambda U: carried(U) + Factored(lost).apply(U), join([run.ghost, lost]), run.step
+        )
+        run.ghost = combine([directions], np.diag(np.sqrt(values))[:, :_GHOST])
+    return rank <= limit
+
+
+def _next_iterate(problem: Problem, Z: VectorArray, source: Square | None) -> Callable[[VectorArray], VectorArray]:
+    """The product with the iterate that follows ``Z Z'``. The pencil solves with ``K / tau``."""
+    pencil, tau = problem.pencil, problem.tau
+    carried = Factored(pencil.E.apply(Z))
+
+    def apply(U: VectorArray) -> VectorArray:
+        U = pencil.T.solve(1 / tau, U)
+        total = problem.system.noise.apply(Z, U)
+        total += carried.apply(U) * (1 / tau)
+        if source:
+            total += source.apply(U)
+        return pencil.solve(1 / tau, total) * (1 / tau)
+
+    return apply
+
+
+def _nystrom(
+    problem: Problem, apply: Callable[[VectorArray], VectorArray], tests: VectorArray, step: int
+) -> tuple[np.ndarray, VectorArray]:
+    """The eigenvalues and orthonormal eigenvectors of a semidefinite matrix, from its product with `tests`."""
+    product = problem.pencil.product
+    Q = orthonormalize(tests, product)
+    weighted = product.apply(Q) if product else Q
+    with np.errstate(over="ignore", invalid="ignore"):
+        image = apply(weighted)
+        core = inner([weighted], image)
+    problem.require_finite(core, step * problem.tau)
+    size = np.abs(core).max(initial=0.0)
+    if size < 1e-290:
+        return np.zeros(0), Q.empty()
+    values, vectors = descending_eigh(core / size)
+    shift = 4 * max(EPS, -values[-1])
+    root = vectors / np.sqrt(values + shift)
+    F = combine([image, Q], np.vstack([root / size, root * shift]))
+    values, vectors = descending_eigh(inner([F], F, product))
+    kept = values > 1.5 * shift
+    return size * (values[kept] - shift), combine([F], vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def _norm(problem: Problem, Z: VectorArray) -> float:
+    return float(np.linalg.eigvalsh(inner([Z], Z, problem.pencil.product)).max(initial=0.0))
+
+
+def _distance(problem: Problem, Z: VectorArray, other: VectorArray) -> float:
+    """``|Z Z' - other other'| / |Z Z'|``."""
+    product, both = problem.pencil.product, join([Z, other])
+    Q = orthonormalize(both, product)
+    C = inner([Q, orthonormalize(both, product, [Q])], both, product)
+    first, second = C[:, : len(Z)], C[:, len(Z) :]
+    difference = np.abs(np.linalg.eigvalsh(first @ first.T - second @ second.T)).max(initial=0.0)
+    return float(difference and difference / max(_norm(problem, Z), difference))
+
+
+def _compress(problem: Problem, Z: VectorArray, error: float) -> Part:
+    """Spend what is left of the tolerance on a shorter factor."""
+    values, vectors = descending_eigh(inner([Z], Z, problem.pencil.product))
+    if not len(values):
+        return Z, error
+    budget = min(0.7 * problem.tol, 0.99 * (problem.tol - error)) if error < problem.tol else problem.tol
+    rank = np.count_nonzero(values[: problem.max_rank] > budget * values[0])
+    return combine([Z], vectors[:, :rank]), error + values[rank:].max(initial=0.0) / values[0]
+
+
+def _save(run: _Run, checkpoint: Checkpoint) -> None:
+    state = {name: getattr(run, name) for name in ("threshold", "modes", "step", "dropped")}
+    blocks = [run.Z, run.directions, run.ghost, *(Z for Z, _ in run.parts), *run.coarser]
+    checkpoint.save({"run": state, "errors": [error for _, error in run.parts]}, blocks)
+
+
+def _resume(checkpoint: Checkpoint | None) -> _Run | None:
+    if not (checkpoint and checkpoint.state):
+        return None
+    errors, (Z, directions, ghost, *rest) = checkpoint.state["errors"], checkpoint.take_blocks()
+    parts = list(zip(rest, errors, strict=False))
+    return _Run(**checkpoint.state["run"], Z=Z, directions=directions, ghost=ghost, parts=parts, coarser=rest[len(parts) :])

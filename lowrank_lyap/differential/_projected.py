@@ -1,0 +1,89 @@
+"""The scheme on a growing basis: ``L = V Y V'``, with the steps taken on the small ``Y``."""
+
+import math
+
+import numpy as np
+
+from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.linalg._compress import symmetric_norm, truncate
+from lowrank_lyap.linalg._blocks import combine
+from lowrank_lyap.model._checkpoint import Checkpoint
+from lowrank_lyap.model._solution import Solution
+from lowrank_lyap.projection._evolve import Evolution
+from lowrank_lyap.projection._growth import SMALL, Growth
+from lowrank_lyap.projection._instability import pole_above, require_short_step, too_long_step
+from lowrank_lyap.projection._settle import Answer, settle
+from lowrank_lyap.projection._small import SmallSystem
+
+
+
+def start_growth(problem: Problem, *, resumed: bool = False) -> Growth:
+    """The first basis for this problem."""
+    pencil, system, scale = problem.pencil, problem.system, 3 / problem.T
+    if problem.tau:
+        scale = min(scale, 1 / problem.tau)
+    pole = pole_above(pencil, scale)
+    if problem.tau * pole > 1:
+        require_short_step(pencil, problem.tau)
+    limit = problem.max_rank and 4 * problem.max_rank + 256
+    growth = Growth(pencil, pole, max(scale, pole), problem.tau, limit)
+    if resumed:
+        return growth
+    if system.size <= SMALL:
+        growth.use_whole_space()
+        return growth
+    if system.noise.rough:
+        growth.explore(24, sweeps=5)
+    if problem.initial and problem.initial.factor:
+        growth.basis.extend(pencil.solve(math.inf, problem.initial.factor))
+    for square in filter(None, (problem.source, problem.initial)):
+        if square.factor:
+            growth.start(square.factor)
+        elif not system.noise.rough:
+            growth.explore(24, square, sweeps=3)
+    return growth
+
+
+def evolve(
+    problem: Problem, small: SmallSystem, Y0: np.ndarray | None, F: np.ndarray | None, times: tuple[float, ...], accuracy: float
+) -> Evolution:
+    """The small scheme, or the error that says why it has no meaning."""
+    fastest_growth = float(small.eigenvalues.real.max())
+    exact = small.diagonal or small.frame.basis.whole  # else a Ritz value may lie outside the spectrum
+    if exact and small.tau * fastest_growth >= 1:
+        raise too_long_step(problem.pencil, small.tau, 2 * fastest_growth)
+    evolution = Evolution(small, Y0, F, times, accuracy)
+    problem.require_finite(evolution.states)
+    memory = problem.T if Y0 is not None else problem.T / max(1.0, -problem.T * small.drift_rate)
+    evolution.error += memory * problem.pencil.blur
+    return evolution
+
+
+def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, whole: bool = False) -> Solution:
+    """Grow the basis until every wanted iterate has settled, then compress each."""
+    source, initial, tol = problem.source, problem.initial, problem.tol
+    growth = start_growth(problem, resumed=whole or bool(checkpoint and checkpoint.state))
+    if whole:
+        growth.use_whole_space()
+
+    def solve(small: SmallSystem, accuracy: float) -> Answer:
+        frame = small.frame
+        F = source.project(frame, small.noise) if source else None
+        Y0 = initial.project(frame, small.noise, lag=problem.tau) if initial else None
+        evolution = evolve(problem, small, Y0, F, problem.times, accuracy)
+        sources = [(source, evolution.source_weight)] if source else []
+        if initial and Y0 is not None and Y0.any():
+            sources.append((initial, 1 / (problem.T * symmetric_norm(Y0))))
+        states = evolution.states
+        hopeless = problem.max_rank is not None and len(growth.history) > 2
+        hopeless = hopeless and max(truncate(Y, 4 * tol)[0].shape[1] for Y in states) > 1.5 * (problem.max_rank or 0) + 8
+        values = [Y if frame.basis.whole else frame.right @ Y @ frame.right.T for Y in states]
+        return Answer(frame, values, evolution.error, evolution.load, sources, hopeless)
+
+    answer, error = settle(growth, problem.system.noise, solve, tol / 2, explore=problem.unfactored, checkpoint=checkpoint)
+    budget = min(0.7 * tol, 0.99 * (tol - error)) if error < tol else tol
+    parts = []
+    for Y in answer.values:
+        F, dropped = truncate(Y, budget, problem.max_rank)
+        parts.append((answer.frame.expand(F) if growth.basis.whole else combine(growth.basis.trial, F), error + dropped))
+    return problem.solution(parts, "projected", growth.history)

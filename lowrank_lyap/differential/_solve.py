@@ -1,0 +1,133 @@
+"""The entry point for the differential Lyapunov equation."""
+
+from typing import Any
+
+from lowrank_lyap.differential._choose import candidates
+from lowrank_lyap.differential._dense import solve_dense
+from lowrank_lyap.differential._factored import solve_factored
+from lowrank_lyap.differential._problem import Problem, as_steps, as_times
+from lowrank_lyap.differential._projected import solve_projected
+from lowrank_lyap.errors import ConvergenceError, InputError
+from lowrank_lyap.linalg._inputs import as_choice, as_count, as_tolerance
+from lowrank_lyap.linalg._threads import serial_blas
+from lowrank_lyap.model._archive import FilePath
+from lowrank_lyap.model._checkpoint import Checkpoint
+from lowrank_lyap.model._observation import as_square
+from lowrank_lyap.model._solution import Solution
+from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.projection._instability import require_short_step
+
+
+def solve_differential(
+    system: System,
+    *,
+    T: float,
+    steps: int | None,
+    running: Any = None,
+    terminal: Any = None,
+    method: str = "auto",
+    tol: float = 1e-6,
+    max_rank: int | None = None,
+    times: Any = None,
+    checkpoint: FilePath | None = None,
+) -> Solution:
+    r"""Solve the differential Lyapunov equation of a quadratic cost, for all initial values at once.
+
+    With $\tau = T / \text{steps}$, $K = E - \tau A$ and the Gram matrices $R_h$, $G_h$ of the observations,
+
+    $$K^\top L_n K = E^\top L_{n-1} E + \tau R_h + \tau \sum_k N_k^\top L_{n-1} N_k, \quad E^\top L_0 E = G_h.$$
+
+    The result's `functional` then approximates $\mathbb{E} [\int_0^T |R X(t)|^2 dt + |G X(T)|^2]$.
+
+    Parameters
+    ----------
+    system : System
+    T : float
+        The time horizon.
+    steps : int or None
+        The number of semi-implicit Euler steps. None means no time discretization.
+    running, terminal : (p, n) matrix, Gram or IDENTITY, optional
+        The observations $R$ and $G$.
+    method : {"auto", "projected", "factored", "dense"}
+        All give the same iterate. "auto" takes the one that it expects to be fastest.
+    tol : float
+        The distance to the exact iterate, relative, in the spectral norm of $E^{1/2} L E^{1/2}$; in the
+        plain spectral norm if $E$ is not symmetric positive definite.
+    max_rank : int, optional
+        Raise rather than return more columns.
+    times : sequence of float, optional
+        Earlier times, multiples of $\tau$, that `Solution.at` then gives to the same `tol`.
+    checkpoint : path, optional
+        A file in which "projected" and "factored" keep their state. The same call resumes from it.
+
+    Raises
+    ------
+    ConvergenceError
+        If `tol` cannot be met, mostly because the solution is not of low rank.
+    UnstableSystemError
+        If the solution overflows, or grows too fast for the step.
+    """
+    pencil = as_system(system)._pencil
+    steps = as_steps(steps)
+    problem = Problem(
+        system.T,
+        as_square(running, pencil, "running"),
+        as_square(terminal, pencil, "terminal"),
+        as_times(times, T, steps),
+        steps,
+        as_tolerance(tol),
+        None if max_rank is None else as_count(max_rank, "max_rank"),
+    )
+    return solve_problem(problem, method, checkpoint)
+
+
+@serial_blas()
+def solve_problem(problem: Problem, method: str, path: FilePath | None = None) -> Solution:
+    """Run the `method`, and raise unless the result meets the tolerance."""
+    method = as_choice(method, "method", ("auto", "projected", "factored", "dense"))
+    if method in ("dense", "factored") and problem.steps is None:
+        raise InputError(f"method={method!r} takes every step, so it needs their number. Use method='projected'.")
+    if method == "dense" and path is not None:
+        raise InputError("method='dense' writes no checkpoint. Use 'projected' or 'factored'.")
+    methods = [method] if method != "auto" else candidates(problem) if path is None else ["projected"]
+    if not (problem.source or problem.initial):
+        zero = problem.pencil.space.empty(), 0.0
+        return problem.solution([zero] * len(problem.times), methods[0].replace("whole", "projected"))
+    attempts = []
+    for name in methods:
+        solution = _run(problem, name, path)
+        error = max(solution.at(time).error_estimate for time in solution.times)
+        if error <= problem.tol:
+            return solution
+        attempts.append((error, solution))
+    error, solution = min(attempts, key=lambda attempt: attempt[0])
+    raise ConvergenceError(_failure(problem, solution, error), solution)
+
+
+def _run(problem: Problem, method: str, path: FilePath | None) -> Solution:
+    checkpoint = None
+    if path is not None:
+        settings = {"method": method, "times": list(problem.times), "size": problem.system.size}
+        settings |= {name: getattr(problem, name) for name in ("steps", "tol", "max_rank")}
+        checkpoint = Checkpoint(path, settings, problem.system, (problem.source, problem.initial))
+    if method in ("projected", "whole"):
+        return solve_projected(problem, checkpoint, whole=method == "whole")
+    require_short_step(problem.pencil, problem.tau)
+    return solve_dense(problem) if method == "dense" else solve_factored(problem, checkpoint)
+
+
+def _failure(problem: Problem, solution: Solution, error: float) -> str:
+    start = f"The {solution.method} method reached an error of {error:.1e} at rank {solution.rank}, not tol={problem.tol:g}."
+    ranks = [solution.at(time).rank for time in solution.times]
+    capped = problem.max_rank in ranks
+    exhausted = solution.method == "dense" or any(size == problem.system.size for size, _ in solution.history)
+    if not capped and (error < 1e-10 or exhausted):
+        return (
+            f"{start} Rounding errors allow no better here; they weigh most after many steps, and where the "
+            "solution decays much faster than the slowest mode. Raise tol, or try another method."
+        )
+    return (
+        f"{start} The solution is not of low rank at this accuracy, as is usual for a running IDENTITY or white "
+        f"noise. Ways out: raise tol{' or max_rank' if problem.max_rank else ''}; observe a few sensors; call "
+        "functional() if you need the cost of one initial value; or use method='dense' on a coarser mesh."
+    )

@@ -1,0 +1,119 @@
+"""Versioned ``.npz`` files whose mesh-sized blocks are streamed, so that no MPI rank holds a whole one."""
+
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+
+from lowrank_lyap._files import atomic_write
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._blocks import join
+from lowrank_lyap.linalg._memory import require_memory
+from lowrank_lyap.linalg._ranks import is_distributed, on_root
+
+FilePath = str | PathLike[str]
+VERSION = 1
+
+
+def write_archive(
+    path: FilePath, kind: str, header: Mapping[str, Any], blocks: Mapping[str, VectorArray], space: VectorSpace
+) -> None:
+    """Write a JSON `header` and the `blocks`, atomically."""
+    text = json.dumps({"format": f"lowrank-lyap {kind}", "version": VERSION, **header})
+    with ExitStack() as stack:
+        opened: dict[str, Any] = {}  # the open files exist on rank 0 only
+
+        def begin() -> None:
+            opened["zip"] = stack.enter_context(zipfile.ZipFile(stack.enter_context(atomic_write(path)), "w"))
+            opened["members"] = stack.enter_context(ExitStack())
+            with opened["zip"].open("header.npy", "w") as member:
+                npy.write_array(member, np.array(text))
+
+        def start(name: str, count: int) -> None:
+            opened["members"].close()
+            opened["member"] = opened["members"].enter_context(opened["zip"].open(name, "w", force_zip64=True))
+            description = {"descr": "<f8", "fortran_order": True, "shape": (space.dim, count)}
+            npy.write_array_header_1_0(opened["member"], description)
+
+        on_root(space, begin)
+        for name, block in blocks.items():
+            on_root(space, lambda: start(f"{name}.npy", len(block)))  # noqa: B023
+            for part in columns(block):
+                on_root(space, lambda: opened["member"].write(part.astype("<f8").tobytes("F")))  # noqa: B023
+        on_root(space, stack.close)
+
+
+def _width(space: VectorSpace) -> int:
+    return 1 if is_distributed(space) else 16
+
+
+def columns(block: VectorArray) -> Iterator[np.ndarray]:
+    """The entries of a block, a few columns at a time."""
+    width = _width(block.space)
+    return (block[start : start + width].to_numpy() for start in range(0, len(block), width))
+
+
+class Archive:
+    """An open file of `write_archive`. Under MPI every rank reads it."""
+
+    def __init__(self, file: zipfile.ZipFile, path: FilePath, kind: str) -> None:
+        self._file, self._path = file, path
+        with file.open("header.npy") as member:
+            shape, _, dtype = _description(member)
+            self.header: dict[str, Any] = json.loads(np.frombuffer(member.read(), dtype).reshape(shape).item())
+        if self.header["format"] != f"lowrank-lyap {kind}":
+            raise InputError(f"{path} holds a {self.header['format']}, not a {kind}. Check the path.")
+        if self.header["version"] > VERSION:
+            raise InputError(
+                f"{path} has format version {self.header['version']}, but this release reads up to {VERSION}. "
+                "Upgrade lowrank-lyap."
+            )
+
+    def block(self, name: str, space: VectorSpace) -> VectorArray:
+        """The block `name`, in `space`."""
+        with self._file.open(f"{name}.npy") as member:
+            shape, fortran, dtype = _description(member)
+            if not is_distributed(space):
+                require_memory(16.0 * math.prod(shape), f"{name} in {self._path}", "Use a larger machine.")
+            if dtype != np.dtype("<f8") or len(shape) != 2 or shape[0] != space.dim:
+                raise ValueError(f"{name} has shape {shape} and type {dtype}")
+            width = _width(space) if fortran else max(1, shape[1])
+            parts = [space.empty()]
+            for start in range(0, shape[1], width):
+                count = min(width, shape[1] - start)
+                data = np.frombuffer(member.read(8 * space.dim * count), dtype)
+                if not np.isfinite(data).all():
+                    raise ValueError(f"{name} contains NaN or infinity")
+                parts.append(space.from_numpy(data.reshape(space.dim, count, order="F" if fortran else "C")))
+            if member.read(1):  # reading to the end also verifies the checksum
+                raise ValueError(f"{name} is longer than its header says")
+        return join(parts)
+
+
+def _description(member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    reader = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+    return reader(member)
+
+
+@contextmanager
+def read_archive(path: FilePath, kind: str) -> Iterator[Archive]:
+    """Open a file of this `kind`. Whatever is wrong with it, in the caller's block too, is an `InputError`."""
+    try:
+        with zipfile.ZipFile(path) as file:
+            yield Archive(file, path, kind)
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is damaged or is not a saved {kind} ({error}). Restore it from a copy, or compute it again."
+        ) from error

@@ -1,0 +1,86 @@
+"""The state of a long run on disk, so that it can resume."""
+
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._ranks import on_root
+from lowrank_lyap.model._archive import FilePath, read_archive, write_archive
+from lowrank_lyap.model._observation import Square
+from lowrank_lyap.model._system import System
+
+_WORK_PER_WRITE = 10  # so writing takes at most a tenth of the time
+
+
+class Checkpoint:
+    """The file at `path`, for the problem of these `settings`, `system` and `squares`.
+
+    Attributes
+    ----------
+    state : dict
+        What was saved last; empty if the file does not exist yet.
+    """
+
+    def __init__(
+        self, path: FilePath, settings: Mapping[str, Any], system: System, squares: Sequence[Square | None]
+    ) -> None:
+        self._path, self._space = path, system.A.source
+        self._problem = {"settings": dict(settings), "fingerprint": _fingerprint(system, squares)}
+        self._due = 0.0
+        self._blocks: list[VectorArray] = []
+        self.state: dict[str, Any] = {}
+        if on_root(self._space, Path(path).exists):
+            with read_archive(path, "checkpoint") as archive:
+                self._require_same_problem(archive.header)
+                self.state = archive.header["state"]
+                self._blocks = [archive.block(f"block_{k}", self._space) for k in range(archive.header["blocks"])]
+
+    def _require_same_problem(self, saved: Mapping[str, Any]) -> None:
+        settings, ours, theirs = self._problem["settings"], self._problem["fingerprint"], saved["fingerprint"]
+        different = [name for name in settings if saved["settings"].get(name) != settings[name]]
+        different += [
+            name
+            for name in ours
+            if len(ours[name]) != len(theirs[name])
+            or np.abs(np.subtract(ours[name], theirs[name])).max(initial=0) > 1e-11 * np.abs(ours[name]).max(initial=0)
+        ]
+        if different:
+            raise InputError(
+                f"The checkpoint {self._path} belongs to a different problem: it differs in "
+                f"{', '.join(different)}. Delete it, or pass another path."
+            )
+
+    def take_blocks(self) -> list[VectorArray]:
+        """The vectors that were saved with `state`. The checkpoint lets go of them."""
+        blocks, self._blocks = self._blocks, []
+        return blocks
+
+    def is_due(self) -> bool:
+        """Whether enough work has been done since the last write."""
+        return on_root(self._space, lambda: time.monotonic() >= self._due)
+
+    def save(self, state: Mapping[str, Any], blocks: Sequence[VectorArray]) -> None:
+        """Replace the file with this `state` and these `blocks`."""
+        start = time.monotonic()
+        header = {**self._problem, "state": state, "blocks": len(blocks)}
+        named = {f"block_{k}": block for k, block in enumerate(blocks)}
+        write_archive(self._path, "checkpoint", header, named, self._space)
+        self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - start)
+
+
+def _fingerprint(system: System, squares: Sequence[Square | None]) -> dict[str, list[float]]:
+    """Products of each term with fixed rough vectors. Unlike a hash they need no entries and allow rounding."""
+    index = np.arange(1.0, system.size + 1)[:, None]
+    U = system.A.source.from_numpy(np.modf(index * (index % 1021) * np.sqrt([2.0, 3.0, 5.0]))[0] - 0.5)
+    images = {
+        "A": system.A.apply(U),
+        "E": system.E.apply(U),
+        "noise": system.noise.apply(U, U) if len(system.noise) else None,
+        **{name: square and square.apply(U) for name, square in zip(("running", "terminal"), squares, strict=True)},
+    }
+    return {name: [] if image is None else U.inner(image).ravel().tolist() for name, image in images.items()}

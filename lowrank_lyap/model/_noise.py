@@ -1,0 +1,184 @@
+"""What the solvers know of noise: the map ``L -> sum_k N_k L N_k'`` and its samples."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._basis import Frame
+from lowrank_lyap.linalg._blocks import combine, inner
+from lowrank_lyap.linalg._operators import MatrixOperator, entries, is_symmetric
+
+
+class ProjectedNoise(ABC):
+    """The noise term in the coordinates of a frame."""
+
+    @abstractmethod
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        """``sum_k N_k Y N_k'`` with the projected ``N_k``."""
+
+    @abstractmethod
+    def add_image(
+        self, total: VectorArray, Y: np.ndarray, G: np.ndarray, F: np.ndarray, rng: np.random.Generator
+    ) -> VectorArray:
+        """`total` plus what the noise contributes to a sample of the residual.
+
+        That is ``sum_k N_k V (Y (W' N_k V)' G + F X_k)`` with standard normal ``X_k``: the noise term on the
+        test vectors ``W G``, and random vectors from its range.
+        """
+
+    def scaled(self, factor: float) -> Callable[[np.ndarray], np.ndarray]:
+        """The term of the noise times `factor`."""
+        return lambda Y: factor**2 * self(Y)
+
+    def tail(self, gram: Operator, lag: float) -> np.ndarray | float:
+        """What the modes outside the basis add to a projected Gram matrix, where that is known.
+
+        `lag` is the time for which they are observed before they start to decay.
+        """
+        return 0.0
+
+
+class Noise(ABC):
+    """The matrices ``N_k`` of ``sum_k N_k x dW_k``, however they are stored.
+
+    Attributes
+    ----------
+    rough : bool
+        Whether the noise excites all modes alike. A basis then has to hold the slow ones, and `project`
+        accounts for the rest.
+    """
+
+    rough = False
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of Wiener processes."""
+
+    @abstractmethod
+    def __getitem__(self, index: int) -> Operator:
+        """One ``N_k``."""
+
+    def __iter__(self) -> Iterator[Operator]:
+        return (self[index] for index in range(len(self)))
+
+    @property
+    @abstractmethod
+    def T(self) -> "Noise":
+        """The noise with the transposed matrices."""
+
+    @property
+    @abstractmethod
+    def symmetric(self) -> bool:
+        """Whether every ``N_k`` is symmetric."""
+
+    @abstractmethod
+    def apply(self, Z: VectorArray, U: VectorArray) -> VectorArray:
+        """``sum_k N_k Z Z' N_k' U``."""
+
+    @abstractmethod
+    def apply_dense(self, L: np.ndarray) -> np.ndarray:
+        """``sum_k N_k L N_k'`` for a symmetric `L`."""
+
+    @abstractmethod
+    def project(self, frame: Frame, tau: float, tol: float) -> ProjectedNoise:
+        """The noise on a basis, for a scheme with step `tau` that is solved to `tol`."""
+
+    @abstractmethod
+    def sample(self, X: VectorArray, dW: np.ndarray) -> VectorArray:
+        """``sum_k N_k X[j] dW[k, j]`` for each column ``j``."""
+
+    def driven_like(self, finer: "Noise") -> "Noise":
+        """Noise of the same law that takes the Wiener processes of the noise on a `finer` mesh."""
+        if len(self) != len(finer):
+            raise InputError(
+                f"The levels have {len(self)} and {len(finer)} noise modes, but must share their Wiener "
+                "processes. Expand a kernel once with fem.karhunen_loeve and pass that to ModalNoise."
+            )
+        return self
+
+
+class Modes(Noise):
+    """Noise given as a list of operators."""
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self.operators = tuple(operators)
+
+    def __len__(self) -> int:
+        return len(self.operators)
+
+    def __getitem__(self, index: int) -> Operator:
+        return self.operators[index]
+
+    @cached_property
+    def T(self) -> "Modes":
+        return self if self.symmetric else Modes([N.H for N in self.operators])
+
+    @cached_property
+    def symmetric(self) -> bool:
+        return all(map(is_symmetric, self.operators))
+
+    def apply(self, Z: VectorArray, U: VectorArray) -> VectorArray:
+        total = U.zeros(len(U))
+        for N, transposed in zip(self.operators, self.T.operators, strict=True):
+            total = _accumulate(total, N, combine([Z], inner([Z], U, transposed)))
+        return total
+
+    def apply_dense(self, L: np.ndarray) -> np.ndarray:
+        total = np.zeros_like(L)
+        for N in map(entries, self.operators):
+            total += N @ np.ascontiguousarray((N @ L).T)
+        return total
+
+    def project(self, frame: Frame, tau: float, tol: float) -> ProjectedNoise:
+        return _ProjectedModes(self, frame)
+
+    def sample(self, X: VectorArray, dW: np.ndarray) -> VectorArray:
+        total = X.zeros(len(X))
+        for N, increments in zip(self.operators, dW, strict=True):
+            term = N.apply(X)
+            if isinstance(N, MatrixOperator):  # pyMOR's scaling would leave the C order
+                total = X.space.make_array(term.to_numpy() * increments + total.to_numpy())
+            else:
+                total.axpy(increments, term)
+        return total
+
+
+def _accumulate(total: VectorArray, N: Operator, U: VectorArray) -> VectorArray:
+    """``total + N U``, in the memory of the product, which has the faster order."""
+    term = N.apply(U)
+    term += total
+    return term
+
+
+class _ProjectedModes(ProjectedNoise):
+    def __init__(self, modes: Modes, frame: Frame) -> None:
+        self.modes, self.frame = modes, frame
+        # On the whole space, four products with the eigenvectors cost less than two for each mode.
+        self.sparse = frame.basis.whole and len(modes) > 2 and frame.size > 150
+        self.sparse &= all(getattr(N, "sparse", False) for N in modes)
+
+    @cached_property
+    def matrices(self) -> list[np.ndarray]:
+        return [self.frame.reduce(N) for N in self.modes]
+
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        if self.sparse:
+            left, right = self.frame.left, self.frame.right
+            return left @ self.modes.apply_dense(right @ Y @ right.T) @ left.T
+        total = np.zeros_like(Y)
+        for N in self.matrices:
+            total += N @ Y @ N.T
+        return total
+
+    def add_image(
+        self, total: VectorArray, Y: np.ndarray, G: np.ndarray, F: np.ndarray, rng: np.random.Generator
+    ) -> VectorArray:
+        for N, small in zip(self.modes, self.matrices, strict=True):
+            coefficients = Y @ (small.T @ G) + F @ rng.standard_normal((F.shape[1], G.shape[1]))
+            total = _accumulate(total, N, self.frame.expand(coefficients))
+        return total

@@ -1,0 +1,164 @@
+"""Observations, and the positive semidefinite terms that they put into the equations."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._basis import Frame
+from lowrank_lyap.linalg._blocks import combine, inner, norms, random_vectors
+from lowrank_lyap.linalg._compress import symmetrized
+from lowrank_lyap.linalg._definite import is_positive_definite
+from lowrank_lyap.linalg._inputs import as_vectors
+from lowrank_lyap.linalg._operators import MatrixOperator, as_operator, dense, is_symmetric
+from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.model._noise import ProjectedNoise
+
+
+class Gram:
+    r"""The observation whose square is $x^\top W x$.
+
+    Parameters
+    ----------
+    W : (n, n) matrix
+        Symmetric and positive semidefinite, such as a weighted mass matrix.
+    """
+
+    def __init__(self, W: Any) -> None:
+        operator = as_operator(W, "Gram's W")
+        if isinstance(operator, MatrixOperator) and not operator.symmetric:
+            M = operator.matrix
+            if abs(M - M.T).max() <= 1e-12 * abs(M).max():
+                operator = MatrixOperator(symmetrized(M))
+        if not is_symmetric(operator):
+            raise InputError("Gram's W must be symmetric. For the observation C x, pass C itself.")
+        if not _is_semidefinite(operator):
+            raise InputError("Gram's W is indefinite, but x' W x must be a square. Check its sign.")
+        self._operator = operator
+
+    def __repr__(self) -> str:
+        return f"Gram({self._operator.source.dim:,} unknowns)"
+
+
+def _is_semidefinite(W: Operator) -> bool:
+    if not isinstance(W, MatrixOperator):
+        return is_positive_definite(W)
+    margin = 1e-11 * abs(W.matrix).sum(axis=1).max()
+    identity = sp.eye_array(W.source.dim, format="csr")
+    return not margin or is_positive_definite(MatrixOperator(W.matrix + margin * identity))
+
+
+class _Identity:
+    def __repr__(self) -> str:
+        return "IDENTITY"
+
+    def __reduce__(self) -> str:
+        return "IDENTITY"
+
+
+IDENTITY = _Identity()
+"""The observation of the whole state in the norm of $L^2$: `Gram(E)`."""
+
+
+class Square(ABC):
+    """A positive semidefinite matrix ``S``: a source, an initial value or an output of an equation.
+
+    Attributes
+    ----------
+    factor : VectorArray or None
+        ``B`` with ``S = B B'``, if `S` is given that way.
+    """
+
+    factor: VectorArray | None = None
+
+    @abstractmethod
+    def apply(self, U: VectorArray) -> VectorArray:
+        """``S U``."""
+
+    @abstractmethod
+    def dense(self) -> np.ndarray:
+        """``S`` as an array."""
+
+    @abstractmethod
+    def project(self, frame: Frame, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
+        """``S`` between the test vectors, or between the trial vectors if it is an `output`."""
+
+    @abstractmethod
+    def values(self, X: VectorArray) -> np.ndarray:
+        """``x' S x`` for each column."""
+
+
+class Factored(Square):
+    """``B B'``."""
+
+    factor: VectorArray
+
+    def __init__(self, B: VectorArray) -> None:
+        self.factor = B
+
+    def apply(self, U: VectorArray) -> VectorArray:
+        return combine([self.factor], inner([self.factor], U))
+
+    def dense(self) -> np.ndarray:
+        B = self.factor.to_numpy()
+        return B @ B.T
+
+    def project(self, frame: Frame, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
+        B = frame.right.T @ inner(frame.trial, self.factor) if output else frame.restrict(self.factor)
+        return B @ B.T
+
+    def values(self, X: VectorArray) -> np.ndarray:
+        return np.sum(inner([self.factor], X) ** 2, axis=0)
+
+
+class Unfactored(Square):
+    """A Gram matrix, of any rank."""
+
+    def __init__(self, W: Operator) -> None:
+        self.W = W
+
+    def apply(self, U: VectorArray) -> VectorArray:
+        return self.W.apply(U)
+
+    def dense(self) -> np.ndarray:
+        return dense(self.W)
+
+    def project(self, frame: Frame, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
+        side, C = (frame.basis.trial, frame.right) if output else (frame.basis.test, frame.left.T)
+        return symmetrized(C.T @ frame.basis.matrix(self.W, side, side) @ C) + noise.tail(self.W, lag)
+
+    def values(self, X: VectorArray) -> np.ndarray:
+        return self.W.pairwise_apply2(X, X)
+
+
+def factored(B: VectorArray, name: str) -> Factored | None:
+    """``B B'``, or None if that is zero."""
+    largest = B.sup_norm().max(initial=0.0) if not 1e-70 < norms(B).max(initial=0.0) < 1e70 else 1.0
+    if largest and not 1e-70 < largest < 1e70:
+        raise InputError(
+            f"{name} has entries of size {largest:.0e}: products of its square would overflow or underflow. "
+            "Rescale it; the solution scales with its square."
+        )
+    return Factored(B) if largest else None
+
+
+def as_square(observation: Any, pencil: Pencil, name: str) -> Square | None:
+    """The Gram matrix of an observation, or None if there is none or it is zero."""
+    if observation is None:
+        return None
+    if observation is IDENTITY:
+        if pencil.product is None:
+            raise InputError(
+                f"{name}=IDENTITY means Gram(E), but E is not symmetric positive definite. Pass Gram(W) with "
+                "the matrix of the norm that you mean."
+            )
+        return Unfactored(pencil.E)
+    if isinstance(observation, Gram):
+        W = as_operator(observation._operator, name, pencil.space)
+        probe = random_vectors(pencil.space, 1, np.random.default_rng(0))
+        return Unfactored(W) if W.apply(probe).sup_norm().any() else None
+    return factored(as_vectors(observation, pencil.space, name, rows=True), name)

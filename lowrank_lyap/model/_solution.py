@@ -1,0 +1,193 @@
+"""What the solvers return, and its saved form."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._blocks import inner
+from lowrank_lyap.linalg._inputs import as_vectors
+from lowrank_lyap.model._archive import Archive, FilePath, columns, read_archive, write_archive
+
+History = Sequence[tuple[int, float]]
+
+
+class Solution:
+    r"""A symmetric solution in low-rank form, $L = Z Z^\top$. Solvers and `load` make these.
+
+    Attributes
+    ----------
+    factor : VectorArray
+        $Z$ as pyMOR vectors, the most important first.
+    method : str
+        The method that ran.
+    backend : str
+        The library that did its linear solves, such as ``"cholmod"`` or ``"superlu"``.
+    error_estimate : float
+        The relative error, in the norm in which the solver promises `tol`.
+    history : tuple of (int, float)
+        The number of columns and the error after each round of an iterative method.
+    """
+
+    def __init__(
+        self,
+        factor: VectorArray,
+        weight: Operator | VectorArray,
+        *,
+        method: str,
+        backend: str,
+        error_estimate: float,
+        history: History = (),
+    ) -> None:
+        self.factor = factor
+        self.method, self.backend, self.error_estimate = method, backend, float(error_estimate)
+        self.history = tuple((int(size), float(error)) for size, error in history)
+        self._weight = weight  # E, or E Z once it was saved
+        self._earlier: Mapping[float, Solution] = {}
+        self._time: float | None = None
+        self._variance: VectorArray | None = None
+
+    @property
+    def Z(self) -> np.ndarray:
+        """The factor as an array of shape ``(n, rank)``. Under MPI this gathers it on every rank."""
+        return self.factor.to_numpy()
+
+    @property
+    def rank(self) -> int:
+        """The number of columns of $Z$."""
+        return len(self.factor)
+
+    @cached_property
+    def _weighted(self) -> VectorArray:
+        return self._weight.apply(self.factor) if isinstance(self._weight, Operator) else self._weight
+
+    def functional(self, x: Any, y: Any = None) -> Any:
+        r"""$x^\top E^\top L E y$, with $y = x$ by default: the expected cost of the initial value $x$.
+
+        `E` is that of `system` in ``solve_differential(system, ...)`` and ``solve_lyapunov(system.T, C.T)``.
+
+        Parameters
+        ----------
+        x, y : (n,) or (n, k) array, or VectorArray
+
+        Returns
+        -------
+        float or (k,) ndarray
+            One value for each column; a float for a single one.
+        """
+        left = inner([self._weighted], as_vectors(x, self.factor.space, "x"))
+        right = left if y is None else inner([self._weighted], as_vectors(y, self.factor.space, "y"))
+        if left.shape != right.shape:
+            raise InputError(f"x has {left.shape[1]} columns and y has {right.shape[1]}. Pass equally many.")
+        values = np.einsum("ij,ij->j", left, right)
+        if not np.isfinite(values).all():
+            raise InputError("The functional overflows double precision. Rescale x.")
+        return float(values[0]) if len(values) == 1 else values
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """The nonzero eigenvalues of $E^{1/2} L E^{1/2}$, largest first; of $L$ if $E$ is not definite."""
+        gram = inner([self.factor], self._weighted)
+        values = np.linalg.eigvalsh(gram)
+        largest = np.abs(gram).max(initial=0.0)
+        if np.any(values < -1e-10 * largest) or np.any(np.abs(gram - gram.T) > 1e-10 * largest):
+            values = np.linalg.eigvalsh(inner([self.factor], self.factor))
+        return np.maximum(values[::-1], 0.0)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        r"""The diagonal of $L$. For `second_moment` it is the mean square $\mathbb{E}\,x_i^2$."""
+        return sum((np.sum(part**2, axis=1) for part in columns(self.factor)), np.zeros(self.factor.dim))
+
+    @property
+    def variance(self) -> np.ndarray | None:
+        r"""$\mathbb{E}\,x_i^2 - (\mathbb{E}\,x_i)^2$ for a result of `second_moment`, else None."""
+        return None if self._variance is None else self._variance.to_numpy()[:, 0]
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The times that `at` knows, in ascending order; none for an algebraic equation."""
+        return () if self._time is None else (*sorted(self._earlier), self._time)
+
+    def at(self, time: float) -> "Solution":
+        """The solution at one of the `times` that `solve_differential` was asked for."""
+        nearest = min(self.times, key=lambda known: abs(known - time), default=math.nan)
+        if not math.isclose(time, nearest, rel_tol=1e-9):
+            raise InputError(f"time {time!r} is not among {self.times}. Pass it to the solver in times=[...].")
+        return self._earlier.get(nearest, self)
+
+    def save(self, path: FilePath) -> None:
+        """Write the solution, with its earlier times, to an ``.npz`` file for `load`.
+
+        The name is used as given. An existing file is replaced only once the new one is complete.
+        """
+        parts = {"": self} | {f"_{index}": self.at(time) for index, time in enumerate(self.times[:-1])}
+        blocks = {} if self._variance is None else {"variance": self._variance}
+        for suffix, part in parts.items():
+            blocks |= {f"Z{suffix}": part.factor, f"EZ{suffix}": part._weighted}
+        header = {
+            "size": self.factor.dim,
+            "method": self.method,
+            "backend": self.backend,
+            "history": self.history,
+            "times": self.times,
+            "error_estimates": {f"Z{suffix}": part.error_estimate for suffix, part in parts.items()},
+            "has_variance": self._variance is not None,
+        }
+        write_archive(path, "solution", header, blocks, self.factor.space)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_weighted"}
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({self.factor.dim:,} unknowns, rank {self.rank}, error {self.error_estimate:.1e}, "
+            f"{self.method} with {self.backend})"
+        )
+
+
+def timeline(times: Sequence[float], solutions: Sequence[Solution]) -> Solution:
+    """The last of the `solutions`, which then knows the others by their ascending `times`."""
+    for time, solution in zip(times, solutions, strict=True):
+        solution._time = time
+    solutions[-1]._earlier = dict(zip(times[:-1], solutions[:-1], strict=True))
+    return solutions[-1]
+
+
+def load(path: FilePath) -> Solution:
+    """Read a solution that `Solution.save` wrote. It evaluates `functional` without its system.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, or of a newer format version.
+    """
+    with read_archive(path, "solution") as archive:
+        times = archive.header["times"]
+        solutions = [_read_part(archive, f"_{index}") for index in range(len(times) - 1)]
+        solution = _read_part(archive, "")
+        if archive.header["has_variance"]:
+            solution._variance = archive.block("variance", solution.factor.space)
+        return timeline(times, [*solutions, solution]) if times else solution
+
+
+def _read_part(archive: Archive, suffix: str) -> Solution:
+    header = archive.header
+    space = NumpyVectorSpace(int(header["size"]))
+    Z, EZ = archive.block(f"Z{suffix}", space), archive.block(f"EZ{suffix}", space)
+    if len(Z) != len(EZ):
+        raise ValueError("Z and EZ differ in shape")
+    return Solution(
+        Z,
+        EZ,
+        method=header["method"],
+        backend=header["backend"],
+        error_estimate=header["error_estimates"][f"Z{suffix}"],
+        history=header["history"],
+    )

@@ -1,0 +1,159 @@
+"""The linear stochastic system that every solver takes."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
+from pymor.operators.constructions import IdentityOperator, VectorArrayOperator
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._inputs import as_vectors
+from lowrank_lyap.linalg._operators import MatrixOperator, as_operator
+from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.model._noise import Modes, Noise
+
+
+class System:
+    r"""A linear system with multiplicative noise, in the sense of Ito.
+
+    $$E \, dx = A x \, dt + \sum_k N_k x \, dW_k$$
+
+    `A` is stable when it is negative: for a PDE, pass minus the stiffness matrix. The matrices are checked
+    and copied once, and their factorizations are kept for later solves.
+
+    Parameters
+    ----------
+    A : matrix
+        A NumPy array, a SciPy sparse matrix of any format, or a pyMOR operator.
+    E : matrix, optional
+        Any invertible matrix; the identity by default.
+    noise : sequence of matrices, optional
+        The $N_k$, or the `noise` of another system.
+    """
+
+    def __init__(self, A: Any, E: Any = None, noise: Any = ()) -> None:
+        A = as_operator(A, "A")
+        E = as_operator(IdentityOperator(A.source) if E is None else E, "E", A.source)
+        if isinstance(A, MatrixOperator) and isinstance(E, MatrixOperator) and A.sparse != E.sparse:
+            A, E = _same_storage(A, E)
+        self._noise = _as_noise(noise, A)
+        self._pencil = Pencil(A, E)
+
+    @classmethod
+    def _from_parts(cls, pencil: Pencil, noise: Noise) -> "System":
+        system = cls.__new__(cls)
+        system._pencil, system._noise = pencil, noise
+        return system
+
+    @property
+    def A(self) -> Operator:
+        """$A$ as a pyMOR operator. If it came from an array or a sparse matrix, that is its `.matrix`."""
+        return self._pencil.A
+
+    @property
+    def E(self) -> Operator:
+        """$E$ as a pyMOR operator."""
+        return self._pencil.E
+
+    @property
+    def noise(self) -> Noise:
+        """The $N_k$, as a sequence of pyMOR operators."""
+        return self._noise
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self._pencil.space.dim
+
+    @cached_property
+    def T(self) -> "System":
+        r"""The system of $A^\top$, $E^\top$ and $N_k^\top$. It shares the factorizations."""
+        other = copy.copy(self)
+        other._pencil, other._noise, other.__dict__["T"] = self._pencil.T, self._noise.T, self
+        return other
+
+    @classmethod
+    def from_model(cls, model: Any) -> "System":
+        """The `A`, `E` and noise or bilinear terms of a pyMOR model.
+
+        Parameters
+        ----------
+        model : LTIModel, LinearStochasticModel or BilinearModel
+            For a discrete-time model, the result is the system that `solve_stein` takes.
+        """
+        if not isinstance(model, LTIModel | LinearStochasticModel | BilinearModel):
+            raise InputError(
+                "model must be pyMOR's LTIModel, LinearStochasticModel or BilinearModel, not "
+                f"{type(model).__name__}. Many other models convert with .to_lti()."
+            )
+        return cls(model.A, model.E, getattr(model, "As", None) or getattr(model, "N", ()))
+
+    def to_model(self, B: Any, C: Any) -> LTIModel | LinearStochasticModel:
+        r"""The pyMOR model $E \, dx = (A x + B u) \, dt + \sum_k N_k x \, dW_k$, $y = C x$.
+
+        It is an `LTIModel` without noise, and a `LinearStochasticModel` with it.
+
+        Parameters
+        ----------
+        B : (n, m) matrix
+        C : (p, n) matrix
+        """
+        space = self._pencil.space
+        B, C = as_vectors(B, space, "B"), as_vectors(C, space, "C", rows=True)
+        if isinstance(space, NumpyVectorSpace):
+            B, C = NumpyMatrixOperator(B.to_numpy()), NumpyMatrixOperator(C.to_numpy().T)
+        else:
+            B, C = VectorArrayOperator(B), VectorArrayOperator(C, adjoint=True)
+        A, E, *noise = (
+            NumpyMatrixOperator(M.matrix.copy()) if isinstance(M, MatrixOperator) else M
+            for M in (self.A, self.E, *self.noise)
+        )
+        return LinearStochasticModel(A, tuple(noise), B, C, E=E) if noise else LTIModel(A, B, C, E=E)
+
+    def __repr__(self) -> str:
+        kind = "symmetric" if self._pencil.symmetric and self.noise.symmetric else "nonsymmetric"
+        return f"System({self.size:,} unknowns, {len(self.noise):,} noise modes, {kind})"
+
+
+def _same_storage(A: MatrixOperator, E: MatrixOperator) -> tuple[MatrixOperator, MatrixOperator]:
+    """Both sparse, unless the dense one is really full."""
+    full = E if A.sparse else A
+    convert = sp.csr_array if np.count_nonzero(full.matrix) < 0.1 * full.matrix.size else _to_array
+    return MatrixOperator(convert(A.matrix)), MatrixOperator(convert(E.matrix))
+
+
+def _to_array(M: Any) -> np.ndarray:
+    return M.toarray() if sp.issparse(M) else M
+
+
+def _as_noise(noise: Any, A: Operator) -> Noise:
+    if isinstance(noise, Noise):
+        if len(noise):
+            as_operator(noise[0], "noise", A.source)
+        return noise
+    if sp.issparse(noise) or isinstance(noise, Operator) or getattr(noise, "ndim", None) == 2:
+        noise = [noise]
+    try:
+        matrices = [] if noise is None else list(noise)
+    except TypeError:
+        raise InputError(
+            f"noise must be a list of matrices, not {type(noise).__name__}. The noise of a PDE goes to "
+            "heat_system."
+        ) from None
+    return Modes([as_operator(N, f"noise[{k}]", A.source) for k, N in enumerate(matrices)])
+
+
+def as_system(value: Any, name: str = "system") -> System:
+    """`value`, if it is a system."""
+    if not isinstance(value, System):
+        raise InputError(
+            f"{name} must be a System, not {type(value).__name__}. Build one with System(A, E, noise) or "
+            "System.from_model(model)."
+        )
+    return value

@@ -1,0 +1,50 @@
+"""Arnoldi's method on symmetric matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lowrank_lyap.linalg._compress import symmetrized
+
+
+class Arnoldi:
+    """An orthonormal Krylov basis in the inner product ``<X, weight(Y)>``, and the Hessenberg matrix `H`."""
+
+    def __init__(self, start: np.ndarray, weight: Callable[[np.ndarray], np.ndarray] = lambda Y: Y) -> None:
+        self._weight, self._shape = weight, start.shape
+        largest = np.abs(start).max()
+        unit = start / largest
+        length = np.sqrt(np.vdot(unit, weight(unit)))
+        self.scale = float(largest * length)
+        self._vectors = np.empty((8, start.size))
+        self._vectors[0] = (unit / length).ravel()
+        self.H = np.zeros((0, 0))
+        self.remainder = 0.0
+
+    @property
+    def newest(self) -> np.ndarray:
+        """The matrix whose image `advance` takes next."""
+        return self._vectors[len(self.H)].reshape(self._shape)
+
+    def advance(self, image: np.ndarray) -> bool:
+        """Take in the image of the `newest` matrix. False if the space has become invariant."""
+        k = len(self.H) + 1
+        self.H = np.pad(self.H, (0, 1))
+        if k > 1:
+            self.H[-1, -2] = self.remainder
+        for _ in range(2):
+            overlap = self._vectors[:k] @ self._weight(image).ravel()
+            image = image - (overlap @ self._vectors[:k]).reshape(self._shape)
+            self.H[:, -1] += overlap
+        image = symmetrized(image)  # else the antisymmetric rounding errors grow
+        self.remainder = float(np.sqrt(np.vdot(image, self._weight(image))))
+        if self.remainder <= 1e-14 * np.abs(self.H[:, -1]).max():
+            return False
+        if k == len(self._vectors):
+            self._vectors = np.concatenate([self._vectors, np.empty((max(8, k // 2), image.size))])
+        self._vectors[k] = image.ravel() / self.remainder
+        return True
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        """The matrix with these coordinates."""
+        return (coefficients @ self._vectors[: len(coefficients)]).reshape(self._shape)

@@ -1,0 +1,179 @@
+"""Enlarging a basis with the directions that its residual asks for.
+
+To first order, the part of the error that pairs the Ritz value ``-a`` with a direction outside the basis is
+``(a E - A)^-1`` times the residual. So each round samples the residual with random vectors, in bands of Ritz
+values, solves each band with the nearest pole of a geometric ladder, and keeps the dominant results.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg._basis import Basis, Frame
+from lowrank_lyap.linalg._blocks import combine, join, norms, random_vectors
+from lowrank_lyap.linalg._compress import orthonormalize, square_root, symmetric_norm
+from lowrank_lyap.linalg._memory import available_memory
+from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.linalg._ranks import on_root
+from lowrank_lyap.model._observation import Square
+from lowrank_lyap.projection._small import SmallSystem
+from lowrank_lyap.projection._triangular import schur_eigenvalues
+
+WHOLE_LIMIT = 4200  # unknowns up to which the whole space may serve as the basis
+COLUMN_LIMIT = 2048
+SMALL = 96  # unknowns up to which a basis would soon be the whole space
+_BLOCK = 32
+_RATIO = 16.0  # between neighbouring poles
+
+Sampler = Callable[[np.ndarray], VectorArray]
+Sources = Sequence[tuple[Square, float]]
+
+
+class Growth:
+    """A basis for one equation, and the rules by which it grows.
+
+    Parameters
+    ----------
+    pencil
+        The matrices of the equation.
+    pole
+        The lowest pole, right of the spectrum.
+    scale
+        The slowest rate that matters. The ladder of further poles starts from it.
+    tau
+        The time step, which caps the poles.
+    limit
+        The most columns that the caller wants.
+    """
+
+    def __init__(self, pencil: Pencil, pole: float, scale: float, tau: float = 0.0, limit: int | None = None) -> None:
+        self.pencil, self.pole, self.scale, self.tau = pencil, pole, scale, tau
+        self.basis = Basis(pencil)
+        self.history: list[tuple[int, float]] = []
+        size, memory = pencil.space.dim, on_root(pencil.space, available_memory)
+        self.limit = int(min(limit or COLUMN_LIMIT, memory / (24 * size)))
+        self.whole_fits = size <= min(WHOLE_LIMIT, 2 * (limit or size)) and 600 * size**2 < memory
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """Seeded by the state, so that all ranks, and a resumed run, draw the same numbers."""
+        return np.random.default_rng([len(self.basis), len(self.history)])
+
+    @property
+    def block(self) -> int:
+        """The columns to add in this round."""
+        return max(_BLOCK, len(self.basis) // 4)
+
+    def use_whole_space(self) -> None:
+        """Stop growing: from here the projected equation is the equation itself."""
+        self.basis = Basis(self.pencil, whole=True)
+
+    def start(self, B: VectorArray) -> None:
+        """Add the first vectors of the rational Krylov space of `B`."""
+        U = self.basis.extend(self.pencil.solve(self.pole, B))
+        poles = [self._rung(1), self.pole, self._rung(1), self.pole]
+        for pole in poles[: max(0, 12 // max(1, len(U)) - 1)]:
+            U = self.basis.extend(self.pencil.solve(pole, self.pencil.E.apply(U)))
+
+    def explore(self, count: int, source: Square | None = None, sweeps: int = 2) -> None:
+        """Add about the `count` slowest directions that are missing, of those that `source` excites."""
+        U = random_vectors(self.pencil.space, count, self.rng)
+        U = (source or self.pencil.E).apply(U)
+        for _ in range(sweeps - 1):
+            U = orthonormalize(self.pencil.solve(self.pole, U), self.pencil.product, self.basis.trial)
+            U = self.pencil.E.apply(U)
+        self.basis.extend(self.pencil.solve(self.pole, U))
+
+    def can_continue(self, tol: float) -> bool:
+        """Whether more columns can be expected to reach `tol`. Turns to the whole space where that is better."""
+        size, limit = len(self.basis), self.limit
+        if self.basis.whole:
+            return False
+        if self.whole_fits:
+            limit = min(limit, self.pencil.space.dim // 2)
+        if size + self.block // 2 <= limit and self._columns_needed(tol) <= 1.5 * limit:
+            return True
+        if self.whole_fits:
+            self.use_whole_space()
+        return self.whole_fits
+
+    def _columns_needed(self, tol: float) -> float:
+        """An optimistic guess: the error goes on falling geometrically, as in the last rounds."""
+        if len(self.history) < 7:
+            return 0.0
+        (before, early), (now, late) = self.history[-5], self.history[-1]
+        early, late = max(error for _, error in self.history[-6:-4]), min(late, self.history[-2][1])
+        if now == before:
+            return math.inf
+        if now < 250 or late <= tol or late >= 0.3:
+            return 0.0
+        return now + (now - before) * math.log(late / tol) / math.log(early / late) if late < early else math.inf
+
+    def enlarge(self, small: SmallSystem, Y: np.ndarray, sources: Sources, error: float, *, by_residual: bool = False) -> None:
+        """Add what the symmetric equation lacks, for the iterate `Y` and the weighted `sources`."""
+        frame, rng = small.frame, self.rng
+        # Noise also feeds directions that meet no vector of the basis. They enter with the square of their size.
+        F = square_root(Y) * math.sqrt(min(error, 1.0) * symmetric_norm(Y) / 10) if small.has_noise else Y[:, :0]
+
+        def sample(G: np.ndarray) -> VectorArray:
+            total = self.pencil.A.apply(frame.expand(Y @ small.K.T @ G))
+            if sources:
+                tests = frame.expand_test(G)
+                for source, weight in sources:
+                    total += source.apply(tests * weight)
+            return small.noise.add_image(total, Y, G, F, rng)
+
+        self.correct(frame, frame.A, sample, by_residual=by_residual)
+
+    def correct(self, frame: Frame, far: np.ndarray, sample: Sampler, *, by_residual: bool) -> None:
+        """Add the dominant corrections, weighed by their size or `by_residual`.
+
+        ``sample(G)`` is the residual on the test vectors `G` of the equation's other side, whose projected
+        matrix is `far`; terms in the range of ``E V`` may be left out.
+        """
+        count, before = self.block, len(self.basis)
+        poles, probes = self._bands(far, count + count // 4)
+        residual = sample(np.hstack(probes))
+        residual -= self.pencil.E.apply(frame.expand(frame.restrict(residual)))
+        pick = np.split(np.eye(len(residual)), len(poles), axis=1)
+        sizes = [float(np.linalg.norm(part)) for part in np.split(norms(residual), len(poles))]
+        corrections, largest = [], 0.0
+        for index, (columns, size) in enumerate(zip(pick, sizes, strict=True)):
+            reach = size / max(sizes) if by_residual and size else size / (poles[index] or 1.0) / (largest or 1e-300)
+            if index and not self.pencil.is_factored(poles[index]) and reach < 0.3:
+                poles[index] = poles[index - 1]  # too little to be worth a factorization
+            U = self.pencil.solve(poles[index], combine([residual], columns))
+            length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))
+            corrections.append(U * (size / length) if by_residual and length else U)
+            largest = max(largest, length)
+        del residual
+        U = join(corrections)
+        del corrections
+        U = self.basis.extend(U, keep=count)
+        # Without noise the residual has the rank of the source. Further solves fill up the round.
+        for pole in 2 * poles:
+            if 0 < len(U) and len(self.basis) - before < count // 2:
+                U = self.basis.extend(self.pencil.solve(pole, self.pencil.E.apply(U)), keep=count // 2)
+
+    def _rung(self, index: int) -> float:
+        """The pole `index` of the ladder."""
+        top = math.inf if not self.tau else 1 / self.tau
+        return self.pole if index <= 0 else self.pole + min(self.scale * _RATIO**index, top)
+
+    def _bands(self, A: np.ndarray, count: int) -> tuple[list[float], list[np.ndarray]]:
+        """The poles next to the Ritz values, and for each some random vectors of that part of the spectrum."""
+        rates = np.abs(schur_eigenvalues(A) - self.pole)
+        rates = np.maximum(rates / (1 + self.tau * rates), self.scale)
+        rungs = np.unique(np.round(np.log(rates / self.scale) / math.log(_RATIO)).astype(int))
+        poles = sorted({self._rung(int(rung)) for rung in rungs})
+        G, identity = self.rng.standard_normal((len(A), math.ceil(count / len(poles)))), np.eye(len(A))
+        probes, below = [], np.zeros_like(G)
+        for pole in poles[:-1]:
+            cut = max(pole - self.pole, self.scale) * math.sqrt(_RATIO)
+            smoother = np.linalg.inv(identity - (A.T - self.pole * identity) / cut)
+            passed = smoother @ (2 * identity - smoother) @ (smoother @ G)
+            probes.append(passed - below)
+            below = passed
+        return poles, [*probes, G - below]

@@ -1,0 +1,123 @@
+"""Growing a basis until the answer on it settles, and estimating the error from how it settles."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lowrank_lyap.linalg._basis import Frame
+from lowrank_lyap.linalg._compress import symmetric_norm
+from lowrank_lyap.linalg._ranks import progress
+from lowrank_lyap.linalg._threads import threaded_blas
+from lowrank_lyap.model._checkpoint import Checkpoint
+from lowrank_lyap.model._noise import Noise
+from lowrank_lyap.model._observation import Square
+from lowrank_lyap.projection._growth import Growth, Sources
+from lowrank_lyap.projection._small import SmallSystem
+
+
+@dataclass
+class Answer:
+    """The outcome of one round.
+
+    Attributes
+    ----------
+    values
+        What has to settle: numbers, or symmetric matrices in the coordinates of the basis.
+    accuracy
+        Their relative error as solutions of the small equation.
+    load, sources
+        The iterate and the sources whose residual enlarges the basis.
+    hopeless
+        Whether the caller sees that more columns cannot help.
+    scale
+        The size against which smaller values are measured.
+    """
+
+    frame: Frame
+    values: Sequence[Any]
+    accuracy: float
+    load: np.ndarray
+    sources: Sources = field(default_factory=list)
+    hopeless: bool = False
+    scale: float = 0.0
+
+
+def settle(
+    growth: Growth,
+    noise: Noise,
+    solve: Callable[[SmallSystem, float], Answer],
+    tol: float,
+    *,
+    explore: Sequence[Square | None] = (),
+    checkpoint: Checkpoint | None = None,
+) -> tuple[Answer, float]:
+    """The answer of ``solve(small, accuracy)`` on a large enough basis, and its error, even above `tol`.
+
+    No residual points to the slow modes that a source of full rank excites, so each round also looks for
+    those of the sources in `explore`; None stands for all modes.
+    """
+    previous, changes = _resume(growth, checkpoint)
+    with progress(growth.pencil.space, "projected", " rounds") as bar:
+        while True:
+            if checkpoint and checkpoint.is_due() and not growth.basis.whole:
+                _save(growth, checkpoint, previous, changes)
+            # Solving a small equation far better than its basis allows would be wasted.
+            expected = 0.0 if growth.basis.whole else 0.01 * min([0.1, *changes])
+            with threaded_blas(len(growth.basis)):
+                small = SmallSystem(Frame(growth.basis), noise, growth.tau, tol)
+                answer = solve(small, 0.03 * max(tol, expected))
+                if previous:
+                    changes.append(_change(previous, answer) if not growth.basis.whole else 0.0)
+            error = answer.accuracy + (0.0 if growth.basis.whole else _remaining(changes, answer.values))
+            growth.history.append((small.size, min(error, 1.0)))
+            bar.set_postfix_str(f"{small.size} columns, error {error:.0e}", refresh=False)
+            bar.update()
+            if error <= tol or answer.hopeless or not growth.can_continue(tol):
+                return answer, error
+            previous = answer.values
+            if growth.basis.whole:
+                continue
+            if noise.rough:
+                growth.explore(max(growth.block, small.size // 2), sweeps=5)
+            if not noise.rough or any(source.factor for source, _ in answer.sources):
+                growth.enlarge(small, answer.load, answer.sources, error)
+            for source in () if noise.rough else explore:
+                growth.explore(growth.block // 4, source, sweeps=3)
+
+
+def _change(previous: Sequence[Any], answer: Answer) -> float:
+    largest = 0.0
+    for old, new in zip(previous, answer.values, strict=True):
+        old, new = np.atleast_2d(old, new)
+        if difference := symmetric_norm(new - np.pad(old, (0, len(new) - len(old)))):
+            largest = max(largest, difference / max(symmetric_norm(new), answer.scale, difference))
+    return largest
+
+
+def _remaining(changes: list[float], values: Sequence[Any]) -> float:
+    """The error that is left after these changes: twice the rest of their geometric series, at least."""
+    if len(changes) < 2:
+        return 1.0
+    last, before = changes[-1], changes[-2]
+    if np.ndim(values[0]) == 0:  # a number can pass its limit, and then stands still by chance
+        last = max(last, before / 8)
+    if last < 1e-13:
+        return last
+    ratio = min(last / before, 0.8) if before else 0.8
+    return last * max(0.7, 2 * ratio / (1 - ratio))
+
+
+def _save(growth: Growth, checkpoint: Checkpoint, previous: Sequence[Any], changes: list[float]) -> None:
+    state = {"previous": [np.asarray(Y).tolist() for Y in previous], "changes": changes, "history": growth.history}
+    checkpoint.save(state, growth.basis.trial)
+
+
+def _resume(growth: Growth, checkpoint: Checkpoint | None) -> tuple[Sequence[Any], list[float]]:
+    if not (checkpoint and checkpoint.state):
+        return (), []
+    for block in checkpoint.take_blocks():
+        growth.basis.append(block)
+    growth.history = [(size, error) for size, error in checkpoint.state["history"]]
+    return [np.array(Y) for Y in checkpoint.state["previous"]], checkpoint.state["changes"]

@@ -1,0 +1,134 @@
+"""The system on a basis, and the linear equations of its small matrices.
+
+With ``K = I - tau A``, a step of the scheme is ``mass(Y_n - Y_(n-1)) = tau (generator(Y_(n-1)) + F)``, where
+
+    mass(Y) = K Y K',     generator(Y) = A Y + Y A' - tau A Y A' + noise(Y).
+
+``tau = 0`` is the equation without time discretization.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg, gmres
+
+from lowrank_lyap.linalg._basis import Frame
+from lowrank_lyap.linalg._compress import symmetrized
+from lowrank_lyap.model._noise import Noise
+from lowrank_lyap.projection._triangular import schur_eigenvalues, solve_triangular_sylvester
+
+MatrixMap = Callable[[np.ndarray], np.ndarray]
+
+
+class SmallSystem:
+    """A system in the coordinates of a frame."""
+
+    def __init__(self, frame: Frame, noise: Noise, tau: float = 0.0, tol: float = 1e-13) -> None:
+        self.frame, self.A, self.tau, self.size = frame, frame.A, tau, frame.size
+        self.noise, self.has_noise = noise.project(frame, tau, tol), len(noise) > 0
+        self.diagonal = frame.pencil.symmetric
+        self.self_adjoint = self.diagonal and noise.symmetric
+        self.eigenvalues = schur_eigenvalues(self.A)
+
+    @cached_property
+    def K(self) -> np.ndarray:
+        """The matrix of the implicit step."""
+        return np.eye(self.size) - self.tau * self.A
+
+    @cached_property
+    def K_inverse(self) -> np.ndarray:
+        """Its inverse."""
+        return np.diag(1 / self.K.diagonal()) if self.diagonal else np.linalg.inv(self.K)
+
+    def mass(self, Y: np.ndarray) -> np.ndarray:
+        """``K Y K'``."""
+        return self._congruence(self.K, Y)
+
+    def solve_mass(self, Y: np.ndarray) -> np.ndarray:
+        """``K^-1 Y K'^-1``."""
+        return self._congruence(self.K_inverse, Y)
+
+    def _congruence(self, M: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        if not self.tau:
+            return Y
+        return M.diagonal()[:, None] * Y * M.diagonal() if self.diagonal else M @ Y @ M.T
+
+    @property
+    def drift_rate(self) -> float:
+        """The growth rate of the scheme without its noise."""
+        values = self.eigenvalues
+        rates = (2 * values.real - self.tau * np.abs(values) ** 2) / np.abs(1 - self.tau * values) ** 2
+        return float(rates.max())
+
+    def drift_resolvent(self, shift: float) -> MatrixMap:
+        """The inverse of ``shift mass - generator`` without its noise."""
+        if self.diagonal:
+            a, k = -self.A.diagonal(), self.K.diagonal()
+            symbol = np.add.outer(a, a) + self.tau * np.outer(a, a) + shift * np.outer(k, k)
+            return lambda F: F / symbol
+        # It is (H Y D' + D Y H') / 2, a Lyapunov operator in H^-1 D. This D has no cancellation at small tau.
+        c, identity = math.sqrt(1 + shift * self.tau), np.eye(self.size)
+        D = shift / (c + 1) * identity - c * self.A
+        if not self.tau:
+            return lambda F: solve_triangular_sylvester(D, D, F)
+        inverse = np.linalg.inv(c * self.K + identity)
+        T = inverse @ D
+        return lambda F: solve_triangular_sylvester(T, T, 2 * inverse @ F @ inverse.T)
+
+    def solve(
+        self, resolvent: MatrixMap, F: np.ndarray, accuracy: float, guess: np.ndarray | None = None
+    ) -> tuple[np.ndarray, bool]:
+        """``Y`` with ``shift mass(Y) - generator(Y) = F``, from the `drift_resolvent` of that shift."""
+        if not self.has_noise:
+            return symmetrized(resolvent(F)), True
+        Y, converged = solve_split(resolvent, self.noise, F, accuracy, guess, self_adjoint=self.self_adjoint)
+        return symmetrized(Y), converged
+
+    def safe_shift(self, floor: float, gap: float) -> float:
+        """A shift of at least ``floor + gap`` at which noise is the lesser term: one above the growth rate."""
+        while self.has_noise and math.isfinite(gap):
+            resolvent = self.drift_resolvent(floor + gap)
+            Y, radius = resolvent(np.eye(self.size)), 0.0
+            for _ in range(3):
+                Y = resolvent(self.noise(Y / np.linalg.norm(Y)))
+                if not (radius := float(np.linalg.norm(Y))):
+                    break
+            if not radius > 0.5:
+                break
+            gap *= max(1.5, 2 * radius)
+        return floor + gap
+
+
+def solve_split(
+    resolvent: MatrixMap,
+    noise: MatrixMap,
+    F: np.ndarray,
+    accuracy: float,
+    guess: np.ndarray | None = None,
+    *,
+    self_adjoint: bool = False,
+) -> tuple[np.ndarray, bool]:
+    """``Y = resolvent(noise(Y) + F)`` by a Krylov method, and whether it converged.
+
+    `self_adjoint` says that `noise` is, and that `resolvent` scales each entry by a positive number.
+    """
+    size = float(np.abs(F).max(initial=0.0))
+    if not size:
+        return np.zeros_like(F), True
+    scale = np.sqrt(resolvent(np.ones_like(F))) if self_adjoint else 1.0
+
+    def matvec(y: np.ndarray) -> np.ndarray:
+        return y - (resolvent(noise(scale * y.reshape(F.shape))) / scale).ravel()
+
+    operator = LinearOperator((F.size, F.size), matvec, dtype=float)
+    b = (resolvent(F / size) / scale).ravel()
+    x0 = None if guess is None else (guess / size / scale).ravel()
+    accuracy = max(accuracy, 1e-15)
+    if self_adjoint:
+        y, failed = cg(operator, b, x0, rtol=accuracy, maxiter=300)
+    else:
+        y, failed = gmres(operator, b, x0, rtol=max(accuracy, 1e-14), restart=40, maxiter=6)
+        failed = failed and np.linalg.norm(b - matvec(y)) > 1e-12 * np.linalg.norm(y)
+    return size * scale * y.reshape(F.shape), not failed

@@ -1,0 +1,125 @@
+"""The mean-square growth rate and the critical noise scale, as eigenvalues with low-rank eigenmatrices.
+
+Both belong to maps that keep matrices semidefinite, so the eigenvalue is real and its eigenmatrix is
+semidefinite (Damm, Rational Matrix Equations in Stochastic Control).
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lowrank_lyap.errors import ConvergenceError
+from lowrank_lyap.linalg._compress import symmetrized
+from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.model._system import System
+from lowrank_lyap.projection._arnoldi import Arnoldi
+from lowrank_lyap.projection._growth import SMALL, Growth
+from lowrank_lyap.projection._instability import pole_above
+from lowrank_lyap.projection._settle import Answer, settle
+from lowrank_lyap.projection._small import MatrixMap, SmallSystem
+
+
+def near_zero(pencil: Pencil) -> float:
+    """A positive pole below every decay rate that double precision can tell from 0."""
+    return 1e-13 * pencil.typical
+
+
+def stationary_growth(pencil: Pencil, limit: int | None = None) -> Growth:
+    """An empty basis whose poles start at the slowest mode."""
+    pole = pole_above(pencil, near_zero(pencil))
+    return Growth(pencil, pole, max(pole, pencil.slowest(pole)), limit=limit)
+
+
+def _perron(apply: MatrixMap, start: np.ndarray, accuracy: float) -> tuple[float, np.ndarray, float]:
+    """The spectral radius of a positive map, its eigenmatrix, and the relative residual."""
+    value, Y, residual = 0.0, start, 1.0
+    for _ in range(10):
+        arnoldi = Arnoldi(Y)
+        for _ in range(50):
+            growing = arnoldi.advance(apply(arnoldi.newest))
+            values, vectors = np.linalg.eig(arnoldi.H)
+            best = np.argmax(values.real)
+            value = float(values[best].real)
+            residual = abs(vectors[-1, best]) * arnoldi.remainder / (abs(value) or 1.0) if growing else 0.0
+            if residual <= accuracy:
+                break
+        Y = arnoldi.combine(vectors[:, best].real)
+        if residual <= accuracy:
+            break
+    return value, Y * np.sign(np.trace(Y)), residual
+
+
+def small_rate(small: SmallSystem, accuracy: float) -> Answer:
+    """The rightmost eigenvalue of ``Y -> A Y + Y A' + noise(Y)``."""
+    drift, blur = small.drift_rate, small.frame.pencil.blur
+    if not small.has_noise:
+        values, vectors = np.linalg.eig(small.A)
+        v = vectors[:, np.argmax(values.real)]
+        return Answer(small.frame, [drift], 0.0, np.outer(v, v.conj()).real, scale=1e9 * blur)
+    shift = small.safe_shift(drift, 0.05 * abs(drift) + 1e6 * blur)
+    resolvent = small.drift_resolvent(shift)
+    start = symmetrized(resolvent(np.eye(small.size)))
+    value, Y, residual = _perron(lambda Y: small.solve(resolvent, Y, accuracy / 10)[0], start, accuracy)
+    return Answer(small.frame, [shift - 1 / value], residual, Y, scale=abs(drift) + 1 / value)
+
+
+def small_radius(small: SmallSystem, accuracy: float, *, linear: bool) -> Answer:
+    """One over the square of the factor on the noise that makes the rate 0."""
+    resolvent = small.drift_resolvent(0.0)
+    Y, radius, residual = symmetrized(resolvent(np.eye(small.size))), 1.0, 0.0
+    for _ in range(1 if linear else 8):  # a closure is not linear in the strength of the noise
+        noise = small.noise.scaled(radius**-0.5)
+        value, Y, residual = _perron(lambda Y: resolvent(noise(Y)), Y, accuracy)  # noqa: B023
+        radius *= max(value, 0.0)
+        if not radius or abs(value - 1) < accuracy:
+            break
+    return Answer(small.frame, [radius], residual, Y)
+
+
+class Spectrum:
+    """The stability of a large system, on one basis of its slow modes."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.pencil = system, system._pencil
+        self.growth = stationary_growth(self.pencil)
+        self.drift_rate = math.nan
+        # Real poles can miss a lightly damped mode of high frequency, so small systems get all modes.
+        affordable = SMALL if self.pencil.symmetric else 300 if len(system.noise) else 1500
+        if system.size <= affordable:
+            self.growth.use_whole_space()
+        else:
+            self.growth.explore(16, sweeps=4)
+
+    def rate(self, tol: float) -> float:
+        """The mean square grows like ``exp(rate t)``."""
+
+        def solve(small: SmallSystem, accuracy: float) -> Answer:
+            self.drift_rate = small.drift_rate
+            return small_rate(small, accuracy)
+
+        return self._settle(solve, tol, "mean-square rate")
+
+    def critical_scale(self, tol: float) -> float:
+        """The factor on the noise that makes the rate 0. Call `rate` first."""
+        if not self.is_negative(self.drift_rate):
+            return 0.0
+        if not len(self.system.noise):
+            return math.inf
+        linear = not self.system.noise.rough or self.growth.basis.whole
+        radius = self._settle(lambda small, accuracy: small_radius(small, accuracy, linear=linear), tol, "critical scale")
+        return radius**-0.5 if radius else math.inf
+
+    def is_negative(self, rate: float) -> bool:
+        """Whether a rate is below 0 by more than rounding."""
+        return rate < -100 * self.pencil.blur
+
+    def _settle(self, solve: Callable[[SmallSystem, float], Answer], tol: float, name: str) -> float:
+        self.growth.history.clear()
+        answer, error = settle(self.growth, self.system.noise, solve, tol, explore=[None])
+        if not error <= tol:
+            raise ConvergenceError(
+                f"The {name} settled to {error:.1e} on {len(self.growth.basis)} columns, not to tol={tol:g}. "
+                "Raise tol, or use a coarser mesh."
+            )
+        return float(answer.values[0])

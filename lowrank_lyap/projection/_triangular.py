@@ -1,0 +1,30 @@
+"""Small Sylvester equations in real Schur form."""
+
+import numpy as np
+from scipy.linalg.lapack import dtrsyl
+
+_LEAF = 48
+
+
+def solve_triangular_sylvester(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """``X`` with ``A X + X B' = C`` for quasi-triangular `A` and `B`.
+
+    LAPACK's routine works entry by entry. Halving recursively, after Jonsson and Kagstrom, leaves most of
+    the work to matrix products.
+    """
+    if max(C.shape) <= _LEAF:
+        X, scale, _ = dtrsyl(A, B, C, tranb="T")
+        return X / scale
+    if len(A) < len(B):
+        return solve_triangular_sylvester(B, A, C.T).T
+    k = len(A) // 2
+    k += bool(A[k, k - 1])  # a 2 x 2 block stays whole
+    lower = solve_triangular_sylvester(A[k:, k:], B, C[k:])
+    upper = solve_triangular_sylvester(A[:k, :k], B, C[:k] - A[:k, k:] @ lower)
+    return np.vstack([upper, lower])
+
+
+def schur_eigenvalues(T: np.ndarray) -> np.ndarray:
+    """The eigenvalues of a matrix in LAPACK's real Schur form."""
+    frequency = np.sqrt(np.abs(T.diagonal(-1))) * np.sqrt(np.abs(T.diagonal(1)))
+    return T.diagonal() + 1j * (np.append(frequency, 0.0) - np.insert(frequency, 0, 0.0))

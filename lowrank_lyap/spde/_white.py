@@ -1,0 +1,166 @@
+"""Space-time white noise in 1D.
+
+Its term ``sigma^2 mass(weight=l)``, with ``l(x) = sum_ij L_ij phi_i(x) phi_j(x)``, integrates a polynomial of
+degree 4p. A Gauss rule of that degree is exact, and makes it modal noise with one mode of rank one for each
+point: ``N_q = sigma sqrt(w_q) phi(x_q) phi(x_q)'``.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+import fem
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._basis import Frame
+from lowrank_lyap.linalg._compress import symmetrized
+from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.model._noise import Noise, ProjectedNoise
+from lowrank_lyap.spde._bands import band_of_inverse
+from lowrank_lyap.spde._panels import Panels
+
+
+class WhiteModes(Noise):
+    """The modes at the quadrature `points`, in ascending order; `weights` holds ``sigma^2 w_q``."""
+
+    rough = True
+
+    def __init__(self, space: fem.Space, points: np.ndarray, weights: np.ndarray, values: sp.csr_array) -> None:
+        self.space, self.points, self.weights, self.values = space, points, weights, values
+
+    @classmethod
+    def on(cls, space: fem.Space, sigma: float) -> "WhiteModes":
+        """The noise of strength `sigma`."""
+        values, weights, points = space.quadrature(4 * space.degree)
+        order = np.argsort(points[0], kind="stable")
+        return cls(space, points[:, order], sigma**2 * weights[order], values[order])
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, index: int) -> Operator:
+        row = self.values[[index]]
+        return MatrixOperator(sp.csr_array(np.sqrt(self.weights[index]) * (row.T @ row)))
+
+    @property
+    def T(self) -> "WhiteModes":
+        return self
+
+    @property
+    def symmetric(self) -> bool:
+        return True
+
+    @cached_property
+    def _transposed(self) -> sp.csr_array:
+        return sp.csr_array(self.values.T)
+
+    def test(self, at_points: np.ndarray, like: VectorArray) -> VectorArray:
+        """``sum_q at_points_q phi(x_q)``, in the space of `like`."""
+        return like.space.from_numpy(self._transposed @ at_points)
+
+    def apply(self, Z: VectorArray, U: VectorArray) -> VectorArray:
+        field = np.sum((self.values @ Z.to_numpy()) ** 2, axis=1)
+        return self.test((self.weights * field)[:, None] * (self.values @ U.to_numpy()), U)
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, sp.csr_array]:
+        """The flat positions ``(i, j)`` of the mass matrix's pattern, and ``phi_i phi_j`` at each point."""
+        pattern = (abs(self._transposed) @ abs(self.values)).tocoo()
+        products = self._transposed[pattern.row].multiply(self._transposed[pattern.col])
+        return np.ravel_multi_index((pattern.row, pattern.col), pattern.shape), sp.csr_array(products)
+
+    def apply_dense(self, L: np.ndarray) -> np.ndarray:
+        positions, products = self._pairs
+        total = np.zeros(L.shape)
+        total.flat[positions] = products @ (self.weights * (L.flat[positions] @ products))
+        return total
+
+    def project(self, frame: Frame, tau: float, tol: float) -> ProjectedNoise:
+        return _ProjectedWhite(self, frame, tau, tol)
+
+    def sample(self, X: VectorArray, dW: np.ndarray) -> VectorArray:
+        at_points = self.values @ X.to_numpy()
+        at_points *= dW
+        at_points *= np.sqrt(self.weights)[:, None]
+        return self.test(at_points, X)
+
+    def driven_like(self, finer: Noise) -> Noise:
+        # The finer mesh's rule is exact on this mesh too, if that is nested in it.
+        if isinstance(finer, WhiteModes):
+            coupled = WhiteModes(self.space, finer.points, finer.weights, self.space.probes(finer.points))
+            Z = MatrixOperator(self.values).source.from_numpy(np.cos(np.arange(self.space.size) ** 2.0))
+            ours, theirs = self.apply(Z, Z), coupled.apply(Z, Z)
+            if (ours - theirs).norm()[0] <= 1e-9 * ours.norm()[0]:
+                return coupled
+        raise InputError("Levels with white noise need one sigma and nested meshes, ordered coarse to fine.")
+
+
+class _ProjectedWhite(ProjectedNoise):
+    """White noise on a basis of slow modes, with a closure for the others.
+
+    Those are so fast that they stay in equilibrium with what drives them. A source ``f(x)`` puts
+    ``f(x) response(x)`` into ``l(x)``, where ``response = sum_i e_i(x)^2 / (2 a_i + tau a_i^2)`` over the
+    modes outside the basis. The noise is such a source itself, which raises its intensity to
+    ``sigma^2 / (1 - sigma^2 response)``.
+    """
+
+    def __init__(self, noise: WhiteModes, frame: Frame, tau: float, tol: float) -> None:
+        self.noise, self.frame = noise, frame
+        self.panels = Panels(noise.values, frame, 1e-14 if frame.basis.whole else max(1e-14, tol / 10))
+        self.closed = not frame.basis.whole and frame.pencil.has_entries and frame.pencil.product is not None
+        self.response = self._response(tau) if self.closed else np.zeros(len(noise))
+        self._apply = self.scaled(1.0)
+
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        return self._apply(Y)
+
+    def _intensity(self, factor: float) -> np.ndarray:
+        """Times the quadrature weights. The cap matters only while the basis is far too small."""
+        noise = self.noise
+        strength = factor**2 * noise.weights.sum() / np.ptp(noise.space.mesh.p)
+        return factor**2 * noise.weights / (1 - np.minimum(0.5, strength * self.response))
+
+    def scaled(self, factor: float) -> Callable[[np.ndarray], np.ndarray]:
+        return self.panels.mass_of_field(self._intensity(factor))
+
+    def _response(self, tau: float) -> np.ndarray:
+        # 1 / (2 a + tau a^2) = (1 / a - 1 / (a + 2 / tau)) / 2. Taking the slow modes out of an unshifted inverse
+        # would cancel too many digits, so we extrapolate from two shifts that are small beside the tail.
+        rates = np.linalg.eigvalsh(-symmetrized(self.frame.A))
+        shift = abs(np.median(rates)) / 25 + 2 * max(0.0, -rates[0])
+        terms = [(1.0, shift, 1.0), (-0.5, 2 * shift, 1.0)]
+        terms += [(-weight, pole + 2 / tau, 1.0) for weight, pole, _ in terms if tau]
+        return np.maximum(self._outside(terms), 0.0)
+
+    def _outside(self, terms: list[tuple[float, float, float]]) -> np.ndarray:
+        """``sum_i e_i(x)^2 weight / (e + d a_i)`` over the tail, summed over `terms` ``(weight, e, d)``."""
+        pencil, order = self.frame.pencil, np.argsort(self.noise.space.points[0])
+        E, A = (sp.csr_array(M)[order][:, order] for M in (pencil.E.matrix, symmetrized(pencil.A.matrix)))
+        pattern = (abs(E) + abs(A)).tocoo()
+        width = max(self.noise.space.degree, np.abs(pattern.row - pattern.col).max())
+        if width > 8:  # not a differential operator on this mesh
+            return np.zeros(len(self.noise))
+        everything = sum(weight * band_of_inverse(e * E - d * A, width) for weight, e, d in terms)
+        small, identity = symmetrized(self.frame.A), np.eye(self.frame.size)
+        kept = sum(weight * np.linalg.inv(e * identity - d * small) for weight, e, d in terms)
+        values = self.noise.values[:, order]
+        return (values @ everything).multiply(values).sum(axis=1) - self.panels.field(np.asarray(kept))
+
+    def tail(self, gram: Operator, lag: float) -> np.ndarray | float:
+        if not (self.closed and getattr(gram, "sparse", False) and gram.matrix.sum() >= 0.5 * abs(gram.matrix).sum()):
+            return 0.0
+        # The Gram matrix is like a weighted mass matrix, and its diagonal tells the weight.
+        values = abs(self.noise.values)
+        weight = values @ (gram.matrix.diagonal() / self.frame.pencil.E.matrix.diagonal()) / values.sum(axis=1)
+        response = self.response + (self._outside([(lag, 1.0, 0.0)]) if lag else 0.0)
+        return self.panels.mass(self._intensity(1.0) * np.nan_to_num(weight) * response)
+
+    def add_image(
+        self, total: VectorArray, Y: np.ndarray, G: np.ndarray, F: np.ndarray, rng: np.random.Generator
+    ) -> VectorArray:
+        # No random part: it would be white, and the slow modes that it asks for are in the basis anyway.
+        tests = self.noise.values @ self.frame.expand_test(G).to_numpy()
+        return total + self.noise.test((self._intensity(1.0) * self.panels.field(Y))[:, None] * tests, total)

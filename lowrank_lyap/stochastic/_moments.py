@@ -1,0 +1,152 @@
+"""The second moment of the SPDE scheme, and the cost of one initial value."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.differential._problem import Problem, as_steps, as_times
+from lowrank_lyap.differential._projected import evolve, start_growth
+from lowrank_lyap.differential._solve import solve_problem
+from lowrank_lyap.errors import ConvergenceError, InputError
+from lowrank_lyap.linalg._compress import symmetric_norm
+from lowrank_lyap.linalg._inputs import as_choice, as_tolerance, as_vectors
+from lowrank_lyap.linalg._threads import serial_blas
+from lowrank_lyap.model._noise import Modes
+from lowrank_lyap.model._observation import Square, as_square, factored
+from lowrank_lyap.model._solution import Solution
+from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.projection._settle import Answer, settle
+from lowrank_lyap.projection._small import SmallSystem
+
+
+def as_state(x0: Any, system: System) -> VectorArray:
+    """One initial value."""
+    x = as_vectors(x0, as_system(system).A.source, "x0")
+    if len(x) != 1:
+        raise InputError(f"x0 must be one vector, not {len(x)}. solve_differential serves many at once.")
+    return x
+
+
+def _forward(system: System, x0: Any, T: Any, steps: Any, tol: Any) -> Problem:
+    x, steps = as_state(x0, system), as_steps(steps)
+    return Problem(system, None, factored(system.E.apply(x), "x0"), as_times(None, T, steps), steps, as_tolerance(tol))
+
+
+def second_moment(
+    system: System, x0: Any, *, T: float, steps: int | None, method: str = "auto", tol: float = 1e-6
+) -> Solution:
+    r"""The second moment $P_N = \mathbb{E}[x_N x_N^\top]$ of the semi-implicit Euler-Maruyama scheme.
+
+    $$K P_n K^\top = E P_{n-1} E^\top + \tau \sum_k N_k P_{n-1} N_k^\top, \quad P_0 = x_0 x_0^\top$$
+
+    The result's `variance` and `diagonal` are the variance and the mean square of each unknown.
+
+    Parameters
+    ----------
+    system : System
+    x0 : (n,) array
+    T, steps, method, tol
+        As in `solve_differential`.
+    """
+    problem = _forward(system, x0, T, steps, tol)
+    solution = solve_problem(problem, method)
+    # Without noise the second moment is the square of the mean.
+    quiet = dataclasses.replace(problem, system=System._from_parts(problem.pencil, Modes(())))
+    try:
+        mean = solve_problem(quiet, "projected")
+    except ConvergenceError as failure:
+        mean = failure.solution  # its error matters only relative to the second moment
+        if mean.error_estimate * mean.eigenvalues.max(initial=0) > tol * solution.eigenvalues.max(initial=0):
+            raise ConvergenceError(f"The mean, which the variance needs, failed. {failure}", solution) from failure
+    solution._variance = problem.pencil.space.from_numpy(np.maximum(solution.diagonal - mean.diagonal, 0.0)[:, None])
+    return solution
+
+
+@serial_blas()
+def functional(
+    system: System,
+    x0: Any,
+    *,
+    T: float,
+    steps: int | None,
+    running: Any = None,
+    terminal: Any = None,
+    scheme: str = "lyapunov",
+    tol: float = 1e-6,
+) -> float:
+    r"""The cost $\Phi(x_0) = \mathbb{E} [\int_0^T |R X(t)|^2 dt + |G X(T)|^2]$ of one initial value.
+
+    It runs forward from $x_0 x_0^\top$, where the rank is low whatever is observed, `IDENTITY` included.
+
+    Parameters
+    ----------
+    system : System
+    x0 : (n,) array
+    T, steps, running, terminal
+        As in `solve_differential`.
+    scheme : {"lyapunov", "spde"}
+        "lyapunov" gives $x_0^\top E^\top L_N E x_0$, as `solve_differential` does. "spde" gives
+        $\mathrm{tr}(G_h P_N) + \tau \sum_{n<N} \mathrm{tr}(R_h P_n)$, which `monte_carlo` estimates. They
+        have the same limit for short steps.
+    tol : float
+        The relative error of the result.
+    """
+    problem = _forward(system, x0, T, steps, tol)
+    sampled = as_choice(scheme, "scheme", ("lyapunov", "spde")) == "spde"
+    R, G = as_square(running, problem.pencil, "running"), as_square(terminal, problem.pencil, "terminal")
+    if not (problem.initial and (R or G)):
+        return 0.0
+    cost = _Cost(problem, problem.initial, R, G, sampled)
+    answer, error = settle(start_growth(problem), system.noise, cost, problem.tol)
+    if not error <= problem.tol:
+        cause = "The second moment is not of low rank at this accuracy"
+        if answer.accuracy > error / 2:
+            cause = "Rounding errors allow no better: the observations see too little of the state"
+        raise ConvergenceError(
+            f"The cost is {answer.values[0]:.8g} with an error of {error:.1e}, not tol={tol:g}. {cause}. Raise "
+            "tol, or use solve_differential."
+        )
+    return float(answer.values[0])
+
+
+@dataclasses.dataclass
+class _Cost:
+    """The cost on a basis. `dilution` is by how much the state outweighs what is observed of it."""
+
+    problem: Problem
+    initial: Square
+    running: Square | None
+    terminal: Square | None
+    sampled: bool
+    dilution: float = 10.0
+
+    def __call__(self, small: SmallSystem, accuracy: float) -> Answer:
+        answer = self._solve(small, accuracy / self.dilution)
+        if answer.accuracy > 10 * accuracy:
+            answer = self._solve(small, accuracy / self.dilution)
+        return answer
+
+    def _solve(self, small: SmallSystem, accuracy: float) -> Answer:
+        problem, frame, tau, accuracy = self.problem, small.frame, self.problem.tau, max(accuracy, 1e-14)
+        P0 = self.initial.project(frame, small.noise)
+        terms = []
+        # The Lyapunov scheme is the adjoint of the second moment with its two half steps in the other order.
+        if self.running:
+            path = evolve(problem, small, None, small.mass(P0) if self.sampled else P0, problem.times, accuracy)
+            terms.append((self.running.project(frame, small.noise, output=True), path.states[0], path))
+        if self.terminal and self.sampled:
+            path = evolve(problem, small, P0, None, problem.times, accuracy)
+            terms.append((self.terminal.project(frame, small.noise, output=True), path.states[0], path))
+        elif self.terminal:
+            path = evolve(problem, small, small.solve_mass(P0), None, ((problem.steps or 1) * tau - tau if tau else problem.T,), accuracy)
+            P = path.states[0] + tau * small.noise(path.states[0])
+            terms.append((self.terminal.project(frame, small.noise, tau, output=True), P, path))
+        value = sum(float(np.vdot(S, P)) for S, P, _ in terms)
+        problem.require_finite(value)
+        reaches = [symmetric_norm(S) * np.trace(P) for S, P, _ in terms]
+        error = sum(reach * path.error for reach, (_, _, path) in zip(reaches, terms, strict=True))
+        self.dilution = max(1.0, sum(reaches) / value) if value > 0 else self.dilution
+        load = sum(path.load / (symmetric_norm(path.load) or 1.0) for _, _, path in terms)
+        return Answer(frame, [max(value, 0.0)], error and error / max(value, error), np.asarray(load))

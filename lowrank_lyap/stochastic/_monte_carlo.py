@@ -1,0 +1,204 @@
+"""Monte Carlo estimates of the cost."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
+from lowrank_lyap.linalg._compress import square_root, symmetric_norm
+from lowrank_lyap.linalg._inputs import as_count
+from lowrank_lyap.linalg._memory import require_memory
+from lowrank_lyap.linalg._ranks import progress
+from lowrank_lyap.linalg._threads import serial_blas
+from lowrank_lyap.model._observation import Square, as_square
+from lowrank_lyap.model._solution import Solution
+from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.projection._spectrum import Spectrum
+from lowrank_lyap.stochastic._executors import run_batches
+from lowrank_lyap.stochastic._moments import as_state
+from lowrank_lyap.stochastic._paths import Scheme, Seed, as_seed, copies
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean over random samples.
+
+    Attributes
+    ----------
+    mean, stderr : float
+        The estimate and its standard error.
+    samples : int
+        The number of samples.
+    levels : tuple of Estimate
+        The terms of a multilevel estimate, coarsest first.
+    """
+
+    mean: float
+    stderr: float
+    samples: int
+    levels: tuple["Estimate", ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.mean:.6g} +- {self.stderr:.2g}, {self.samples:,} samples)"
+
+
+def estimate(values: np.ndarray) -> Estimate:
+    """The mean of independent `values`."""
+    return Estimate(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values)), len(values))
+
+
+@dataclass(frozen=True)
+class PathCost:
+    """The cost ``|G x_N|^2 + tau sum_(n<N) |R x_n|^2`` of the paths from `x`."""
+
+    scheme: Scheme
+    x: VectorArray
+    running: Square | None
+    terminal: Square | None
+    seed: Seed = ()
+
+    @classmethod
+    def checked(cls, system: System, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed) -> "PathCost":
+        """From what a user passed."""
+        x, pencil = as_state(x0, system), system._pencil
+        squares = as_square(running, pencil, "running"), as_square(terminal, pencil, "terminal")
+        return cls(Scheme.checked(system, T, steps), x, *squares, seed)
+
+    def __call__(self, batch: range) -> np.ndarray:
+        """Two rows: the cost of each sample, and ``|x_N|^2``."""
+        return self.along(self.scheme.increments(self.seed, batch), len(batch))
+
+    def along(self, increments: Iterable[np.ndarray], count: int) -> np.ndarray:
+        """The same for `count` given paths of the noise."""
+        scheme, costs = self.scheme, np.zeros(count)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for n, X in enumerate(scheme.states(copies(self.x, count), increments)):
+                if self.running and n < scheme.steps:
+                    costs += scheme.tau * self.running.values(X)
+            if self.terminal:
+                costs += self.terminal.values(X)
+            squares = X.pairwise_inner(X, scheme.system._pencil.product)
+        scheme.require_finite(costs)
+        return np.array([costs, squares])
+
+    def warn_if_unreliable(self, squares: np.ndarray) -> None:
+        """Warn if paths too rare to be among the samples carry the mean, judging by their final `squares`."""
+        start = self.x.norm2(self.scheme.system._pencil.product)[0]
+        logarithms = np.log(np.clip(squares / (start or 1.0), 1e-300, 1e300))
+        if logarithms.var() < 0.5:
+            return
+        typical, T = logarithms.mean() / self.scheme.T, self.scheme.T
+        try:
+            rate = Spectrum(self.scheme.system).rate(1e-2)
+        except ConvergenceError:
+            rate = typical + logarithms.var() / (2 * T)
+        # A lognormal whose logarithm has variance v needs exp(v) samples. A gap to the growth of the mean
+        # square shows a longer tail than the samples do, unless the initial value lacks the slowest mode.
+        spread = max(logarithms.var(), min(2 * (rate - typical) * T, 4 * logarithms.var()))
+        if spread > math.log(len(squares)) and (self.terminal or (self.running and rate > 0)):
+            warnings.warn(
+                f"This Monte Carlo estimate cannot be trusted, nor can its standard error. The mean square "
+                f"{'grows' if rate > 0 else 'decays'} at the rate {rate:.3g} while typical paths "
+                f"{'grow' if typical > 0 else 'decay'} at the rate {typical:.3g}, so the mean comes from paths "
+                f"too rare for {len(squares):,} samples. Use functional(..., scheme='spde'), which needs none.",
+                MonteCarloWarning,
+                stacklevel=4,
+            )
+
+
+def collect(job: Any, scheme: Scheme, samples: int, executor: Any, batch_size: int | None = None) -> np.ndarray:
+    """The results of `job` for all samples, side by side."""
+    require_memory(64.0 * samples, f"A run with {samples:,} samples", "Take fewer.")
+    results = []
+    with progress(scheme.system.A.source, "monte carlo", " samples", samples) as bar:
+        for result in run_batches(job, scheme.batches(samples, batch_size), executor):
+            results.append(result)
+            bar.update(result.shape[-1])
+    return np.hstack(results)
+
+
+@serial_blas()
+def monte_carlo(
+    system: System,
+    x0: Any,
+    *,
+    T: float,
+    steps: int,
+    samples: int,
+    running: Any = None,
+    terminal: Any = None,
+    seed: int | None = None,
+    executor: Any = None,
+    batch_size: int | None = None,
+) -> Estimate:
+    r"""Estimate the cost of one initial value from paths of the semi-implicit Euler-Maruyama scheme.
+
+    $$\Phi \approx \frac{1}{M} \sum_{j=1}^M \Big( |G x_N^{(j)}|^2 + \tau \sum_{n<N} |R x_n^{(j)}|^2 \Big)$$
+
+    Its expectation is ``functional(..., scheme="spde")``.
+
+    Parameters
+    ----------
+    system : System
+    x0 : (n,) array
+    T, steps, running, terminal
+        As in `solve_differential`.
+    samples : int
+        $M$, at least 2.
+    seed : int, optional
+        It fixes every path, whatever the `executor` and the `batch_size`.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Each of its workers receives and factors the system once.
+    batch_size : int, optional
+        The samples that advance together. Memory is a few times ``n * batch_size`` numbers.
+
+    Warns
+    -----
+    MonteCarloWarning
+        If the mean square outgrows typical paths by more than so many samples can show.
+    """
+    cost = PathCost.checked(system, x0, T, steps, running, terminal, as_seed(seed, as_system(system)))
+    batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
+    costs, squares = collect(cost, cost.scheme, as_count(samples, "samples", least=2), executor, batch_size)
+    cost.warn_if_unreliable(squares)
+    return estimate(costs)
+
+
+@serial_blas()
+def monte_carlo_operator(
+    system: System, *, T: float, steps: int, samples: int, running: Any = None, terminal: Any = None, seed: int | None = None
+) -> Solution:
+    r"""The Monte Carlo estimate for all initial values at once: a dense baseline for small systems.
+
+    With the random matrices $F_n$ that take $x_0$ to $x_n$,
+
+    $$E^\top L E = \frac{1}{M} \sum_j \Big( F_N^\top G_h F_N + \tau \sum_{n<N} F_n^\top R_h F_n \Big).$$
+
+    The arguments are those of `monte_carlo`, and with the same `seed` the result's `functional` equals its
+    mean. `error_estimate` is a relative standard error, not a promise.
+    """
+    pencil, size = as_system(system)._pencil, system.size
+    scheme, samples = Scheme.checked(system, T, steps), as_count(samples, "samples", least=2)
+    require_memory(150.0 * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
+    R, G = as_square(running, pencil, "running"), as_square(terminal, pencil, "terminal")
+    entropy, total, squares = as_seed(seed, system), np.zeros((size, size)), np.zeros((size, size))
+    start = pencil.solve(math.inf, pencil.space.from_numpy(np.eye(size)))
+    for batch in scheme.batches(samples, max(1, 2**16 // size**2)):
+        increments = (np.repeat(dW, size, axis=1) for dW in scheme.increments(entropy, batch))
+        L = np.zeros((len(batch), size, size))
+        for n, X in enumerate(scheme.states(copies(start, len(batch)), increments)):
+            square, weight = (G, 1.0) if n == scheme.steps else (R, scheme.tau)
+            if square:
+                F, SF = (U.to_numpy().reshape(size, len(batch), size).swapaxes(0, 1) for U in (X, square.apply(X)))
+                L += weight * F.mT @ SF
+        scheme.require_finite(L)
+        total, squares = total + L.sum(axis=0), squares + np.sum(L**2, axis=0)
+    mean = total / samples
+    stderr = math.sqrt(max(0.0, np.sum(squares / samples - mean**2)) / (samples - 1))
+    Z, error = pencil.space.from_numpy(square_root(mean)), stderr and stderr / symmetric_norm(mean)
+    return Solution(Z, pencil.T.E, method="monte carlo", backend=pencil.backend, error_estimate=error)

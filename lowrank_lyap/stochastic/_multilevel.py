@@ -1,0 +1,94 @@
+"""The multilevel Monte Carlo estimator (Heinrich; Giles) over nested meshes."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._inputs import as_count
+from lowrank_lyap.linalg._threads import serial_blas
+from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.stochastic._monte_carlo import Estimate, PathCost, collect, estimate
+from lowrank_lyap.stochastic._paths import as_seed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Level:
+    """One discretization in `multilevel_monte_carlo`. The fields are the arguments of `monte_carlo`."""
+
+    system: System
+    x0: Any
+    steps: int
+    samples: int
+    running: Any = None
+    terminal: Any = None
+
+
+@dataclass(frozen=True)
+class _Correction:
+    """The cost on a level less that on the next coarser one, along the same paths of the noise."""
+
+    fine: PathCost
+    coarse: PathCost
+
+    def __call__(self, batch: range) -> np.ndarray:
+        # Drawing the increments a second time costs less than holding them.
+        increments = self.fine.scheme.increments(self.fine.seed, batch)
+        ratio = self.fine.scheme.steps // self.coarse.scheme.steps
+        summed = (np.sum(list(itertools.islice(increments, ratio)), axis=0) for _ in range(self.coarse.scheme.steps))
+        result = self.fine(batch)
+        result[0] -= self.coarse.along(summed, len(batch))[0]
+        return result
+
+
+def _couple(fine: PathCost, coarse: PathCost) -> _Correction:
+    if fine.scheme.steps % coarse.scheme.steps:
+        raise InputError(
+            f"A level has {fine.scheme.steps} steps, which is no multiple of the {coarse.scheme.steps} before it. "
+            "Order the levels coarse to fine, and multiply the steps by a whole number."
+        )
+    system = coarse.scheme.system
+    driven = System._from_parts(system._pencil, system.noise.driven_like(fine.scheme.system.noise))
+    return _Correction(fine, dataclasses.replace(coarse, scheme=dataclasses.replace(coarse.scheme, system=driven)))
+
+
+@serial_blas()
+def multilevel_monte_carlo(levels: Sequence[Level], *, T: float, seed: int | None = None, executor: Any = None) -> Estimate:
+    r"""Estimate the cost on the finest level, with most samples on the coarse ones.
+
+    $$\mathbb{E} \, \Phi_L = \mathbb{E} \, \Phi_0 + \sum_{l=1}^L \mathbb{E} [\Phi_l - \Phi_{l-1}]$$
+
+    Both terms of a difference follow the same Wiener processes. So modal noise needs the same modes on every
+    level, and white noise nested meshes. For a kernel, pass one `fem.karhunen_loeve` to `ModalNoise`:
+    expansions on separate meshes differ in their signs, and would couple poorly.
+
+    Parameters
+    ----------
+    levels : sequence of Level
+        Coarse to fine. The `steps` of each are a multiple of those before.
+    T, seed, executor
+        As in `monte_carlo`.
+
+    Returns
+    -------
+    Estimate
+        Its `levels` show where more samples would pay.
+    """
+    if not (isinstance(levels, Sequence) and levels and all(isinstance(level, Level) for level in levels)):
+        raise InputError("levels must be a list of one or more Level objects, coarse to fine.")
+    entropy = as_seed(seed, as_system(levels[0].system))
+    counts = [as_count(level.samples, "samples", least=2) for level in levels]
+    costs = [
+        PathCost.checked(level.system, level.x0, T, level.steps, level.running, level.terminal, (*entropy, index))
+        for index, level in enumerate(levels)
+    ]
+    jobs = [costs[0], *(_couple(fine, coarse) for coarse, fine in itertools.pairwise(costs))]
+    results = [collect(job, cost.scheme, count, executor) for job, cost, count in zip(jobs, costs, counts, strict=True)]
+    costs[0].warn_if_unreliable(results[0][1])
+    terms = tuple(estimate(result[0]) for result in results)
+    return Estimate(sum(term.mean for term in terms), math.hypot(*(term.stderr for term in terms)), sum(counts), terms)

@@ -1,0 +1,158 @@
+"""Sample paths of the semi-implicit Euler-Maruyama scheme."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.differential._problem import as_times
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._blocks import combine
+from lowrank_lyap.linalg._inputs import as_count, as_positive, as_vectors
+from lowrank_lyap.linalg._memory import require_memory
+from lowrank_lyap.linalg._ranks import on_root
+from lowrank_lyap.linalg._threads import serial_blas
+from lowrank_lyap.model._system import System
+from lowrank_lyap.projection._instability import overflow, require_short_step
+from lowrank_lyap.stochastic._moments import as_state
+
+Seed = tuple[int, ...]
+
+
+def as_seed(seed: Any, system: System) -> Seed:
+    """The entropy of a run; a fresh one, the same on all ranks, for None."""
+    if seed is None:
+        return (on_root(system.A.source, lambda: int(np.random.default_rng().integers(2**63))),)
+    if isinstance(seed, np.random.Generator):
+        return (int(seed.integers(2**63)),)
+    return (as_count(seed, "seed", least=0),)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """``K x_n = E x_(n-1) + sum_k N_k x_(n-1) dW_k`` on `steps` steps up to `T`."""
+
+    system: System
+    T: float
+    steps: int
+
+    @classmethod
+    def checked(cls, system: System, T: Any, steps: Any) -> "Scheme":
+        """From what a user passed."""
+        scheme = cls(system, as_positive(T, "T"), as_count(steps, "steps"))
+        require_short_step(system._pencil, scheme.tau)
+        return scheme
+
+    @property
+    def tau(self) -> float:
+        """The length of a step."""
+        return self.T / self.steps
+
+    def batches(self, samples: int, size: int | None = None) -> list[range]:
+        """The samples in blocks that advance together, of a few megabytes each by default."""
+        size = size or int(np.clip(2**17 // max(self.system.size, len(self.system.noise)), 16, 512))
+        return [range(start, min(start + size, samples)) for start in range(0, samples, size)]
+
+    def increments(self, seed: Seed, samples: range) -> Iterator[np.ndarray]:
+        """``dW`` of each step, a column for each sample.
+
+        Every sample has a stream of its own, so its path does not depend on the block that it is in.
+        """
+        modes = len(self.system.noise)
+        streams = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(j,))) for j in samples]
+        chunk = max(1, 2**21 // max(1, modes * len(samples)))
+        for start in range(0, self.steps, chunk):
+            draws = np.empty((len(samples), min(chunk, self.steps - start), modes))
+            for stream, row in zip(streams, draws, strict=True):
+                stream.standard_normal(out=row)
+            yield from (np.multiply(dW, math.sqrt(self.tau), order="C") for dW in draws.transpose(1, 2, 0))
+
+    def step(self, X: VectorArray, dW: np.ndarray, forcing: VectorArray | None = None) -> VectorArray:
+        """The next state of each column. The pencil solves with ``K / tau``."""
+        right = self.system.E.apply(X)
+        right += self.system.noise.sample(X, dW)
+        right = right * (1 / self.tau)
+        if forcing is not None:
+            right += forcing
+        return self.system._pencil.solve(1 / self.tau, right)
+
+    def states(self, X: VectorArray, increments: Iterable[np.ndarray]) -> Iterator[VectorArray]:
+        """``x_0, ..., x_N``."""
+        yield X
+        for dW in increments:
+            yield (X := self.step(X, dW))
+
+    def require_finite(self, values: np.ndarray) -> None:
+        """Raise after an overflow."""
+        if not np.all(np.abs(values) < 1e150):
+            raise overflow(self.system._pencil, math.log(1e150) / self.T)
+
+
+def copies(x: VectorArray, count: int) -> VectorArray:
+    """`x`, `count` times side by side."""
+    return combine([x], np.tile(np.eye(len(x)), count))
+
+
+@serial_blas()
+def sample_paths(
+    system: System,
+    x0: Any,
+    *,
+    T: float,
+    steps: int,
+    samples: int = 1,
+    seed: int | None = None,
+    times: Any = None,
+    forcing: Callable[[float], Any] | None = None,
+    output: Any = None,
+) -> np.ndarray:
+    r"""Paths of the semi-implicit Euler-Maruyama scheme.
+
+    $$(E - \tau A) x_n = E x_{n-1} + \tau f(t_n) + \sum_k N_k x_{n-1} \, \Delta W_k$$
+
+    Runs with the same `seed`, `steps` and number of noise modes share their random numbers, with each other
+    and with `monte_carlo`. So a reduced model can follow the same paths as the full one.
+
+    Parameters
+    ----------
+    system : System
+    x0 : (n,) array
+    T : float
+    steps, samples : int
+    seed : int, optional
+    times : sequence of float, optional
+        Keep only these multiples of the step, ascending, and `T`. By default every step from 0 to `T`.
+    forcing : callable, optional
+        $f(t)$, such as ``B @ u(t)``.
+    output : (p, n) matrix, optional
+        Keep $C x$ in place of $x$.
+
+    Returns
+    -------
+    ndarray
+        Of shape ``(samples, times, n)``, or ``(samples, times, p)``.
+    """
+    x, scheme = as_state(x0, system), Scheme.checked(system, T, steps)
+    samples, entropy = as_count(samples, "samples"), as_seed(seed, system)
+    if not (forcing is None or callable(forcing)):
+        raise InputError("forcing must be a function of time, such as lambda t: B @ u(t).")
+    C = None if output is None else as_vectors(output, x.space, "output", rows=True)
+    kept = None if times is None else [round(t / scheme.tau) for t in as_times(times, T, scheme.steps)]
+    shape = samples, scheme.steps + 1 if kept is None else len(kept), system.size if C is None else len(C)
+    require_memory(8.0 * math.prod(shape), f"An array of paths of shape {shape}", "Pass times or output.")
+    slots = {n: slot for slot, n in enumerate(kept or range(scheme.steps + 1))}
+    paths = np.empty(shape)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for batch in scheme.batches(samples):
+            X, increments = copies(x, len(batch)), scheme.increments(entropy, batch)
+            for n in range(scheme.steps + 1):
+                if n:
+                    f = None if forcing is None else as_vectors(forcing(n * scheme.tau), x.space, "forcing(t)")
+                    X = scheme.step(X, next(increments), f)
+                if n in slots:
+                    paths[batch.start : batch.stop, slots[n]] = X.to_numpy().T if C is None else X.inner(C)
+    scheme.require_finite(paths[:, -1])
+    return paths

@@ -1,0 +1,78 @@
+"""Mean-square and almost-sure stability."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lowrank_lyap.linalg._blocks import random_vectors
+from lowrank_lyap.linalg._inputs import as_count, as_tolerance
+from lowrank_lyap.linalg._threads import serial_blas
+from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.projection._spectrum import Spectrum
+from lowrank_lyap.stochastic._monte_carlo import Estimate, collect, estimate
+from lowrank_lyap.stochastic._paths import Scheme, as_seed, copies
+
+
+@dataclass(frozen=True)
+class Stability:
+    r"""The result of `stability`.
+
+    Attributes
+    ----------
+    rate : float
+        $\mathbb{E} |X(t)|^2$ grows like $e^{\text{rate} \cdot t}$.
+    stable : bool
+        Whether the rate is negative, by more than rounding.
+    critical_scale : float
+        The factor on all noise that makes the rate 0. It is infinite without noise, and 0 if the system is
+        not stable without its noise.
+    """
+
+    rate: float
+    stable: bool
+    critical_scale: float
+    _system: System = field(repr=False, compare=False)
+
+    @serial_blas()
+    def almost_sure_rate(self, *, T: float, steps: int, samples: int = 64, seed: int | None = None) -> Estimate:
+        r"""Estimate $\lim \frac{1}{t} \log |X(t)|$, the rate of typical paths, by simulation.
+
+        This is a rate of $|X|$, so compare it with half the mean-square `rate`. The first quarter of the
+        steps lets the paths forget their start. The standard error leaves out the bias of the time step.
+        """
+        system = self._system
+        scheme, entropy, product = Scheme.checked(system, T, steps), as_seed(seed, system), system._pencil.product
+        x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // 4
+
+        def rates(batch: range) -> np.ndarray:
+            X, growth = copies(x * (1 / x.norm(product)[0]), len(batch)), np.zeros(len(batch))
+            for n, dW in enumerate(scheme.increments(entropy, batch)):
+                X = scheme.step(X, dW)
+                lengths = X.norm(product)
+                X.scal(1 / lengths)
+                growth += np.log(lengths) * (n >= skipped)
+            return growth / ((scheme.steps - skipped) * scheme.tau)
+
+        return estimate(collect(rates, scheme, as_count(samples, "samples", least=2), None))
+
+
+@serial_blas()
+def stability(system: System, *, tol: float = 1e-7) -> Stability:
+    r"""The mean-square stability of a system, without time discretization.
+
+    The rate is the rightmost eigenvalue $\lambda$ of
+
+    $$A P E^\top + E P A^\top + \sum_k N_k P N_k^\top = \lambda \, E P E^\top.$$
+
+    Large systems are searched from their slow modes outwards. That can miss a mode of high frequency that is
+    damped less than all slow ones, which a symmetric system does not have.
+
+    Parameters
+    ----------
+    system : System
+    tol : float
+        The error of the critical scale, relative, and of the rate, relative to the rates of drift and noise.
+    """
+    spectrum, tol = Spectrum(as_system(system)), as_tolerance(tol)
+    rate = spectrum.rate(tol)
+    return Stability(rate, spectrum.is_negative(rate), spectrum.critical_scale(tol), system)
