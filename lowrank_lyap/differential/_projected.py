@@ -80,7 +80,7 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
         values = [Y if frame.basis.whole else frame.right @ Y @ frame.right.T for Y in states]
         return Answer(frame, values, evolution.error, evolution.load, sources, hopeless)
 
-    answer, error = settle(growth, problem.system.noise, solve, tol / 2, explore=problem.unfactored, checkpoint=checkpoint)
+    answer, error = settle(growth, problem.system.noise, solve, 0.7 * tol, explore=problem.unfactored, checkpoint=checkpoint)
     budget = min(0.7 * tol, 0.99 * (tol - error)) if error < tol else tol
     parts = []
     for Y in answer.values:

@@ -8,7 +8,7 @@ import scipy.linalg as la
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import combine, inner
+from lowrank_lyap.linalg._blocks import Blocks, combine, inner, inner_each, join
 from lowrank_lyap.linalg._compress import orthonormalize, symmetrized
 from lowrank_lyap.linalg._operators import dense, is_symmetric
 from lowrank_lyap.linalg._pencil import Pencil
@@ -25,7 +25,7 @@ class Basis:
         self.pencil, self.whole = pencil, whole
         self.trial: list[VectorArray] = [pencil.space.from_numpy(np.eye(pencil.space.dim))] if whole else []
         self.test: list[VectorArray] = self.trial if pencil.coercive or whole else []
-        self._matrices: dict[tuple[Operator, int, int], tuple[np.ndarray, int, bool]] = {}
+        self._matrices: dict[tuple, tuple[np.ndarray, int, list[Operator] | None]] = {}
 
     def __len__(self) -> int:
         return sum(map(len, self.trial))
@@ -43,17 +43,23 @@ class Basis:
             if self.test is not self.trial:
                 self.test.append(self.pencil.T.solve(math.inf, block))
 
-    def matrix(self, operator: Operator, left: Sequence[VectorArray], right: Sequence[VectorArray]) -> np.ndarray:
-        """``left' operator right`` for `trial` or `test`. Only new rows and columns are computed."""
+    def matrices(self, operators: Sequence[Operator], left: Blocks, right: Blocks) -> np.ndarray:
+        """``left' operator right`` for each operator and `trial` or `test`. Only the new part is computed."""
         if self.whole:
-            return dense(operator)
-        key = operator, id(left), id(right)
-        M, done, mirrored = self._matrices.get(key) or (np.zeros((0, 0)), 0, left is right and is_symmetric(operator))
-        for index in range(done, len(right)):
-            column = inner(left[: index + 1], right[index], operator)
-            row = column[: len(M)] if mirrored else inner(right[:index], left[index], operator.H)
-            M = np.block([[M, column[: len(M)]], [row.T, column[len(M) :]]])
-        self._matrices[key] = M, len(right), mirrored
+            return np.array([dense(operator) for operator in operators])
+        key = tuple(operators), id(left), id(right)
+        M, done, transposes = self._matrices.get(key) or (np.zeros((len(operators), 0, 0)), 0, None)
+        if not done and not (left is right and all(map(is_symmetric, operators))):
+            transposes = [operator.H for operator in operators]
+        if done < len(right):
+            new, old = join(right[done:]), M.shape[1]
+            column = inner_each(left, new, operators)
+            if transposes:
+                row = inner_each(right[:done], new if left is right else join(left[done:]), transposes)
+            else:
+                row = column[:, :old]
+            M = np.block([[M, column[:, :old]], [row.mT, column[:, old:]]])
+        self._matrices[key] = M, len(right), transposes
         return M
 
 
@@ -72,9 +78,9 @@ class Frame:
         self.basis, self.pencil = basis, basis.pencil
         self.trial, self.test = list(basis.trial), list(basis.test)
         self.size = len(basis)
-        A = basis.matrix(self.pencil.A, basis.test, basis.trial)
+        A = basis.matrices([self.pencil.A], basis.test, basis.trial)[0]
         known = not basis.whole and (self.pencil.product is not None or not self.pencil.coercive)
-        E = np.eye(self.size) if known else basis.matrix(self.pencil.E, basis.test, basis.trial)
+        E = np.eye(self.size) if known else basis.matrices([self.pencil.E], basis.test, basis.trial)[0]
         if self.pencil.symmetric:
             values, self.right = _eigenpairs(symmetrized(A), E)
             self.A, self.left = np.diag(values), self.right.T
@@ -91,9 +97,11 @@ class Frame:
             self.A, self.right = la.schur(inverse @ A)
             self.left = self.right.T @ inverse
 
-    def reduce(self, operator: Operator) -> np.ndarray:
-        """The operator between test and trial vectors."""
-        return self.left @ self.basis.matrix(operator, self.basis.test, self.basis.trial) @ self.right
+    def reduce(self, operators: Sequence[Operator]) -> np.ndarray:
+        """Each operator between the test and the trial vectors."""
+        if not operators:
+            return np.zeros((0, self.size, self.size))
+        return self.left @ self.basis.matrices(operators, self.basis.test, self.basis.trial) @ self.right
 
     def restrict(self, U: VectorArray) -> np.ndarray:
         """The products of the test vectors with `U`."""

@@ -7,35 +7,43 @@ that keeps the C order, in which sparse products are several times faster, and u
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from pymor.operators.interface import Operator
 from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._threads import over_rows
+from lowrank_lyap.linalg._threads import CHUNK, in_parallel, over_rows
 
 Blocks = Sequence[VectorArray]
+
+
+def _arrays(blocks: Blocks) -> list[np.ndarray]:
+    return [block.to_numpy() for block in blocks]
+
+
+def _rows(arrays: list[np.ndarray], rows: slice | np.ndarray) -> np.ndarray:
+    """Some rows of all blocks as one array, on which a product runs at full speed."""
+    return arrays[0][rows] if len(arrays) == 1 else np.hstack([array[rows] for array in arrays])
 
 
 def combine(blocks: Blocks, C: np.ndarray, plus: VectorArray | None = None) -> VectorArray:
     """``[blocks] C + plus``."""
     space = blocks[0].space
-    parts = np.split(C, np.cumsum([len(block) for block in blocks])[:-1])
-    terms = [(block, part) for block, part in zip(blocks, parts, strict=True) if part.size]
     if not isinstance(space, NumpyVectorSpace):
         total = space.zeros(C.shape[1]) if plus is None else plus.copy()
-        for block, part in terms:
-            total += block.lincomb(part)
+        for block, part in zip(blocks, np.split(C, np.cumsum([len(block) for block in blocks])[:-1]), strict=True):
+            if part.size:
+                total += block.lincomb(part)
         return total
-    arrays = [(block.to_numpy(), np.ascontiguousarray(part)) for block, part in terms]
-    result = np.zeros((space.dim, C.shape[1]))
+    arrays, C = _arrays(blocks), np.ascontiguousarray(C)
+    result = np.empty((space.dim, C.shape[1]))
 
     def fill(rows: slice) -> None:
+        np.matmul(_rows(arrays, rows), C, out=result[rows])
         if plus is not None:
-            result[rows] = plus.to_numpy()[rows]
-        for array, part in arrays:
-            result[rows] += array[rows] @ part
+            result[rows] += plus.to_numpy()[rows]
 
     over_rows(space.dim, fill)
     return space.make_array(result)
@@ -43,26 +51,72 @@ def combine(blocks: Blocks, C: np.ndarray, plus: VectorArray | None = None) -> V
 
 def inner(blocks: Blocks, U: VectorArray, operator: Operator | None = None) -> np.ndarray:
     """``[blocks]' operator U``."""
+    return inner_each(blocks, U, [operator])[0]
+
+
+def inner_each(blocks: Blocks, U: VectorArray, operators: Sequence[Operator | None]) -> np.ndarray:
+    """``[blocks]' operator U`` for each operator, in one pass over the blocks."""
     blocks = [block for block in blocks if len(block)]
-    if not blocks or not len(U):
-        return np.zeros((sum(map(len, blocks)), len(U)))
-    if operator is not None and not isinstance(operator, MatrixOperator):
-        U, operator = operator.apply(U), None
-    if not isinstance(U.space, NumpyVectorSpace):
-        return np.vstack([block.inner(U) for block in blocks])
-    arrays = [block.to_numpy() for block in blocks]
-    right = U.to_numpy() if operator is None else np.ascontiguousarray(U.to_numpy())
+    if not (blocks and len(U) and operators):
+        return np.zeros((len(operators), sum(map(len, blocks)), len(U)))
+    if not (isinstance(U.space, NumpyVectorSpace) and all(N is None or isinstance(N, MatrixOperator) for N in operators)):
+        images = (U if N is None else N.apply(U) for N in operators)
+        return np.array([np.vstack([block.inner(image) for block in blocks]) for image in images])
+    arrays, X = _arrays(blocks), np.ascontiguousarray(U.to_numpy())
 
-    def partial(rows: slice) -> np.ndarray:
-        image = right[rows] if operator is None else operator.rows(rows) @ right
-        return np.vstack([array[rows].T @ image for array in arrays])
+    def partial(share: slice) -> np.ndarray:
+        total = np.zeros((len(operators), sum(map(len, blocks)), len(U)))
+        for start in range(share.start, share.stop, CHUNK):
+            rows = slice(start, min(start + CHUNK, share.stop))
+            V = _rows(arrays, rows).T
+            for part, N in zip(total, operators, strict=True):
+                part += V @ (X[rows] if N is None else N.rows(rows) @ X)
+        return total
 
-    return np.sum(over_rows(U.dim, partial), axis=0)
+    return np.sum(in_parallel(partial, U.dim, U.dim if U.dim <= CHUNK else None), axis=0)
+
+
+def gram(blocks: Blocks, operator: Operator | None = None) -> np.ndarray:
+    """``[blocks]' operator [blocks]`` for a symmetric operator, from one triangle."""
+    G = np.zeros((0, 0))
+    group = max(1, len(blocks) // 6)
+    for start in range(0, len(blocks), group):
+        column = inner(blocks[: start + group], join(blocks[start : start + group]), operator)
+        G = np.block([[G, column[: len(G)]], [column.T]])
+    return G
+
+
+def apply_each(
+    operators: Sequence[Operator], blocks: Blocks, coefficients: np.ndarray, plus: VectorArray
+) -> VectorArray:
+    """``sum_k operators[k] [blocks] coefficients[k] + plus``, in one pass over the blocks."""
+    if not all(isinstance(N, MatrixOperator) and N.sparse for N in operators):
+        return sum((N.apply(combine(blocks, C)) for N, C in zip(operators, coefficients, strict=True)), plus)
+    arrays, result = _arrays(blocks), np.array(plus.to_numpy(), order="C")
+
+    def fill(rows: slice) -> None:
+        parts = [N.rows(rows) for N in operators]
+        used = np.zeros(plus.dim, dtype=bool)
+        for part in parts:
+            used[part.indices] = True
+        columns = np.flatnonzero(used)
+        V, position = _rows(arrays, columns), np.empty(plus.dim, dtype=np.int32)
+        position[columns] = np.arange(len(columns))
+        for part, C in zip(parts, coefficients, strict=True):
+            local = sp.csr_array((part.data, position[part.indices], part.indptr), (part.shape[0], len(columns)))
+            result[rows] += local @ (V @ C)
+
+    if operators:
+        # The chunks are long, because the rows next to one are computed for it too.
+        in_parallel(fill, plus.dim, max(1024, min(16384, plus.dim // 16)))
+    return plus.space.make_array(result)
 
 
 def join(blocks: Blocks) -> VectorArray:
     """The blocks side by side."""
     space = blocks[0].space
+    if len(blocks) == 1:
+        return blocks[0]
     if isinstance(space, NumpyVectorSpace):
         whole = np.empty((space.dim, sum(map(len, blocks))))
         return space.make_array(np.concatenate([block.to_numpy() for block in blocks], axis=1, out=whole))

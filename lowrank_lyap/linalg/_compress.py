@@ -54,6 +54,8 @@ def orthonormalize(
         values, vectors = descending_eigh(scale[:, None] * gram * scale)
         count = np.count_nonzero(values[:keep] > (1e-14 * values[0] if first_pass else 0.1))
         U = combine([U], scale[:, None] * vectors[:, :count] / np.sqrt(values[:count]))
+        if count and values[0] + np.max(scale**2 * removed) < 1e4 * values[count - 1]:
+            break  # little has cancelled
     return U
 
 

@@ -92,7 +92,7 @@ class Pencil:
 
     def solve(self, shift: complex, U: VectorArray) -> VectorArray:
         """``(shift E - A)^-1 U``, or ``E^-1 U`` for an infinite shift."""
-        operator = self._shifted[shift]
+        operator = self._shifted[self._stored(shift)]
         if not len(U) or isinstance(operator, IdentityOperator):
             return U.copy()
         inverse = operator.apply_inverse_adjoint if self._transposed else operator.apply_inverse
@@ -100,11 +100,15 @@ class Pencil:
 
     def is_factored(self, shift: complex) -> bool:
         """Whether a solve with this shift needs no new factorization."""
-        return shift in self._shifted.operators
+        return self._stored(shift) in self._shifted.operators
+
+    def _stored(self, shift: complex) -> complex:
+        """The transpose solves with the adjoint, which conjugates the shift."""
+        return shift.conjugate() if self._transposed else shift
 
     def forget(self, shift: complex) -> None:
         """Free the factorization for this shift."""
-        self._shifted.operators.pop(shift, None)
+        self._shifted.operators.pop(self._stored(shift), None)
 
     def may_lie_left_of(self, shift: float) -> bool:
         """False if an eigenvalue is known to have a real part of `shift` or more.
@@ -117,6 +121,15 @@ class Pencil:
             except InversionError:
                 return False
         return not self.coercive or self.mean_eigenvalue < shift
+
+    @property
+    def dissipative(self) -> bool:
+        """Whether ``x' E x`` is known to fall along every path of ``E x' = A x``, which proves stability."""
+        if not (self.has_entries and self.product):
+            return False
+        if self.symmetric:
+            return self.may_lie_left_of(self.margin)
+        return is_positive_definite(_symmetric_part(MatrixOperator(self.margin * self.E.matrix - self.A.matrix)))
 
     @cached_property
     def mean_eigenvalue(self) -> float:
@@ -152,6 +165,11 @@ class Pencil:
     def blur(self) -> float:
         """The rounding error of a slow eigenvalue."""
         return EPS * self.typical / math.sqrt(self.space.dim)
+
+    @property
+    def margin(self) -> float:
+        """The negative number below which an eigenvalue cannot be a rounded 0."""
+        return -10 * EPS * self.typical
 
     def slowest(self, shift: float) -> float:
         """Roughly the distance from `shift` to the nearest eigenvalue."""

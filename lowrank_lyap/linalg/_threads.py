@@ -16,8 +16,8 @@ from typing import TypeVar
 from threadpoolctl import ThreadpoolController
 
 _Result = TypeVar("_Result")
-_CHUNK = 4096  # rows: a block of a few dozen columns then stays in the cache
-_WORTH_THREADS = 400  # the order from which threads speed up a dense matrix product
+CHUNK = 2048
+WORTH_THREADS = 400  # the order from which threads speed up a dense matrix product
 
 _lock = threading.Lock()
 _holders = 0
@@ -61,17 +61,23 @@ def serial_blas() -> Iterator[None]:
 @contextmanager
 def threaded_blas(order: int) -> Iterator[None]:
     """Inside `serial_blas`, lend BLAS its threads for work on dense matrices of a large `order`."""
-    if order < _WORTH_THREADS or not _holders:
+    if order < WORTH_THREADS or not _holders:
         yield
         return
     with _libraries().limit(limits=_cores()):
         yield
 
 
-def over_rows(size: int, work: Callable[[slice], _Result]) -> list[_Result]:
-    """The results of `work` on consecutive chunks of ``range(size)``, in their order."""
-    chunks = [slice(start, min(start + _CHUNK, size)) for start in range(0, size, _CHUNK)]
-    if len(chunks) < 3 or _cores() == 1:
-        return [work(chunk) for chunk in chunks]
+def in_parallel(work: Callable[[slice], _Result], size: int, chunk: int | None = None) -> list[_Result]:
+    """The results of `work` on consecutive chunks of ``range(size)``, in order; by default one for each core."""
+    chunk = chunk or -(-size // _cores())
+    chunks = [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
+    if len(chunks) < 2 or _cores() == 1:
+        return [work(part) for part in chunks]
     with serial_blas():
         return list(_pool(os.getpid()).map(work, chunks))
+
+
+def over_rows(size: int, work: Callable[[slice], _Result]) -> list[_Result]:
+    """The results of `work` on chunks of the rows of a block, small enough to stay in the cache."""
+    return in_parallel(work, size, CHUNK)

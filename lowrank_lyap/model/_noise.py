@@ -10,8 +10,10 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._blocks import combine, inner
+from lowrank_lyap.linalg._blocks import apply_each, inner_each
+from lowrank_lyap.linalg._compress import square_root
 from lowrank_lyap.linalg._operators import MatrixOperator, entries, is_symmetric
+from lowrank_lyap.linalg._threads import WORTH_THREADS, in_parallel
 
 
 class ProjectedNoise(ABC):
@@ -22,13 +24,11 @@ class ProjectedNoise(ABC):
         """``sum_k N_k Y N_k'`` with the projected ``N_k``."""
 
     @abstractmethod
-    def add_image(
-        self, total: VectorArray, Y: np.ndarray, G: np.ndarray, F: np.ndarray, rng: np.random.Generator
-    ) -> VectorArray:
+    def add_image(self, total: VectorArray, Y: np.ndarray, G: np.ndarray, rng: np.random.Generator) -> VectorArray:
         """`total` plus what the noise contributes to a sample of the residual.
 
-        That is ``sum_k N_k V (Y (W' N_k V)' G + F X_k)`` with standard normal ``X_k``: the noise term on the
-        test vectors ``W G``, and random vectors from its range.
+        That is ``sum_k N_k V Y (W' N_k V)' G``, the noise term on the test vectors ``W G``. Further columns
+        of `total` get random vectors with the noise term as their covariance.
         """
 
     def scaled(self, factor: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -123,10 +123,7 @@ class Modes(Noise):
         return all(map(is_symmetric, self.operators))
 
     def apply(self, Z: VectorArray, U: VectorArray) -> VectorArray:
-        total = U.zeros(len(U))
-        for N, transposed in zip(self.operators, self.T.operators, strict=True):
-            total = _accumulate(total, N, combine([Z], inner([Z], U, transposed)))
-        return total
+        return apply_each(self.operators, [Z], inner_each([Z], U, self.T.operators), U.zeros(len(U)))
 
     def apply_dense(self, L: np.ndarray) -> np.ndarray:
         total = np.zeros_like(L)
@@ -148,13 +145,6 @@ class Modes(Noise):
         return total
 
 
-def _accumulate(total: VectorArray, N: Operator, U: VectorArray) -> VectorArray:
-    """``total + N U``, in the memory of the product, which has the faster order."""
-    term = N.apply(U)
-    term += total
-    return term
-
-
 class _ProjectedModes(ProjectedNoise):
     def __init__(self, modes: Modes, frame: Frame) -> None:
         self.modes, self.frame = modes, frame
@@ -163,22 +153,32 @@ class _ProjectedModes(ProjectedNoise):
         self.sparse &= all(getattr(N, "sparse", False) for N in modes)
 
     @cached_property
-    def matrices(self) -> list[np.ndarray]:
-        return [self.frame.reduce(N) for N in self.modes]
+    def matrices(self) -> np.ndarray:
+        return self.frame.reduce(self.modes.operators)
 
     def __call__(self, Y: np.ndarray) -> np.ndarray:
         if self.sparse:
             left, right = self.frame.left, self.frame.right
             return left @ self.modes.apply_dense(right @ Y @ right.T) @ left.T
+        return noise_term(self.matrices, Y, self.matrices)
+
+    def add_image(self, total: VectorArray, Y: np.ndarray, G: np.ndarray, rng: np.random.Generator) -> VectorArray:
+        F = square_root(Y)
+        random = F @ rng.standard_normal((len(self.modes), F.shape[1], len(total) - G.shape[1]))
+        coefficients = self.frame.right @ np.concatenate([Y @ (self.matrices.mT @ G), random], axis=2)
+        return apply_each(self.modes.operators, self.frame.trial, coefficients, total)
+
+
+def noise_term(left: np.ndarray, Y: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``sum_k left[k] Y right[k]'``."""
+
+    def partial(modes: slice) -> np.ndarray:
         total = np.zeros_like(Y)
-        for N in self.matrices:
-            total += N @ Y @ N.T
+        for N, M in zip(left[modes], right[modes], strict=True):
+            total += N @ Y @ M.T
         return total
 
-    def add_image(
-        self, total: VectorArray, Y: np.ndarray, G: np.ndarray, F: np.ndarray, rng: np.random.Generator
-    ) -> VectorArray:
-        for N, small in zip(self.modes, self.matrices, strict=True):
-            coefficients = Y @ (small.T @ G) + F @ rng.standard_normal((F.shape[1], G.shape[1]))
-            total = _accumulate(total, N, self.frame.expand(coefficients))
-        return total
+    # Small products are not worth a thread, and large ones get those of BLAS.
+    if 2e6 < left.size * len(Y) and len(Y) < WORTH_THREADS:
+        return np.sum(in_parallel(partial, len(left)), axis=0)
+    return partial(slice(None))

@@ -79,6 +79,11 @@ class Square(ABC):
     def apply(self, U: VectorArray) -> VectorArray:
         """``S U``."""
 
+    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
+        """``total + S W G`` for the test vectors ``W`` of the frame."""
+        total += self.apply(frame.expand_test(G))
+        return total
+
     @abstractmethod
     def dense(self) -> np.ndarray:
         """``S`` as an array."""
@@ -102,6 +107,9 @@ class Factored(Square):
 
     def apply(self, U: VectorArray) -> VectorArray:
         return combine([self.factor], inner([self.factor], U))
+
+    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
+        return combine([self.factor], frame.restrict(self.factor).T @ G, plus=total)
 
     def dense(self) -> np.ndarray:
         B = self.factor.to_numpy()
@@ -129,7 +137,7 @@ class Unfactored(Square):
 
     def project(self, frame: Frame, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
         side, C = (frame.basis.trial, frame.right) if output else (frame.basis.test, frame.left.T)
-        return symmetrized(C.T @ frame.basis.matrix(self.W, side, side) @ C) + noise.tail(self.W, lag)
+        return symmetrized(C.T @ frame.basis.matrices([self.W], side, side)[0] @ C) + noise.tail(self.W, lag)
 
     def values(self, X: VectorArray) -> np.ndarray:
         return self.W.pairwise_apply2(X, X)

@@ -44,11 +44,12 @@ class System:
             A, E = _same_storage(A, E)
         self._noise = _as_noise(noise, A)
         self._pencil = Pencil(A, E)
+        self._proved: set[str] = set()  # shared with the transpose
 
     @classmethod
     def _from_parts(cls, pencil: Pencil, noise: Noise) -> "System":
         system = cls.__new__(cls)
-        system._pencil, system._noise = pencil, noise
+        system._pencil, system._noise, system._proved = pencil, noise, set()
         return system
 
     @property

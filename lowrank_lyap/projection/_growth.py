@@ -13,7 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg._basis import Basis, Frame
 from lowrank_lyap.linalg._blocks import combine, join, norms, random_vectors
-from lowrank_lyap.linalg._compress import orthonormalize, square_root, symmetric_norm
+from lowrank_lyap.linalg._compress import orthonormalize
 from lowrank_lyap.linalg._memory import available_memory
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.linalg._ranks import on_root
@@ -25,9 +25,10 @@ WHOLE_LIMIT = 4200  # unknowns up to which the whole space may serve as the basi
 COLUMN_LIMIT = 2048
 SMALL = 96  # unknowns up to which a basis would soon be the whole space
 _BLOCK = 32
-_RATIO = 16.0  # between neighbouring poles
+_SCOUTS = 2  # of each block
+_RATIO = 12.0  # between neighbouring poles
 
-Sampler = Callable[[np.ndarray], VectorArray]
+Sampler = Callable[[np.ndarray, int], VectorArray]
 Sources = Sequence[tuple[Square, float]]
 
 
@@ -111,47 +112,50 @@ class Growth:
             return 0.0
         return now + (now - before) * math.log(late / tol) / math.log(early / late) if late < early else math.inf
 
-    def enlarge(self, small: SmallSystem, Y: np.ndarray, sources: Sources, error: float, *, by_residual: bool = False) -> None:
+    def enlarge(self, small: SmallSystem, Y: np.ndarray, sources: Sources, *, by_residual: bool = False) -> None:
         """Add what the symmetric equation lacks, for the iterate `Y` and the weighted `sources`."""
-        frame, rng = small.frame, self.rng
-        # Noise also feeds directions that meet no vector of the basis. They enter with the square of their size.
-        F = square_root(Y) * math.sqrt(min(error, 1.0) * symmetric_norm(Y) / 10) if small.has_noise else Y[:, :0]
+        frame = small.frame
 
-        def sample(G: np.ndarray) -> VectorArray:
-            total = self.pencil.A.apply(frame.expand(Y @ small.K.T @ G))
-            if sources:
-                tests = frame.expand_test(G)
-                for source, weight in sources:
-                    total += source.apply(tests * weight)
-            return small.noise.add_image(total, Y, G, F, rng)
+        def sample(G: np.ndarray, scouts: int) -> VectorArray:
+            padded = np.pad(G, ((0, 0), (0, scouts)))
+            total = self.pencil.A.apply(frame.expand(Y @ small.K.T @ padded))
+            for source, weight in sources:
+                total = source.add_image(total, frame, weight * padded)
+            return small.noise.add_image(total, Y, G, self.rng)
 
-        self.correct(frame, frame.A, sample, by_residual=by_residual)
+        self.correct(frame, frame.A, sample, noisy=small.has_noise, by_residual=by_residual)
 
-    def correct(self, frame: Frame, far: np.ndarray, sample: Sampler, *, by_residual: bool) -> None:
+    def correct(self, frame: Frame, far: np.ndarray, sample: Sampler, *, noisy: bool, by_residual: bool) -> None:
         """Add the dominant corrections, weighed by their size or `by_residual`.
 
-        ``sample(G)`` is the residual on the test vectors `G` of the equation's other side, whose projected
-        matrix is `far`; terms in the range of ``E V`` may be left out.
+        ``sample(G, scouts)`` is the residual on the test vectors `G` of the equation's other side, whose
+        projected matrix is `far`; terms in the range of ``E V`` may be left out. After those columns come
+        `scouts` random vectors from the range of the noise term: noise can feed directions that no test
+        vector sees.
         """
-        count, before = self.block, len(self.basis)
+        before, scouts = len(self.basis), noisy * _SCOUTS * (self.block // _BLOCK)
+        count = self.block - scouts
         poles, probes = self._bands(far, count + count // 4)
-        residual = sample(np.hstack(probes))
+        residual = sample(np.hstack(probes), scouts)
         residual -= self.pencil.E.apply(frame.expand(frame.restrict(residual)))
-        pick = np.split(np.eye(len(residual)), len(poles), axis=1)
-        sizes = [float(np.linalg.norm(part)) for part in np.split(norms(residual), len(poles))]
+        *bands, scouted = np.split(np.eye(len(residual)), np.cumsum([G.shape[1] for G in probes]), axis=1)
+        lengths = norms(residual)
+        sizes = [float(np.linalg.norm(lengths @ columns)) for columns in bands]
         corrections, largest = [], 0.0
-        for index, (columns, size) in enumerate(zip(pick, sizes, strict=True)):
-            reach = size / max(sizes) if by_residual and size else size / (poles[index] or 1.0) / (largest or 1e-300)
-            if index and not self.pencil.is_factored(poles[index]) and reach < 0.3:
-                poles[index] = poles[index - 1]  # too little to be worth a factorization
+        for index, (columns, size) in enumerate(zip(bands, sizes, strict=True)):
+            if index and not self.pencil.is_factored(poles[index]):
+                worthwhile = size > 0.3 * (max(sizes) if by_residual else abs(poles[index]) * largest)
+                poles[index] = poles[index if worthwhile else index - 1]
             U = self.pencil.solve(poles[index], combine([residual], columns))
             length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))
             corrections.append(U * (size / length) if by_residual and length else U)
             largest = max(largest, length)
+        scouted = self.pencil.solve(poles[min(1, len(poles) - 1)], combine([residual], scouted))
         del residual
         U = join(corrections)
         del corrections
         U = self.basis.extend(U, keep=count)
+        self.basis.extend(scouted)
         # Without noise the residual has the rank of the source. Further solves fill up the round.
         for pole in 2 * poles:
             if 0 < len(U) and len(self.basis) - before < count // 2:

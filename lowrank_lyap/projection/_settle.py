@@ -82,7 +82,7 @@ def settle(
             if noise.rough:
                 growth.explore(max(growth.block, small.size // 2), sweeps=5)
             if not noise.rough or any(source.factor for source, _ in answer.sources):
-                growth.enlarge(small, answer.load, answer.sources, error)
+                growth.enlarge(small, answer.load, answer.sources)
             for source in () if noise.rough else explore:
                 growth.explore(growth.block // 4, source, sweeps=3)
 
@@ -97,7 +97,7 @@ def _change(previous: Sequence[Any], answer: Answer) -> float:
 
 
 def _remaining(changes: list[float], values: Sequence[Any]) -> float:
-    """The error that is left after these changes: twice the rest of their geometric series, at least."""
+    """The error that is left after these changes: three times the rest of their geometric series, at least."""
     if len(changes) < 2:
         return 1.0
     last, before = changes[-1], changes[-2]
@@ -106,7 +106,7 @@ def _remaining(changes: list[float], values: Sequence[Any]) -> float:
     if last < 1e-13:
         return last
     ratio = min(last / before, 0.8) if before else 0.8
-    return last * max(0.7, 2 * ratio / (1 - ratio))
+    return last * max(0.5, 3 * ratio / (1 - ratio))
 
 
 def _save(growth: Growth, checkpoint: Checkpoint, previous: Sequence[Any], changes: list[float]) -> None:

@@ -20,15 +20,15 @@ from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import MatrixMap, SmallSystem
 
 
-def near_zero(pencil: Pencil) -> float:
-    """A positive pole below every decay rate that double precision can tell from 0."""
-    return 1e-13 * pencil.typical
+def is_negative(rate: float, pencil: Pencil) -> bool:
+    """Whether a rate is below 0 by more than rounding."""
+    return rate < 2 * pencil.margin
 
 
-def stationary_growth(pencil: Pencil, limit: int | None = None) -> Growth:
+def stationary_growth(pencil: Pencil) -> Growth:
     """An empty basis whose poles start at the slowest mode."""
-    pole = pole_above(pencil, near_zero(pencil))
-    return Growth(pencil, pole, max(pole, pencil.slowest(pole)), limit=limit)
+    pole = pencil.margin if pencil.symmetric and pencil.dissipative else pole_above(pencil, -100 * pencil.margin)
+    return Growth(pencil, pole, max(pole, pencil.slowest(pole)))
 
 
 def _perron(apply: MatrixMap, start: np.ndarray, accuracy: float) -> tuple[float, np.ndarray, float]:
@@ -102,17 +102,13 @@ class Spectrum:
 
     def critical_scale(self, tol: float) -> float:
         """The factor on the noise that makes the rate 0. Call `rate` first."""
-        if not self.is_negative(self.drift_rate):
+        if not is_negative(self.drift_rate, self.pencil):
             return 0.0
         if not len(self.system.noise):
             return math.inf
         linear = not self.system.noise.rough or self.growth.basis.whole
         radius = self._settle(lambda small, accuracy: small_radius(small, accuracy, linear=linear), tol, "critical scale")
         return radius**-0.5 if radius else math.inf
-
-    def is_negative(self, rate: float) -> bool:
-        """Whether a rate is below 0 by more than rounding."""
-        return rate < -100 * self.pencil.blur
 
     def _settle(self, solve: Callable[[SmallSystem, float], Answer], tol: float, name: str) -> float:
         self.growth.history.clear()

@@ -158,9 +158,8 @@ class _ProjectedWhite(ProjectedNoise):
         response = self.response + (self._outside([(lag, 1.0, 0.0)]) if lag else 0.0)
         return self.panels.mass(self._intensity(1.0) * np.nan_to_num(weight) * response)
 
-    def add_image(
-        self, total: VectorArray, Y: np.ndarray, G: np.ndarray, F: np.ndarray, rng: np.random.Generator
-    ) -> VectorArray:
+    def add_image(self, total: VectorArray, Y: np.ndarray, G: np.ndarray, rng: np.random.Generator) -> VectorArray:
         # No random part: it would be white, and the slow modes that it asks for are in the basis anyway.
+        G = np.pad(G, ((0, 0), (0, len(total) - G.shape[1])))
         tests = self.noise.values @ self.frame.expand_test(G).to_numpy()
         return total + self.noise.test((self._intensity(1.0) * self.panels.field(Y))[:, None] * tests, total)

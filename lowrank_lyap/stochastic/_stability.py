@@ -8,7 +8,7 @@ from lowrank_lyap.linalg._blocks import random_vectors
 from lowrank_lyap.linalg._inputs import as_count, as_tolerance
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System, as_system
-from lowrank_lyap.projection._spectrum import Spectrum
+from lowrank_lyap.projection._spectrum import Spectrum, is_negative
 from lowrank_lyap.stochastic._monte_carlo import Estimate, collect, estimate
 from lowrank_lyap.stochastic._paths import Scheme, as_seed, copies
 
@@ -75,4 +75,4 @@ def stability(system: System, *, tol: float = 1e-7) -> Stability:
     """
     spectrum, tol = Spectrum(as_system(system)), as_tolerance(tol)
     rate = spectrum.rate(tol)
-    return Stability(rate, spectrum.is_negative(rate), spectrum.critical_scale(tol), system)
+    return Stability(rate, is_negative(rate, spectrum.pencil), spectrum.critical_scale(tol), system)

@@ -1,0 +1,129 @@
+"""The true residual of a low-rank solution, and the fewest columns that keep it within a tolerance."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg._blocks import Blocks, apply_each, combine, inner, inner_each, random_vectors
+from lowrank_lyap.linalg._compress import descending_eigh, orthonormalize, symmetric_norm
+from lowrank_lyap.linalg._operators import entries
+from lowrank_lyap.model._system import System
+
+_PROBES = 4
+
+
+class Side(NamedTuple):
+    """One side of ``A1 X E2' + E1 X A2' + sum_k N1_k X N2_k' + B1 B2' = 0``."""
+
+    system: System
+    B: VectorArray
+
+
+@dataclass
+class Factors:
+    """A solution ``X = U V'`` and its relative residual. A symmetric one has one factor."""
+
+    factors: Sequence[VectorArray]
+    residual: float
+    method: str = ""
+    history: list[tuple[int, float]] = field(default_factory=list)
+
+
+def source_norm(sides: Sequence[Side]) -> float:
+    """The spectral norm of ``B1 B2'``."""
+    if len(sides) == 1:
+        return symmetric_norm(inner([sides[0].B], sides[0].B))
+    left, right = (inner([orthonormalize(B, None)], B) for _, B in sides)
+    return float(np.linalg.norm(left @ right.T, 2)) if left.size and right.size else 0.0
+
+
+def fewest(residual_of: Callable[[int], float], weights: np.ndarray, tol: float) -> tuple[int, float]:
+    """The least rank whose residual is within `tol`, and that residual; the full rank if there is none.
+
+    The residual is about proportional to the descending weight of the first dropped column.
+    """
+    known: dict[int, float] = {}
+    low, high = -1, len(weights) + 1
+    rank = int(np.count_nonzero(weights > tol * weights.max(initial=0.0)))
+    while high - low > 1:
+        known[rank] = residual_of(rank)
+        low, high = (low, rank) if known[rank] <= tol else (rank, high)
+        guess = (low + high) // 2
+        if len(known) < 4 and rank < len(weights) and known[rank]:
+            guess = int(np.count_nonzero(weights > weights[rank] * tol / known[rank]))
+        rank = min(max(guess, low + 1), high - 1)
+    rank = min(high, len(weights))
+    return rank, known[rank]
+
+
+def dense_residual(side: Side, Z: np.ndarray) -> np.ndarray:
+    """The residual of the symmetric equation as an array."""
+    system, B = side.system, side.B.to_numpy()
+    drift = (entries(system.A) @ Z) @ (entries(system.E) @ Z).T
+    R = drift + drift.T + B @ B.T
+    return R + system.noise.apply_dense(Z @ Z.T) if len(system.noise) else R
+
+
+class _Probed:
+    """The terms of one side for the factor ``[blocks] C``, as seen by orthonormal probe vectors."""
+
+    def __init__(self, side: Side, blocks: Blocks, C: np.ndarray) -> None:
+        system, transposed = side.system, side.system.T
+        self.B, self.blocks, self.C = side.B, blocks, C
+        self.operators = [system.A, system.E, *system.noise]
+        self.transposes = [transposed.A, transposed.E, *transposed.noise]
+        self.probes: list[VectorArray] = []
+        self.terms, self.source = np.zeros((len(self.operators), 0, C.shape[1])), np.zeros((0, len(side.B)))
+
+    def add(self, U: VectorArray) -> None:
+        if len(U := orthonormalize(U, None, self.probes)):
+            self.probes.append(U)
+            self.terms = np.concatenate([self.terms, inner_each(self.blocks, U, self.transposes).mT @ self.C], axis=1)
+            self.source = np.vstack([self.source, inner([U], self.B)])
+
+    def partners(self, rank: int) -> np.ndarray:
+        """The terms that meet the other side's ``A``, ``E`` and ``N_k``."""
+        return self.terms[[1, 0, *range(2, len(self.terms))], :, :rank]
+
+    def image(self, other: "_Probed", G: np.ndarray, rank: int) -> VectorArray:
+        """The residual on the combinations `G` of the `other` side's probes."""
+        source = combine([self.B], other.source.T @ G)
+        return apply_each(self.operators, self.blocks, self.C[:, :rank] @ (other.partners(rank).mT @ G), source)
+
+
+def compress(
+    sides: Sequence[Side], parts: Sequence[tuple[Blocks, np.ndarray]], weights: np.ndarray, tol: float
+) -> tuple[int, float]:
+    """The fewest leading columns of the factors ``[blocks] C`` that meet `tol`, and their relative residual.
+
+    The residual between probe vectors is a small matrix for every rank, and its norm is a lower bound. So
+    we take the least rank that the probes do not refute, and let block Lanczos add the probes that would
+    refute it, until the bound stops rising.
+    """
+    probed = [_Probed(side, *part) for side, part in zip(sides, parts, strict=True)]
+    left, right, scale, rng = probed[0], probed[-1], source_norm(sides), np.random.default_rng(0)
+    for side in probed:
+        side.add(random_vectors(side.B.space, _PROBES, rng))
+
+    def small(rank: int) -> np.ndarray:
+        products = np.tensordot(left.terms[:, :, :rank], right.partners(rank), axes=([0, 2], [0, 2]))
+        return (products + left.source @ right.source.T) / scale
+
+    rank, residual, steady = -1, 0.0, 0
+    for _ in range(200):
+        before = rank, residual
+        rank, residual = fewest(lambda rank: float(np.linalg.norm(small(rank), 2)), weights, 0.999 * tol)
+        slack = 1e-4 if 0.9 * tol < residual < tol else 3e-3 if residual < tol else 0.05
+        steady = steady + 1 if rank == before[0] and residual <= (1 + slack) * before[1] else 0
+        if steady and len(left.probes) > 2 or steady > 2:
+            break
+        if left is right:
+            values, vectors = descending_eigh(small(rank))
+            left.add(left.image(left, vectors[:, np.argsort(-np.abs(values))[:_PROBES]], rank))
+        else:
+            left.add(left.image(right, np.linalg.svd(small(rank)).Vh[:_PROBES].T, rank))
+            right.add(right.image(left, np.linalg.svd(small(rank)).U[:, :_PROBES], rank))
+    return rank, residual
