@@ -38,9 +38,7 @@ class Assembler:
         """The pattern of all matrices."""
         return Pattern(self.unknowns, self.size)
 
-    def mass_triangles(
-        self, weights_at: Callable[[np.ndarray], Iterable[np.ndarray]], count: int
-    ) -> list[np.ndarray]:
+    def mass_triangles(self, weights_at: Callable[[np.ndarray], Iterable[np.ndarray]], count: int) -> list[np.ndarray]:
         """The upper triangles of `count` mass matrices, with the weights ``weights_at(x)``."""
         pattern = self.pattern
         require_memory(

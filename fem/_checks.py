@@ -62,6 +62,5 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
     available = psutil.virtual_memory().available
     if needed > available:
         raise InputError(
-            f"{job} needs about {needed / 1e9:,.1f} GB of memory, "
-            f"and {available / 1e9:.1f} GB are available. {remedy}"
+            f"{job} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB are available. {remedy}"
         )

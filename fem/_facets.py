@@ -64,9 +64,7 @@ class Facets:
         owner[numbers] = np.arange(len(numbers))
         self.outer_numbers = np.flatnonzero(neighbours == 1)
         self._outer = owner[self.outer_numbers]
-        self._named = {
-            name: owner[np.asarray(part)] for name, part in (mesh.boundaries or {}).items() if len(part)
-        }
+        self._named = {name: owner[np.asarray(part)] for name, part in (mesh.boundaries or {}).items() if len(part)}
 
     def outer_midpoints(self) -> np.ndarray:
         """The midpoints of the facets on the boundary, as ``(dim, facets)``."""

@@ -83,9 +83,7 @@ def _combine(kernel: Kernel, pivots: np.ndarray, coefficients: np.ndarray, point
     return values.reshape(coefficients.shape[:-1] + x.shape[1:])
 
 
-def karhunen_loeve(
-    space: Space, kernel: Kernel, tol: float = 1e-2, max_modes: int | None = None
-) -> KarhunenLoeve:
+def karhunen_loeve(space: Space, kernel: Kernel, tol: float = 1e-2, max_modes: int | None = None) -> KarhunenLoeve:
     """The leading solutions of ``int q(x, y) e_k(y) dy = lambda_k e_k(x)`` on the domain of `space`.
 
     Parameters
@@ -120,9 +118,7 @@ def karhunen_loeve(
     geometry = space._geometry
     volumes = cell_volumes(geometry)
     samples = max(_SAMPLES, 4 * most_pivots)
-    require_memory(
-        8 * samples * most_pivots, f"An expansion with max_modes = {max_modes}", "Lower max_modes."
-    )
+    require_memory(8 * samples * most_pivots, f"An expansion with max_modes = {max_modes}", "Lower max_modes.")
     candidates = scattered_points(geometry, volumes, samples)
     _check_covariance(kernel, candidates[:, :256])
     pivots, L, rest = _pivoted_cholesky(kernel, candidates, tol, most_pivots)
@@ -148,9 +144,7 @@ def karhunen_loeve(
     # The sign of an eigenvector is arbitrary; this choice does not depend on the LAPACK in use.
     rotation = rotation[:, :count] * np.where(rotation[0, :count] < 0, -1, 1)
     coefficients = np.ascontiguousarray(solve_triangular(L, rotation, lower=True, trans="T").T)
-    return KarhunenLoeve(
-        kernel, pivots, coefficients, eigenvalues[:count], max(float(dropped[count - 1]), 0.0)
-    )
+    return KarhunenLoeve(kernel, pivots, coefficients, eigenvalues[:count], max(float(dropped[count - 1]), 0.0))
 
 
 def _pivoted_cholesky(
@@ -160,9 +154,7 @@ def _pivoted_cholesky(
     rest = np.array(variance(kernel, x))
     total, largest = rest.sum(), rest.max()
     if largest <= 0:
-        raise InputError(
-            "kernel has no positive variance q(x, x) on the domain. Check it, or omit the noise."
-        )
+        raise InputError("kernel has no positive variance q(x, x) on the domain. Check it, or omit the noise.")
     factor = np.empty((most_pivots, x.shape[1]))
     chosen: list[int] = []
     for rank in range(most_pivots):

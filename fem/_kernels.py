@@ -69,9 +69,7 @@ class MaternKernel(_Isotropic):
         super().__post_init__()
         object.__setattr__(self, "nu", positive_number(self.nu, "nu"))
         if self.nu > _LARGEST_NU:
-            raise InputError(
-                f"nu must be at most {_LARGEST_NU}, not {self.nu}. Use its limit, GaussianKernel."
-            )
+            raise InputError(f"nu must be at most {_LARGEST_NU}, not {self.nu}. Use its limit, GaussianKernel.")
 
     def _profile(self, r: np.ndarray) -> np.ndarray:
         s = np.sqrt(2 * self.nu) * r

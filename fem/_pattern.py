@@ -35,9 +35,7 @@ class Pattern:
         diagonal = np.searchsorted(keys, np.arange(size + 1) * (size + 1))
         self._slots = np.empty((unknowns.shape[1], len(pairs)), dtype=np.int32)
         for pair, (i, j) in enumerate(pairs):
-            self._slots[:, pair] = (
-                diagonal[unknowns[i]] if i == j else np.searchsorted(keys, self._keys(i, j))
-            )
+            self._slots[:, pair] = diagonal[unknowns[i]] if i == j else np.searchsorted(keys, self._keys(i, j))
         self._length = len(keys)
 
         # Slots count from 1 here, because sparse arithmetic drops zeros.

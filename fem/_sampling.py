@@ -21,9 +21,7 @@ _MERGED_POINTS = 2**16
 def cell_volumes(geometry: Geometry) -> np.ndarray:
     """The measure of each cell."""
     X, weights = geometry.rule(0)
-    return np.concatenate(
-        [geometry.weights(cells, X, weights).sum(axis=1) for cells in geometry.chunks(len(weights))]
-    )
+    return np.concatenate([geometry.weights(cells, X, weights).sum(axis=1) for cells in geometry.chunks(len(weights))])
 
 
 def scattered_points(geometry: Geometry, volumes: np.ndarray, count: int) -> np.ndarray:

@@ -81,9 +81,7 @@ class Space:
             free[nodes[facet_nodes(self._element)[sides].T, cells]] = False
         self.size = int(free.sum())
         if self.size == 0:
-            raise InputError(
-                "dirichlet fixes every node of the mesh, so no unknown is left. Refine the mesh."
-            )
+            raise InputError("dirichlet fixes every node of the mesh, so no unknown is left. Refine the mesh.")
         self._unknowns = np.where(free, np.cumsum(free) - 1, self.size).astype(np.int32)[nodes]
         self._assembler = Assembler(self._geometry, self._element, self.degree, self._unknowns, self.size)
 
@@ -110,9 +108,7 @@ class Space:
         read-only index arrays: copy one before changing its structure in place.
         """
         if not isinstance(weights, Iterable):
-            raise InputError(
-                "weights must be a sequence of functions or numbers. For a single one, use mass."
-            )
+            raise InputError("weights must be a sequence of functions or numbers. For a single one, use mass.")
         listed = list(weights)
 
         def each(x: np.ndarray) -> Iterator[np.ndarray]:

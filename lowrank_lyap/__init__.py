@@ -23,6 +23,40 @@ from lowrank_lyap.stochastic._multilevel import Level, multilevel_monte_carlo
 from lowrank_lyap.stochastic._paths import sample_paths
 from lowrank_lyap.stochastic._stability import Stability, stability
 
-__all__ = ['ColoredNoise', 'ConvergenceError', 'Estimate', 'Gram', 'IDENTITY', 'InputError', 'Level', 'ModalNoise', 'MonteCarloWarning', 'Reduction', 'Solution', 'Stability', 'SylvesterSolution', 'System', 'UnstableSystemError', 'WhiteNoise', 'balanced_truncation', 'functional', 'heat_system', 'load', 'monte_carlo', 'monte_carlo_operator', 'multilevel_monte_carlo', 'pymor_solvers', 'read_model', 'sample_paths', 'second_moment', 'solve_differential', 'solve_lyapunov', 'solve_stein', 'solve_sylvester', 'stability', 'write_model']
+__all__ = [
+    "IDENTITY",
+    "ColoredNoise",
+    "ConvergenceError",
+    "Estimate",
+    "Gram",
+    "InputError",
+    "Level",
+    "ModalNoise",
+    "MonteCarloWarning",
+    "Reduction",
+    "Solution",
+    "Stability",
+    "SylvesterSolution",
+    "System",
+    "UnstableSystemError",
+    "WhiteNoise",
+    "balanced_truncation",
+    "functional",
+    "heat_system",
+    "load",
+    "monte_carlo",
+    "monte_carlo_operator",
+    "multilevel_monte_carlo",
+    "pymor_solvers",
+    "read_model",
+    "sample_paths",
+    "second_moment",
+    "solve_differential",
+    "solve_lyapunov",
+    "solve_stein",
+    "solve_sylvester",
+    "stability",
+    "write_model",
+]
 
 __version__ = _version("lowrank-lyap")

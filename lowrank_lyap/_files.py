@@ -71,9 +71,7 @@ def _mode_to_keep(target: Path, shown: str | os.PathLike[str]) -> int | None:
         raise InputError(f"Cannot write {shown}: it is {kind}. Give the name of a file.")
     # Renaming needs only the folder's permission, and would override a deliberate write protection.
     if not os.access(target, os.W_OK):
-        raise InputError(
-            f"Cannot write {shown}: it is read-only. Change its permissions or use another name."
-        )
+        raise InputError(f"Cannot write {shown}: it is read-only. Change its permissions or use another name.")
     return stat.S_IMODE(target.stat().st_mode)
 
 

@@ -98,9 +98,7 @@ def read(data: bytes, path: Path) -> Contents:
         raise InputError("It uses a node number twice. Export one part, with its nodes numbered once.")
     if not all(np.isin(rows[:, 1:], labels).all() for _, rows in elements):
         raise cut_off("an element uses a node that is not defined")
-    contents = Contents(
-        table[:, 1:], [(kind, np.searchsorted(labels, rows[:, 1:])) for kind, rows in elements]
-    )
+    contents = Contents(table[:, 1:], [(kind, np.searchsorted(labels, rows[:, 1:])) for kind, rows in elements])
     if cards[-1].keyword == "ELEMENT":
         _check_ending(cards[-1].body, labels, contents)
 
@@ -140,9 +138,7 @@ def _cards(text: bytes) -> Iterator[_Card]:
     for line, body in zip(parts[::2], parts[1::2], strict=True):
         keyword, *options = line.split(",")
         pairs = (option.partition("=") for option in options)
-        yield _Card(
-            keyword.strip().upper(), {k.strip().upper(): v.strip().strip('"') for k, _, v in pairs}, body
-        )
+        yield _Card(keyword.strip().upper(), {k.strip().upper(): v.strip().strip('"') for k, _, v in pairs}, body)
 
 
 def _check_plain(cards: list[_Card]) -> None:

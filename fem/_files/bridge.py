@@ -65,17 +65,13 @@ def contents_of(mesh: meshio.Mesh, names: dict[tuple[int, int], str] | None = No
             if key in _TAG_FIELDS:
                 tags = np.ravel(values[index]).astype(int)
                 for tag in np.unique(tags[tags > 0]).tolist():
-                    contents.groups.append(
-                        ((names or {}).get((block.dim, tag), str(tag)), kind, cells[tags == tag])
-                    )
+                    contents.groups.append(((names or {}).get((block.dim, tag), str(tag)), kind, cells[tags == tag]))
             elif key.startswith("skfem:b:"):
                 contents.groups += _marked_facets(key.removeprefix("skfem:b:"), kind, cells, values[index])
     return contents
 
 
-def _marked_facets(
-    name: str, kind: str, cells: np.ndarray, marks: np.ndarray
-) -> Iterator[tuple[str, str, np.ndarray]]:
+def _marked_facets(name: str, kind: str, cells: np.ndarray, marks: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
     """A boundary as scikit-fem saves it: one bit for each side of each cell."""
     marks = np.ravel(marks).astype(int)
     if kind.startswith("hexahedron"):

@@ -109,9 +109,7 @@ def _one_kind(blocks: dict[str, np.ndarray], points: np.ndarray) -> tuple[str, n
             kind, cells = "triangle" if kind == "quad" else "triangle6", _halves(cells, points)
         uniform[kind].append(cells)
     if len(uniform) > 1:
-        raise InputError(
-            f"It mixes cells of the types {' and '.join(blocks)}. Mesh the domain with one type."
-        )
+        raise InputError(f"It mixes cells of the types {' and '.join(blocks)}. Mesh the domain with one type.")
     ((kind, parts),) = uniform.items()
     return kind, np.vstack(parts), points
 

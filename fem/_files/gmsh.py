@@ -30,9 +30,7 @@ def read(data: bytes, path: Path) -> Contents:
     version, binary, size_type = header[1].decode(), header[2] == b"1", np.dtype(f"u{int(header[3])}")
     modern = version == "4.1"
     if not modern and not version.startswith("2"):
-        raise InputError(
-            f"It has version {version} of the Gmsh format, which is not supported. {_SAVE_AGAIN}"
-        )
+        raise InputError(f"It has version {version} of the Gmsh format, which is not supported. {_SAVE_AGAIN}")
     listed = list(_sections(data if binary else tidy_lines(data)))
     sections = dict(listed)
     if b"PartitionedEntities" in sections:
@@ -53,9 +51,7 @@ def read(data: bytes, path: Path) -> Contents:
         raise cut_off(f"it does not hold the {counts[b'Elements']} elements that it announces")
     names = {
         (int(dim), int(tag)): decode_name(name.strip().strip(b'"'))
-        for dim, tag, name in re.findall(
-            rb"(?m)^(\d)[ \t]+(\d+)[ \t]+(.+)", sections.get(b"PhysicalNames", b"")
-        )
+        for dim, tag, name in re.findall(rb"(?m)^(\d)[ \t]+(\d+)[ \t]+(.+)", sections.get(b"PhysicalNames", b""))
     }
     contents = contents_of(mesh, names)
     if modern and b"Entities" in sections:

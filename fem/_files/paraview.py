@@ -42,9 +42,7 @@ def read_vtu(data: bytes, path: Path) -> Contents:
         raise cut_off("</VTKFile> is missing")
     # meshio would keep the cells of the last piece only.
     if len(re.findall(rb"<Piece\b", markup)) > 1:
-        raise InputError(
-            "It has several pieces. Join them, with Clean to Grid in ParaView, and save it again."
-        )
+        raise InputError("It has several pieces. Join them, with Clean to Grid in ParaView, and save it again.")
     for count in re.findall(rb"NumberOf(?:Points|Cells)\s*=\s*[\"']\s*(\d+)", markup):
         check_claim(int(count), "points or cells")
     markup = re.sub(rb"[\"']ascii[\"'][^>]*>[^<]*", lambda array: c_exponents(array[0]), markup)

@@ -36,9 +36,7 @@ def _contents(path: Path) -> Contents:
     if not path.is_file():
         raise InputError("There is no such file. Check the path.")
     if path.suffix.lower() not in _READERS:
-        raise InputError(
-            f"Its extension is none of {', '.join(_READERS)}. Convert it to one of those formats."
-        )
+        raise InputError(f"Its extension is none of {', '.join(_READERS)}. Convert it to one of those formats.")
     require_memory(8 * path.stat().st_size, "It", "Use a coarser mesh.")
     try:
         data = without_mark(path.read_bytes())
@@ -51,9 +49,7 @@ def _contents(path: Path) -> Contents:
     except InputError:
         raise
     except OSError as error:
-        raise InputError(
-            f"It or a file that it names cannot be opened ({error}). Check that file."
-        ) from error
+        raise InputError(f"It or a file that it names cannot be opened ({error}). Check that file.") from error
     except MemoryError as error:
         raise InputError(f"It needs more memory than there is ({error}). Check its header.") from error
     except Exception as error:

@@ -56,9 +56,7 @@ def _columns(space: Space, fields: Mapping[str, ArrayLike], suffix: str) -> dict
         digits = len(str(u.shape[-1] - 1))
         new = {name: u} if u.ndim == 1 else {f"{name}_{k:0{digits}}": column for k, column in enumerate(u.T)}
         if twice := new.keys() & columns.keys():
-            raise InputError(
-                f"fields gives the name {min(twice)!r} twice, once to a column. Rename one field."
-            )
+            raise InputError(f"fields gives the name {min(twice)!r} twice, once to a column. Rename one field.")
         columns |= new
     return columns
 

@@ -11,8 +11,8 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic._residual import Factors, Side, compress, source_norm
-from lowrank_lyap.algebraic._shifts import cyclic_shifts, ritz_shifts
-from lowrank_lyap.linalg._blocks import Blocks, combine, gram, inner
+from lowrank_lyap.algebraic._shifts import Ladder, ritz_shifts
+from lowrank_lyap.linalg._blocks import Blocks, combine, gram, inner, join, scaled, take
 from lowrank_lyap.linalg._compress import descending_eigh, symmetric_norm
 from lowrank_lyap.linalg._memory import available_memory
 from lowrank_lyap.linalg._pencil import Pencil
@@ -32,18 +32,31 @@ class _Iteration:
         scale = math.sqrt((4 if shift.imag else 2) * shift.real)
         if shift.imag:
             ratio = shift.real / shift.imag
-            self.blocks.append(combine([V.imag], scale * math.hypot(ratio, 1) * np.eye(len(V))))
+            self.blocks.append(scaled(V.imag, scale * math.hypot(ratio, 1)))
             V = V.real + V.imag * ratio
-        self.blocks.append(combine([V], scale * np.eye(len(V))))
-        self.W = combine([self.pencil.E.apply(V)], -(scale**2) * np.eye(len(V)), plus=self.W)
+        self.blocks.append(scaled(V, scale))
+        W = scaled(self.pencil.E.apply(V), -(scale**2))
+        W += self.W
+        self.W = W
 
-    def adaptive_shifts(self) -> Iterator[complex]:
-        known: list[complex] = [math.sqrt(self.pencil.typical * self.pencil.fastest) / 100]
-        yield known[0]
+    def real_steps(self, tol: float) -> Iterator[None]:
+        ladder = Ladder(self.pencil, len(self.W), tol)
         while True:
-            for shift in ritz_shifts(self.pencil, self.W, self.blocks[-max(4, 40 // len(self.W)) :], known):
+            shift, before = ladder.next(), self.W
+            self.step(shift)
+            # This is by how much trace(W' E^-1 W) has fallen.
+            ladder.record(math.sqrt(shift) * sum(np.trace(self.blocks[-1].inner(W)) for W in (before, self.W)))
+            yield
+
+    def complex_steps(self) -> Iterator[None]:
+        known: list[complex] = []
+        shifts: list[complex] = [math.sqrt(self.pencil.typical * self.pencil.fastest) / 100]
+        while True:
+            for shift in shifts:
                 known += [shift] * (shift not in known)
-                yield shift
+                self.step(shift)
+                yield
+            shifts = ritz_shifts(self.pencil, self.W, self.blocks[-max(4, 40 // len(self.W)) :], known)
 
 
 def solve_adi(side: Side, tol: float) -> Factors:
@@ -51,18 +64,38 @@ def solve_adi(side: Side, tol: float) -> Factors:
     pencil, scale = side.system._pencil, source_norm([side])
     values, vectors = descending_eigh(inner([side.B], side.B))
     iteration = _Iteration(pencil, combine([side.B], vectors[:, values > 0.01 * tol * scale]))
-    width, target = len(iteration.W), max(tol / 4, 1e-18)
-    shifts = cyclic_shifts(pencil, width, target) if pencil.symmetric else iteration.adaptive_shifts()
-    limit = min(pencil.space.dim, max(3000, 100 * width), on_root(pencil.space, available_memory) / (16 * pencil.space.dim))
+    width, target = len(iteration.W), max(tol / 3, 1e-18)
+    steps = iteration.real_steps(target) if pencil.symmetric else iteration.complex_steps()
+    limit = min(
+        pencil.space.dim,
+        max(3000, 100 * width),
+        on_root(pencil.space, available_memory) / (16 * pencil.space.dim),
+    )
     history = [(0, 1.0)]
     with progress(pencil.space, "adi", " steps") as bar:
         while target < history[-1][1] < 1e12 and history[-1][0] < limit and not _stalled(history):
-            iteration.step(next(shifts))
-            history.append((width * len(iteration.blocks), symmetric_norm(inner([iteration.W], iteration.W)) / scale))
+            next(steps)
+            history.append((width * len(iteration.blocks), symmetric_norm(iteration.W.gramian()) / scale))
             bar.update()
-    C, weights = _principal_axes(pencil, iteration.blocks)
-    rank, residual = compress([side], [(iteration.blocks, C)], weights, tol)
-    return Factors([combine(iteration.blocks, C[:, :rank])], residual, "adi", history[1:])
+    blocks = _widen(iteration.blocks)
+    C, weights = _principal_axes(pencil, blocks)
+    # Most columns are far too faint to matter, and leaving them out first makes the search cheaper.
+    likely = np.count_nonzero(weights > (0.02 * tol * weights[0] if pencil.symmetric else 0.0))
+    for count in (likely, len(weights)):
+        Z = combine(blocks, C[:, :count])
+        rank, residual = compress([side], [([Z], np.eye(count))], weights[:count], tol)
+        if residual <= tol or history[-1][1] > tol:
+            break
+    return Factors([take(Z, slice(rank))], residual, "adi", history[1:])
+
+
+def _widen(blocks: list[VectorArray]) -> list[VectorArray]:
+    """Empty the list into blocks that are wide enough for fast products."""
+    count, wide = max(1, 64 // len(blocks[0])), []
+    while blocks:
+        wide.append(join(blocks[:count]))
+        del blocks[:count]
+    return wide
 
 
 def _stalled(history: list[tuple[int, float]]) -> bool:

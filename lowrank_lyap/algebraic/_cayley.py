@@ -1,6 +1,6 @@
 """The Stein equation as a Lyapunov equation with the same residual.
 
-    A1 X A2' - E1 X E2' = a1 X e2' + e1 X a2'    for    a = (A - E) / sqrt(2),  e = (A + E) / sqrt(2)
+A1 X A2' - E1 X E2' = a1 X e2' + e1 X a2'    for    a = (A - E) / sqrt(2),  e = (A + E) / sqrt(2)
 """
 
 import math

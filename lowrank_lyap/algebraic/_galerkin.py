@@ -64,7 +64,9 @@ class _SmallEquation:
             left, weights, right = np.linalg.svd(weighted, full_matrices=False)
             bases = [left, right.T]
         weights = weights[weights > 1e-18 * abs(weights[0])]
-        return [Q[:, : len(weights)] * np.sqrt(weights) / scale for Q, scale in zip(bases, scales, strict=True)], weights
+        return [
+            Q[:, : len(weights)] * np.sqrt(weights) / scale for Q, scale in zip(bases, scales, strict=True)
+        ], weights
 
     def compress(self, Y: np.ndarray, tol: float) -> tuple[list[np.ndarray], float]:
         """The coordinates of the shortest factors that meet `tol`, and their true residual."""

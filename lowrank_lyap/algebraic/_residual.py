@@ -12,7 +12,7 @@ from lowrank_lyap.linalg._compress import descending_eigh, orthonormalize, symme
 from lowrank_lyap.linalg._operators import entries
 from lowrank_lyap.model._system import System
 
-_PROBES = 4
+_PROBES = 8
 
 
 class Side(NamedTuple):
@@ -116,9 +116,9 @@ def compress(
     for _ in range(200):
         before = rank, residual
         rank, residual = fewest(lambda rank: float(np.linalg.norm(small(rank), 2)), weights, 0.999 * tol)
-        slack = 1e-4 if 0.9 * tol < residual < tol else 3e-3 if residual < tol else 0.05
+        slack = 1e-4 if 0.98 * tol < residual < tol else 3e-3 if residual < tol else 0.05
         steady = steady + 1 if rank == before[0] and residual <= (1 + slack) * before[1] else 0
-        if steady and len(left.probes) > 2 or steady > 2:
+        if (steady and len(left.probes) > 2) or steady > 2:
             break
         if left is right:
             values, vectors = descending_eigh(small(rank))

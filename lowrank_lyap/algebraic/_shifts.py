@@ -1,8 +1,6 @@
 """Shifts for ADI. A factorization costs as much as dozens of solves, so we take few and reuse them."""
 
-import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg as la
@@ -12,24 +10,54 @@ from lowrank_lyap.linalg._blocks import inner, join
 from lowrank_lyap.linalg._compress import orthonormalize
 from lowrank_lyap.linalg._pencil import Pencil
 
-_FACTORIZATION = 20  # its cost, in columns solved and compressed
+_FACTORIZATION = 8  # its cost, in columns solved and compressed
 
 
-def cyclic_shifts(pencil: Pencil, columns: int, tol: float) -> Iterator[float]:
-    """For a real spectrum: the cheapest ladder that spans it, over and over."""
-    low, high = pencil.slowest(pencil.margin), pencil.fastest
-    pencil.forget(pencil.margin)
-    grid = np.geomspace(low, max(high, 1.1 * low), 400)
+class Ladder:
+    """For a real spectrum: a few shifts that span it, each used when its part of the residual is largest.
 
-    def ladder(count: int) -> np.ndarray:
-        # The ends of the spectrum have a neighbour on one side only, so the ladder leans towards them.
-        return low * (grid[-1] / low) ** ((np.arange(count) + 0.35) / (count - 0.3))
+    One pass over the shifts measures how the residual is spread over the spectrum. From then on, the known
+    damping of each shift keeps that picture up to date.
+    """
 
-    def cost(shifts: np.ndarray) -> float:
-        damping = np.abs((grid[:, None] - shifts) / (grid[:, None] + shifts)).prod(axis=1).max()
-        return len(shifts) * (_FACTORIZATION + columns * math.log(tol) / min(-1e-9, 2 * math.log(damping)))
+    def __init__(self, pencil: Pencil, columns: int, tol: float) -> None:
+        low = pencil.slowest(pencil.margin)
+        pencil.forget(pencil.margin)
+        self._rates = np.geomspace(low, max(pencil.fastest, 1.1 * low), 200)
 
-    return itertools.cycle(min(map(ladder, range(1, 11)), key=cost)[::-1].tolist())
+        def cost(shifts: np.ndarray) -> float:
+            # The mean over the spectrum, not its worst point: a shift is used more often where it is needed.
+            damping = _damping(self._rates, shifts).prod(axis=1)
+            typical = min(float(np.mean(damping**4)) ** 0.25, 1 - 1e-9)
+            return len(shifts) * (_FACTORIZATION + columns * math.log(tol) / math.log(typical))
+
+        # The ends of the spectrum have a neighbour on one side only, so the shifts lean towards them.
+        places = [(np.arange(count) + 0.4) / (count - 0.15) for count in range(2, 15)]
+        self._shifts = min((low * (self._rates[-1] / low) ** place for place in places), key=cost)
+        self._damping = _damping(self._rates, self._shifts)
+        self._removed: list[float] = []
+        self._density = self._damping.prod(axis=1)
+
+    def next(self) -> float:
+        """The shift to use now."""
+        if len(self._removed) < len(self._shifts):
+            return float(self._shifts[len(self._removed)])
+        best = np.argmin(self._density @ self._damping)
+        self._density = self._density * self._damping[:, best]
+        self._density /= self._density.max() or 1.0
+        return float(self._shifts[best])
+
+    def record(self, removed: float) -> None:
+        """Note what the last shift took off the residual."""
+        self._removed.append(removed)
+        if len(self._removed) == len(self._shifts):
+            shares = np.maximum(self._removed, 1e-6 * max(self._removed))
+            self._density *= np.exp(np.interp(np.log(self._rates), np.log(self._shifts), np.log(shares)))
+
+
+def _damping(rates: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The factor by which each shift multiplies the residual of each rate."""
+    return np.abs((rates[:, None] - shifts) / (rates[:, None] + shifts.conj())) ** 2
 
 
 def ritz_shifts(pencil: Pencil, W: VectorArray, recent: list[VectorArray], known: list[complex]) -> list[complex]:
@@ -45,11 +73,14 @@ def ritz_shifts(pencil: Pencil, W: VectorArray, recent: list[VectorArray], known
     shares = np.linalg.lstsq(vectors, np.linalg.solve(E, inner([tests], W)), rcond=1e-8)[0]
     sizes = np.sum(np.abs(shares) ** 2, axis=1)
     rates = np.maximum(np.abs(values.real), 1e-8 * np.abs(values)) + 1j * values.imag
-    new = np.where(pencil.has_entries & (np.abs(rates.imag) > 0.3 * rates.real), rates.real + 1j * np.abs(rates.imag), np.abs(rates))
+    new = np.where(
+        pencil.has_entries & (np.abs(rates.imag) > 0.3 * rates.real),
+        rates.real + 1j * np.abs(rates.imag),
+        np.abs(rates),
+    )
     candidates = np.concatenate([[shift for shift in known if pencil.is_factored(shift)], new])
     paired = candidates.imag != 0
-    damping = np.abs((rates[:, None] - candidates) / (rates[:, None] + candidates.conj())) ** 2
-    damping *= np.where(paired, np.abs((rates[:, None] - candidates.conj()) / (rates[:, None] + candidates)) ** 2, 1)
+    damping = _damping(rates, candidates) * np.where(paired, _damping(rates, candidates.conj()), 1)
     price = (1.0 + paired) * np.where(np.arange(len(candidates)) < len(candidates) - len(new), 1, 1 + 8 / (2 + len(W)))
     shifts = []
     for _ in range(3):

@@ -30,7 +30,9 @@ class DenseScheme:
         on_root(self.pencil.space, lambda: require_memory(dense_memory(size), what, remedy))
         self.E, self.noise = entries(self.pencil.E), problem.system.noise
         self.source = problem.source.dense() if problem.source else 0.0
-        self.L = self._solve_both_sides(math.inf, problem.initial.dense()) if problem.initial else np.zeros((size, size))
+        self.L = (
+            self._solve_both_sides(math.inf, problem.initial.dense()) if problem.initial else np.zeros((size, size))
+        )
 
     def _solve(self, shift: float, M: np.ndarray) -> np.ndarray:
         return self.pencil.solve(shift, self.pencil.space.from_numpy(M)).to_numpy()
@@ -55,7 +57,10 @@ def solve_dense(problem: Problem) -> Solution:
     # Rounding errors act like a small initial value in every mode, and the slowest may outlast the solution.
     ghost = np.random.default_rng(0).standard_normal((len(scheme.L), 1)) * math.sqrt(EPS * np.abs(scheme.L).max())
     parts, stops = [], set(problem.stops)
-    with progress(pencil.space, "dense", " steps", max(stops)) as bar, np.errstate(over="ignore", invalid="ignore"):
+    with (
+        progress(pencil.space, "dense", " steps", max(stops)) as bar,
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
         for n in range(max(stops) + 1):
             if n:
                 scheme.step()
@@ -64,7 +69,7 @@ def solve_dense(problem: Problem) -> Solution:
                 bar.update()
             if n in stops:
                 size = np.abs(scheme.L).max()
-                rounding = EPS * (n + 10) + n * tau * pencil.blur
+                rounding = pencil.solve_error * (n + 10) + n * tau * pencil.blur
                 rounding += min(1.0, np.abs(ghost).max() ** 2 / size) if size > 1e-290 else 0.0
                 with threaded_blas(len(scheme.L)):
                     budget = max(0.0, min(problem.tol / 2, problem.tol - rounding)) or problem.tol

@@ -13,7 +13,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg._blocks import combine, inner, join, random_vectors
+from lowrank_lyap.linalg._blocks import combine, inner, join, random_vectors, scaled, take
 from lowrank_lyap.linalg._compress import EPS, descending_eigh, orthonormalize
 from lowrank_lyap.linalg._ranks import progress
 from lowrank_lyap.model._checkpoint import Checkpoint
@@ -116,14 +116,19 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None) -> bool:
             if run.step == stops[len(run.parts)]:
                 size = _norm(problem, run.Z)
                 ghost = 2 * _norm(problem, run.ghost) / size if size > 1e-290 else 0.0
-                rounding = EPS * (10 + 4 * run.step) + run.step * problem.tau * problem.pencil.blur
+                rounding = (
+                    problem.pencil.solve_error * (10 + 4 * run.step) + run.step * problem.tau * problem.pencil.blur
+                )
                 run.parts.append((run.Z, max(run.dropped, ghost) + rounding))
                 if len(run.parts) == len(stops):
                     return complete
             if checkpoint and checkpoint.is_due():
                 _save(run, checkpoint)
             if not _step(problem, run, limit):
-                complete, limit = False, min(limit, problem.max_rank or 64)  # all that is left is a best effort
+                complete, limit = (
+                    False,
+                    min(limit, problem.max_rank or 64),
+                )  # all that is left is a best effort
             bar.update()
 
 
@@ -139,19 +144,19 @@ def _step(problem: Problem, run: _Run, limit: int) -> bool:
         if rank + _SPARE <= len(tests) or rank > limit:
             break
         fresh = max(2 * fresh, rank // 4)
-    kept, scaled = min(rank, limit), np.diag(np.sqrt(values))
-    run.Z = combine([directions], scaled[:, :kept])
-    run.directions = combine([directions], np.eye(len(values))[:, : kept + _SPARE])
+    kept = min(rank, limit)
+    F = scaled(directions, np.sqrt(values))
+    run.Z, run.directions = take(F, slice(kept)), take(directions, slice(kept + _SPARE))
     if kept < len(values):
         # The sketch sees the largest dropped eigenvalue only in part.
         run.dropped += 1.5 * values[kept] / values[0]
-    lost = combine([directions], scaled[:, kept : kept + _GHOST])
+    lost = take(F, slice(kept, kept + _GHOST))
     if len(run.ghost) or len(lost):
         carried = _next_iterate(problem, run.ghost, None)
         values, directions = _nystrom(
             problem, lambda U: carried(U) + Factored(lost).apply(U), join([run.ghost, lost]), run.step
         )
-        run.ghost = combine([directions], np.diag(np.sqrt(values))[:, :_GHOST])
+        run.ghost = take(scaled(directions, np.sqrt(values)), slice(_GHOST))
     return rank <= limit
 
 
@@ -163,10 +168,10 @@ def _next_iterate(problem: Problem, Z: VectorArray, source: Square | None) -> Ca
     def apply(U: VectorArray) -> VectorArray:
         U = pencil.T.solve(1 / tau, U)
         total = problem.system.noise.apply(Z, U)
-        total += carried.apply(U) * (1 / tau)
+        total += scaled(carried.apply(U), 1 / tau)
         if source:
             total += source.apply(U)
-        return pencil.solve(1 / tau, total) * (1 / tau)
+        return scaled(pencil.solve(1 / tau, total), 1 / tau)
 
     return apply
 
@@ -229,4 +234,11 @@ def _resume(checkpoint: Checkpoint | None) -> _Run | None:
         return None
     errors, (Z, directions, ghost, *rest) = checkpoint.state["errors"], checkpoint.take_blocks()
     parts = list(zip(rest, errors, strict=False))
-    return _Run(**checkpoint.state["run"], Z=Z, directions=directions, ghost=ghost, parts=parts, coarser=rest[len(parts) :])
+    return _Run(
+        **checkpoint.state["run"],
+        Z=Z,
+        directions=directions,
+        ghost=ghost,
+        parts=parts,
+        coarser=rest[len(parts) :],
+    )

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg._compress import symmetric_norm, truncate
 from lowrank_lyap.linalg._blocks import combine
+from lowrank_lyap.linalg._compress import symmetric_norm, truncate
 from lowrank_lyap.model._checkpoint import Checkpoint
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.projection._evolve import Evolution
@@ -14,7 +14,6 @@ from lowrank_lyap.projection._growth import SMALL, Growth
 from lowrank_lyap.projection._instability import pole_above, require_short_step, too_long_step
 from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import SmallSystem
-
 
 
 def start_growth(problem: Problem, *, resumed: bool = False) -> Growth:
@@ -33,7 +32,7 @@ def start_growth(problem: Problem, *, resumed: bool = False) -> Growth:
         growth.use_whole_space()
         return growth
     if system.noise.rough:
-        growth.explore(24, sweeps=5)
+        growth.explore(24, sweeps=7)
     if problem.initial and problem.initial.factor:
         growth.basis.extend(pencil.solve(math.inf, problem.initial.factor))
     for square in filter(None, (problem.source, problem.initial)):
@@ -45,7 +44,12 @@ def start_growth(problem: Problem, *, resumed: bool = False) -> Growth:
 
 
 def evolve(
-    problem: Problem, small: SmallSystem, Y0: np.ndarray | None, F: np.ndarray | None, times: tuple[float, ...], accuracy: float
+    problem: Problem,
+    small: SmallSystem,
+    Y0: np.ndarray | None,
+    F: np.ndarray | None,
+    times: tuple[float, ...],
+    accuracy: float,
 ) -> Evolution:
     """The small scheme, or the error that says why it has no meaning."""
     fastest_growth = float(small.eigenvalues.real.max())
@@ -76,14 +80,23 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
             sources.append((initial, 1 / (problem.T * symmetric_norm(Y0))))
         states = evolution.states
         hopeless = problem.max_rank is not None and len(growth.history) > 2
-        hopeless = hopeless and max(truncate(Y, 4 * tol)[0].shape[1] for Y in states) > 1.5 * (problem.max_rank or 0) + 8
+        hopeless = (
+            hopeless and max(truncate(Y, 4 * tol)[0].shape[1] for Y in states) > 1.5 * (problem.max_rank or 0) + 8
+        )
         values = [Y if frame.basis.whole else frame.right @ Y @ frame.right.T for Y in states]
         return Answer(frame, values, evolution.error, evolution.load, sources, hopeless)
 
-    answer, error = settle(growth, problem.system.noise, solve, 0.7 * tol, explore=problem.unfactored, checkpoint=checkpoint)
+    answer, error = settle(
+        growth, problem.system.noise, solve, 0.7 * tol, explore=problem.unfactored, checkpoint=checkpoint
+    )
     budget = min(0.7 * tol, 0.99 * (tol - error)) if error < tol else tol
     parts = []
     for Y in answer.values:
         F, dropped = truncate(Y, budget, problem.max_rank)
-        parts.append((answer.frame.expand(F) if growth.basis.whole else combine(growth.basis.trial, F), error + dropped))
+        parts.append(
+            (
+                answer.frame.expand(F) if growth.basis.whole else combine(growth.basis.trial, F),
+                error + dropped,
+            )
+        )
     return problem.solution(parts, "projected", growth.history)

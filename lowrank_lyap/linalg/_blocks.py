@@ -5,9 +5,9 @@ that keeps the C order, in which sparse products are several times faster, and u
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 from pymor.operators.interface import Operator
 from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
@@ -17,13 +17,14 @@ from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.linalg._threads import CHUNK, in_parallel, over_rows
 
 Blocks = Sequence[VectorArray]
+_WORKSPACE = 80  # columns
 
 
 def _arrays(blocks: Blocks) -> list[np.ndarray]:
     return [block.to_numpy() for block in blocks]
 
 
-def _rows(arrays: list[np.ndarray], rows: slice | np.ndarray) -> np.ndarray:
+def _rows(arrays: list[np.ndarray], rows: slice) -> np.ndarray:
     """Some rows of all blocks as one array, on which a product runs at full speed."""
     return arrays[0][rows] if len(arrays) == 1 else np.hstack([array[rows] for array in arrays])
 
@@ -59,29 +60,33 @@ def inner_each(blocks: Blocks, U: VectorArray, operators: Sequence[Operator | No
     blocks = [block for block in blocks if len(block)]
     if not (blocks and len(U) and operators):
         return np.zeros((len(operators), sum(map(len, blocks)), len(U)))
-    if not (isinstance(U.space, NumpyVectorSpace) and all(N is None or isinstance(N, MatrixOperator) for N in operators)):
+    if not (
+        isinstance(U.space, NumpyVectorSpace) and all(N is None or isinstance(N, MatrixOperator) for N in operators)
+    ):
         images = (U if N is None else N.apply(U) for N in operators)
         return np.array([np.vstack([block.inner(image) for block in blocks]) for image in images])
     arrays, X = _arrays(blocks), np.ascontiguousarray(U.to_numpy())
+    shape = sum(map(len, blocks)), len(operators), len(U)
 
-    def partial(share: slice) -> np.ndarray:
-        total = np.zeros((len(operators), sum(map(len, blocks)), len(U)))
+    def summed(share: slice) -> np.ndarray:
+        total, images = np.zeros((shape[0], shape[1] * shape[2])), np.empty((CHUNK, *shape[1:]))
         for start in range(share.start, share.stop, CHUNK):
             rows = slice(start, min(start + CHUNK, share.stop))
-            V = _rows(arrays, rows).T
-            for part, N in zip(total, operators, strict=True):
-                part += V @ (X[rows] if N is None else N.rows(rows) @ X)
+            count = rows.stop - start
+            for k, N in enumerate(operators):
+                images[:count, k] = X[rows] if N is None else N.rows(rows) @ X
+            total += _rows(arrays, rows).T @ images[:count].reshape(count, -1)
         return total
 
-    return np.sum(in_parallel(partial, U.dim, U.dim if U.dim <= CHUNK else None), axis=0)
+    total = np.sum(in_parallel(summed, U.dim, U.dim if U.dim <= CHUNK else None), axis=0)
+    return np.ascontiguousarray(total.reshape(shape).swapaxes(0, 1))
 
 
 def gram(blocks: Blocks, operator: Operator | None = None) -> np.ndarray:
     """``[blocks]' operator [blocks]`` for a symmetric operator, from one triangle."""
     G = np.zeros((0, 0))
-    group = max(1, len(blocks) // 6)
-    for start in range(0, len(blocks), group):
-        column = inner(blocks[: start + group], join(blocks[start : start + group]), operator)
+    for index, block in enumerate(blocks):
+        column = inner(blocks[: index + 1], block, operator)
         G = np.block([[G, column[: len(G)]], [column.T]])
     return G
 
@@ -89,26 +94,25 @@ def gram(blocks: Blocks, operator: Operator | None = None) -> np.ndarray:
 def apply_each(
     operators: Sequence[Operator], blocks: Blocks, coefficients: np.ndarray, plus: VectorArray
 ) -> VectorArray:
-    """``sum_k operators[k] [blocks] coefficients[k] + plus``, in one pass over the blocks."""
-    if not all(isinstance(N, MatrixOperator) and N.sparse for N in operators):
+    """``sum_k operators[k] [blocks] coefficients[k] + plus``, in few passes over the blocks."""
+    if not all(isinstance(N, MatrixOperator) for N in operators):
         return sum((N.apply(combine(blocks, C)) for N, C in zip(operators, coefficients, strict=True)), plus)
     arrays, result = _arrays(blocks), np.array(plus.to_numpy(), order="C")
+    group = max(1, min(len(operators), _WORKSPACE // max(1, len(plus))))
+    workspace = np.empty((group, *result.shape))
 
-    def fill(rows: slice) -> None:
-        parts = [N.rows(rows) for N in operators]
-        used = np.zeros(plus.dim, dtype=bool)
-        for part in parts:
-            used[part.indices] = True
-        columns = np.flatnonzero(used)
-        V, position = _rows(arrays, columns), np.empty(plus.dim, dtype=np.int32)
-        position[columns] = np.arange(len(columns))
-        for part, C in zip(parts, coefficients, strict=True):
-            local = sp.csr_array((part.data, position[part.indices], part.indptr), (part.shape[0], len(columns)))
-            result[rows] += local @ (V @ C)
+    def expand(C: np.ndarray, rows: slice) -> None:
+        products = _rows(arrays, rows) @ C
+        for k, part in enumerate(np.split(products, range(len(plus), C.shape[1], len(plus)), axis=1)):
+            workspace[k, rows] = part
 
-    if operators:
-        # The chunks are long, because the rows next to one are computed for it too.
-        in_parallel(fill, plus.dim, max(1024, min(16384, plus.dim // 16)))
+    def add(some: Sequence[Operator], rows: slice) -> None:
+        for N, X in zip(some, workspace, strict=False):
+            result[rows] += N.rows(rows) @ X
+
+    for start in range(0, len(operators) if len(plus) else 0, group):
+        over_rows(plus.dim, partial(expand, np.hstack(list(coefficients[start : start + group]))))
+        over_rows(plus.dim, partial(add, operators[start : start + group]))
     return plus.space.make_array(result)
 
 
@@ -117,13 +121,31 @@ def join(blocks: Blocks) -> VectorArray:
     space = blocks[0].space
     if len(blocks) == 1:
         return blocks[0]
-    if isinstance(space, NumpyVectorSpace):
-        whole = np.empty((space.dim, sum(map(len, blocks))))
-        return space.make_array(np.concatenate([block.to_numpy() for block in blocks], axis=1, out=whole))
-    joined = space.empty(reserve=sum(map(len, blocks)))
-    for block in blocks:
-        joined.append(block)
-    return joined
+    if not isinstance(space, NumpyVectorSpace):
+        joined = space.empty(reserve=sum(map(len, blocks)))
+        for block in blocks:
+            joined.append(block)
+        return joined
+    arrays, whole = _arrays(blocks), np.empty((space.dim, sum(map(len, blocks))))
+    over_rows(space.dim, lambda rows: np.concatenate([array[rows] for array in arrays], axis=1, out=whole[rows]))
+    return space.make_array(whole)
+
+
+def take(U: VectorArray, columns: slice) -> VectorArray:
+    """A copy of some columns."""
+    if isinstance(U.space, NumpyVectorSpace):
+        source = U.to_numpy()[:, columns]
+        result = np.empty(source.shape)
+        over_rows(U.dim, lambda rows: np.copyto(result[rows], source[rows]))
+        return U.space.make_array(result)
+    return U[columns].copy()
+
+
+def scaled(U: VectorArray, factor: float | np.ndarray) -> VectorArray:
+    """`U` times a number, or each column times its own. pyMOR's product would leave the C order."""
+    if isinstance(U.space, NumpyVectorSpace):
+        return U.space.make_array(U.to_numpy() * factor)
+    return U * factor
 
 
 def norms(U: VectorArray) -> np.ndarray:

@@ -10,10 +10,10 @@ from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
 
 
-def is_positive_definite(operator: Operator) -> bool:
-    """Whether a symmetric operator is positive definite; without entries, whether it shows no other sign."""
+def is_positive_definite(operator: Operator) -> bool | None:
+    """Whether a symmetric operator is positive definite. None if it has no entries and shows no other sign."""
     if not isinstance(operator, MatrixOperator):
-        return _conjugate_gradients(operator, 200) is not False
+        return _conjugate_gradients(operator, 200)
     diagonal = operator.matrix.diagonal()
     if not np.all(diagonal > 0):
         return False

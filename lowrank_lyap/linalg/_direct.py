@@ -1,6 +1,5 @@
 """Sparse and dense factorizations, as a pyMOR solver."""
 
-import os
 import threading
 import warnings
 from collections.abc import Callable
@@ -16,15 +15,8 @@ from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from scipy.sparse.linalg import splu
 
-from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_choice
+from lowrank_lyap.linalg._cholmod import Analysis, use_cholmod
 from lowrank_lyap.linalg._operators import entries, is_symmetric
-from lowrank_lyap.linalg._threads import threaded_blas
-
-try:
-    from sksparse import cholmod
-except ImportError:
-    cholmod = None
 
 
 class Factorization(NamedTuple):
@@ -33,15 +25,6 @@ class Factorization(NamedTuple):
     solve: Callable[[np.ndarray, bool], np.ndarray]
     backend: str
     positive_definite: bool
-
-
-def use_cholmod() -> bool:
-    """Whether CHOLMOD is installed and LOWRANK_LYAP_BACKEND allows it."""
-    name = "LOWRANK_LYAP_BACKEND"
-    choice = as_choice(os.environ.get(name) or "auto", name, ("auto", "cholmod", "superlu"))
-    if choice == "cholmod" and cholmod is None:
-        raise InputError(f"{name}=cholmod, but scikit-sparse is missing. Install the extra 'cholmod'.")
-    return cholmod is not None and choice != "superlu"
 
 
 class DirectSolver(Solver):
@@ -53,7 +36,7 @@ class DirectSolver(Solver):
 
     def __init__(self) -> None:
         self._factorizations: WeakKeyDictionary[Operator, Factorization] = WeakKeyDictionary()
-        self._analysis: tuple[np.ndarray, np.ndarray, Any] | None = None
+        self._analysis: Analysis | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -97,26 +80,12 @@ class DirectSolver(Solver):
                 return None
             return Factorization(lambda b, _: la.cho_solve(factors, b, check_finite=False), "lapack", True)
         M = sp.csc_matrix(M.T)
-        return self._cholmod(M) if use_cholmod() else _superlu_cholesky(M)
-
-    def _cholmod(self, M: sp.csc_matrix) -> Factorization | None:
-        new_api = hasattr(cholmod, "cho_factor")
-        known = self._analysis
-        if not (known and np.array_equal(known[0], M.indptr) and np.array_equal(known[1], M.indices)):
-            symbolic = cholmod.CholeskyFactor(sp.csc_array(M)) if new_api else cholmod.analyze(M)
-            self._analysis = known = M.indptr, M.indices, symbolic
-        try:
-            with warnings.catch_warnings(), threaded_blas(M.shape[0] if M.nnz > 10 * M.shape[0] else 0):
-                warnings.simplefilter("ignore", cholmod.CholmodWarning)
-                if new_api:
-                    solve = known[2].copy().factorize(sp.csc_array(M), ldl=False).solve
-                else:
-                    solve = known[2].cholesky(M)
-                    if not np.all(solve.D() > 0):  # its simplicial LDL' accepts indefinite matrices
-                        return None
-        except cholmod.CholmodNotPositiveDefiniteError:
-            return None
-        return Factorization(lambda b, _: solve(b), "cholmod", True)
+        if not use_cholmod():
+            return _superlu_cholesky(M)
+        if not (self._analysis and self._analysis.fits(M)):
+            self._analysis = Analysis(M)
+        solve = self._analysis.factor(M)
+        return None if solve is None else Factorization(lambda b, _: solve(b), "cholmod", True)
 
 
 def _superlu_cholesky(M: sp.csc_matrix) -> Factorization | None:

@@ -79,6 +79,10 @@ class MatrixOperator(NumpyMatrixOperator):
 
 def as_operator(value: Any, name: str, space: VectorSpace | None = None) -> Operator:
     """A square matrix of any kind as an operator on `space`."""
+    if type(value).__module__.startswith("petsc4py"):
+        from lowrank_lyap.linalg._petsc._operators import PetscOperator
+
+        value = PetscOperator.copy_of(value, name)
     if isinstance(value, Operator):
         if value.parametric or not value.linear:
             raise InputError(f"{name} must be linear and without parameters. Fix them with .assemble(mu).")

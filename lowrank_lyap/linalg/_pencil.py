@@ -14,13 +14,13 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._blocks import norms, random_vectors
+from lowrank_lyap.linalg._blocks import norms, random_vectors, scaled
 from lowrank_lyap.linalg._compress import EPS
 from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator, is_symmetric
 
-_KEPT = 10  # factorizations; the least recently used goes first
+_KEPT = 14  # factorizations; the least recently used goes first
 
 
 class _Shifted:
@@ -68,9 +68,9 @@ class Pencil:
         self.A, self.E, self.space = A, E, A.source
         self.has_entries = isinstance(A, MatrixOperator) and isinstance(E, MatrixOperator)
         mirrored = is_symmetric(E)
-        self.coercive = definite or is_positive_definite(E if mirrored else _symmetric_part(E))
-        trusted = self.coercive and isinstance(E, MatrixOperator | IdentityOperator)
-        if not trusted and is_singular(E):
+        verdict = definite or is_positive_definite(E if mirrored else _symmetric_part(E))
+        self.coercive = verdict is not False
+        if not verdict and is_singular(E):
             raise InputError(
                 "E is singular, or too close to it for double precision. The solvers need an invertible E: "
                 "eliminate the algebraic constraints, or the rows of Dirichlet nodes, first."
@@ -129,7 +129,7 @@ class Pencil:
             return False
         if self.symmetric:
             return self.may_lie_left_of(self.margin)
-        return is_positive_definite(_symmetric_part(MatrixOperator(self.margin * self.E.matrix - self.A.matrix)))
+        return bool(is_positive_definite(_symmetric_part(MatrixOperator(self.margin * self.E.matrix - self.A.matrix))))
 
     @cached_property
     def mean_eigenvalue(self) -> float:
@@ -158,7 +158,8 @@ class Pencil:
     def typical(self) -> float:
         """The size of `A` relative to `E` on a smooth vector, before its entries cancel."""
         if not self.has_entries:
-            return self.fastest
+            U = random_vectors(self.space, 1, np.random.default_rng(0))
+            return float(norms(self.A.apply(U))[0] / norms(self.E.apply(U))[0]) or 1.0
         return float(abs(self.A.matrix).sum() / abs(self.E.matrix).sum()) or 1.0
 
     @property
@@ -173,12 +174,16 @@ class Pencil:
 
     def slowest(self, shift: float) -> float:
         """Roughly the distance from `shift` to the nearest eigenvalue."""
-        U, size = random_vectors(self.space, 1, np.random.default_rng(0)), 1.0
-        for _ in range(5):
+        U, sizes = random_vectors(self.space, 4, np.random.default_rng(0)), np.ones(1)
+        for _ in range(4):
             U = self.solve(shift, self.E.apply(U))
-            size = float(norms(U)[0])
-            U = U * (1 / size)
-        return 1 / size
+            U = scaled(U, 1 / (sizes := norms(U)))
+        return 1 / float(sizes.max())
+
+    @property
+    def solve_error(self) -> float:
+        """The relative error of a solve."""
+        return EPS + getattr(self._shifted.solver, "accuracy", 0.0)
 
     @property
     def backend(self) -> str:

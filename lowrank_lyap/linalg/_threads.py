@@ -25,8 +25,13 @@ _limits = ExitStack()
 
 
 @cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@cache
 def _libraries() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+    return _controller().select(user_api="blas")
 
 
 @cache
@@ -66,6 +71,23 @@ def threaded_blas(order: int) -> Iterator[None]:
         return
     with _libraries().limit(limits=_cores()):
         yield
+
+
+@contextmanager
+def serial_openmp() -> Iterator[None]:
+    """Run OpenMP regions on the calling thread alone.
+
+    CHOLMOD asks for four threads to copy each supernode, whatever the machine, which costs more than it saves.
+    """
+    runtimes = [library.dynlib for library in _controller().select(user_api="openmp").lib_controllers]
+    levels = [runtime.omp_get_max_active_levels() for runtime in runtimes]
+    for runtime in runtimes:
+        runtime.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        for runtime, level in zip(runtimes, levels, strict=True):
+            runtime.omp_set_max_active_levels(level)
 
 
 def in_parallel(work: Callable[[slice], _Result], size: int, chunk: int | None = None) -> list[_Result]:

@@ -24,7 +24,11 @@ VERSION = 1
 
 
 def write_archive(
-    path: FilePath, kind: str, header: Mapping[str, Any], blocks: Mapping[str, VectorArray], space: VectorSpace
+    path: FilePath,
+    kind: str,
+    header: Mapping[str, Any],
+    blocks: Mapping[str, VectorArray],
+    space: VectorSpace,
 ) -> None:
     """Write a JSON `header` and the `blocks`, atomically."""
     text = json.dumps({"format": f"lowrank-lyap {kind}", "version": VERSION, **header})
@@ -113,7 +117,16 @@ def read_archive(path: FilePath, kind: str) -> Iterator[Archive]:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
         raise InputError(
             f"{path} is damaged or is not a saved {kind} ({error}). Restore it from a copy, or compute it again."
         ) from error

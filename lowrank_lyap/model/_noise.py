@@ -10,9 +10,9 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._blocks import apply_each, inner_each
+from lowrank_lyap.linalg._blocks import apply_each, inner_each, scaled
 from lowrank_lyap.linalg._compress import square_root
-from lowrank_lyap.linalg._operators import MatrixOperator, entries, is_symmetric
+from lowrank_lyap.linalg._operators import entries, is_symmetric
 from lowrank_lyap.linalg._threads import WORTH_THREADS, in_parallel
 
 
@@ -137,11 +137,9 @@ class Modes(Noise):
     def sample(self, X: VectorArray, dW: np.ndarray) -> VectorArray:
         total = X.zeros(len(X))
         for N, increments in zip(self.operators, dW, strict=True):
-            term = N.apply(X)
-            if isinstance(N, MatrixOperator):  # pyMOR's scaling would leave the C order
-                total = X.space.make_array(term.to_numpy() * increments + total.to_numpy())
-            else:
-                total.axpy(increments, term)
+            term = scaled(N.apply(X), increments)
+            term += total
+            total = term
         return total
 
 
@@ -179,6 +177,6 @@ def noise_term(left: np.ndarray, Y: np.ndarray, right: np.ndarray) -> np.ndarray
         return total
 
     # Small products are not worth a thread, and large ones get those of BLAS.
-    if 2e6 < left.size * len(Y) and len(Y) < WORTH_THREADS:
+    if left.size * len(Y) > 2e6 and len(Y) < WORTH_THREADS:
         return np.sum(in_parallel(partial, len(left)), axis=0)
     return partial(slice(None))

@@ -46,10 +46,10 @@ class Gram:
 
 def _is_semidefinite(W: Operator) -> bool:
     if not isinstance(W, MatrixOperator):
-        return is_positive_definite(W)
+        return is_positive_definite(W) is not False
     margin = 1e-11 * abs(W.matrix).sum(axis=1).max()
     identity = sp.eye_array(W.source.dim, format="csr")
-    return not margin or is_positive_definite(MatrixOperator(W.matrix + margin * identity))
+    return not margin or bool(is_positive_definite(MatrixOperator(W.matrix + margin * identity)))
 
 
 class _Identity:

@@ -144,8 +144,7 @@ def _as_noise(noise: Any, A: Operator) -> Noise:
         matrices = [] if noise is None else list(noise)
     except TypeError:
         raise InputError(
-            f"noise must be a list of matrices, not {type(noise).__name__}. The noise of a PDE goes to "
-            "heat_system."
+            f"noise must be a list of matrices, not {type(noise).__name__}. The noise of a PDE goes to heat_system."
         ) from None
     return Modes([as_operator(N, f"noise[{k}]", A.source) for k, N in enumerate(matrices)])
 

@@ -37,7 +37,12 @@ class Evolution:
     """
 
     def __init__(
-        self, small: SmallSystem, Y0: np.ndarray | None, F: np.ndarray | None, times: Sequence[float], accuracy: float
+        self,
+        small: SmallSystem,
+        Y0: np.ndarray | None,
+        F: np.ndarray | None,
+        times: Sequence[float],
+        accuracy: float,
     ) -> None:
         zero = np.zeros((small.size, small.size))
         self.small, self.F, self.accuracy = small, zero if F is None else F, accuracy
@@ -155,7 +160,7 @@ class Evolution:
             previous, changes = current, [*changes, min(1.0, change) if finite and current.any() else 1.0]
             certain = len(changes) > 20 and small.self_adjoint and not (finite and current.any())
             if not growing or certain or max(changes[-2:]) <= max(accuracy, 1e-13):
-                return lambda time: arnoldi.scale * arnoldi.combine(flow(time))  # noqa: B023
+                return lambda time: arnoldi.scale * arnoldi.combine(flow(time))
         return None
 
 

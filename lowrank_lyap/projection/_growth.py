@@ -5,6 +5,7 @@ To first order, the part of the error that pairs the Ritz value ``-a`` with a di
 values, solves each band with the nearest pole of a geometric ladder, and keeps the dominant results.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -12,11 +13,11 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg._basis import Basis, Frame
-from lowrank_lyap.linalg._blocks import combine, join, norms, random_vectors
+from lowrank_lyap.linalg._blocks import join, norms, random_vectors, scaled, take
 from lowrank_lyap.linalg._compress import orthonormalize
 from lowrank_lyap.linalg._memory import available_memory
 from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.linalg._ranks import on_root
+from lowrank_lyap.linalg._ranks import is_distributed, on_root
 from lowrank_lyap.model._observation import Square
 from lowrank_lyap.projection._small import SmallSystem
 from lowrank_lyap.projection._triangular import schur_eigenvalues
@@ -56,6 +57,7 @@ class Growth:
         size, memory = pencil.space.dim, on_root(pencil.space, available_memory)
         self.limit = int(min(limit or COLUMN_LIMIT, memory / (24 * size)))
         self.whole_fits = size <= min(WHOLE_LIMIT, 2 * (limit or size)) and 600 * size**2 < memory
+        self.whole_fits &= not is_distributed(pencil.space)
 
     @property
     def rng(self) -> np.random.Generator:
@@ -80,12 +82,12 @@ class Growth:
 
     def explore(self, count: int, source: Square | None = None, sweeps: int = 2) -> None:
         """Add about the `count` slowest directions that are missing, of those that `source` excites."""
-        U = random_vectors(self.pencil.space, count, self.rng)
+        U = random_vectors(self.pencil.space, count + count // 2, self.rng)
         U = (source or self.pencil.E).apply(U)
         for _ in range(sweeps - 1):
             U = orthonormalize(self.pencil.solve(self.pole, U), self.pencil.product, self.basis.trial)
             U = self.pencil.E.apply(U)
-        self.basis.extend(self.pencil.solve(self.pole, U))
+        self.basis.extend(self.pencil.solve(self.pole, U), keep=count)
 
     def can_continue(self, tol: float) -> bool:
         """Whether more columns can be expected to reach `tol`. Turns to the whole space where that is better."""
@@ -138,19 +140,19 @@ class Growth:
         poles, probes = self._bands(far, count + count // 4)
         residual = sample(np.hstack(probes), scouts)
         residual -= self.pencil.E.apply(frame.expand(frame.restrict(residual)))
-        *bands, scouted = np.split(np.eye(len(residual)), np.cumsum([G.shape[1] for G in probes]), axis=1)
-        lengths = norms(residual)
-        sizes = [float(np.linalg.norm(lengths @ columns)) for columns in bands]
+        edges = np.cumsum([0, *(G.shape[1] for G in probes)])
+        bands, lengths = [slice(*edge) for edge in itertools.pairwise(edges)], norms(residual)
+        sizes = [float(np.linalg.norm(lengths[columns])) for columns in bands]
         corrections, largest = [], 0.0
         for index, (columns, size) in enumerate(zip(bands, sizes, strict=True)):
             if index and not self.pencil.is_factored(poles[index]):
                 worthwhile = size > 0.3 * (max(sizes) if by_residual else abs(poles[index]) * largest)
                 poles[index] = poles[index if worthwhile else index - 1]
-            U = self.pencil.solve(poles[index], combine([residual], columns))
+            U = self.pencil.solve(poles[index], take(residual, columns))
             length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))
-            corrections.append(U * (size / length) if by_residual and length else U)
+            corrections.append(scaled(U, size / length) if by_residual and length else U)
             largest = max(largest, length)
-        scouted = self.pencil.solve(poles[min(1, len(poles) - 1)], combine([residual], scouted))
+        scouted = self.pencil.solve(poles[min(1, len(poles) - 1)], take(residual, slice(edges[-1], None)))
         del residual
         U = join(corrections)
         del corrections
@@ -158,7 +160,7 @@ class Growth:
         self.basis.extend(scouted)
         # Without noise the residual has the rank of the source. Further solves fill up the round.
         for pole in 2 * poles:
-            if 0 < len(U) and len(self.basis) - before < count // 2:
+            if len(U) > 0 and len(self.basis) - before < count // 2:
                 U = self.basis.extend(self.pencil.solve(pole, self.pencil.E.apply(U)), keep=count // 2)
 
     def _rung(self, index: int) -> float:

@@ -70,7 +70,7 @@ def settle(
                 answer = solve(small, 0.03 * max(tol, expected))
                 if previous:
                     changes.append(_change(previous, answer) if not growth.basis.whole else 0.0)
-            error = answer.accuracy + (0.0 if growth.basis.whole else _remaining(changes, answer.values))
+            error = answer.accuracy + (0.0 if growth.basis.whole else _remaining(changes, answer.values, noise.rough))
             growth.history.append((small.size, min(error, 1.0)))
             bar.set_postfix_str(f"{small.size} columns, error {error:.0e}", refresh=False)
             bar.update()
@@ -80,7 +80,7 @@ def settle(
             if growth.basis.whole:
                 continue
             if noise.rough:
-                growth.explore(max(growth.block, small.size // 2), sweeps=5)
+                growth.explore(max(growth.block, small.size // 2), sweeps=7)
             if not noise.rough or any(source.factor for source, _ in answer.sources):
                 growth.enlarge(small, answer.load, answer.sources)
             for source in () if noise.rough else explore:
@@ -96,8 +96,11 @@ def _change(previous: Sequence[Any], answer: Answer) -> float:
     return largest
 
 
-def _remaining(changes: list[float], values: Sequence[Any]) -> float:
-    """The error that is left after these changes: three times the rest of their geometric series, at least."""
+def _remaining(changes: list[float], values: Sequence[Any], regular: bool) -> float:
+    """The error that is left after these changes: the rest of their geometric series, with a margin.
+
+    A basis of slow modes converges by a `regular` power law, and needs less of a margin.
+    """
     if len(changes) < 2:
         return 1.0
     last, before = changes[-1], changes[-2]
@@ -106,11 +109,15 @@ def _remaining(changes: list[float], values: Sequence[Any]) -> float:
     if last < 1e-13:
         return last
     ratio = min(last / before, 0.8) if before else 0.8
-    return last * max(0.5, 3 * ratio / (1 - ratio))
+    return last * max(0.5, (1.5 if regular else 3) * ratio / (1 - ratio))
 
 
 def _save(growth: Growth, checkpoint: Checkpoint, previous: Sequence[Any], changes: list[float]) -> None:
-    state = {"previous": [np.asarray(Y).tolist() for Y in previous], "changes": changes, "history": growth.history}
+    state = {
+        "previous": [np.asarray(Y).tolist() for Y in previous],
+        "changes": changes,
+        "history": growth.history,
+    }
     checkpoint.save(state, growth.basis.trial)
 
 

@@ -86,7 +86,7 @@ class Spectrum:
         self.drift_rate = math.nan
         # Real poles can miss a lightly damped mode of high frequency, so small systems get all modes.
         affordable = SMALL if self.pencil.symmetric else 300 if len(system.noise) else 1500
-        if system.size <= affordable:
+        if system.size <= (affordable if self.growth.whole_fits else SMALL):
             self.growth.use_whole_space()
         else:
             self.growth.explore(16, sweeps=4)
@@ -107,7 +107,9 @@ class Spectrum:
         if not len(self.system.noise):
             return math.inf
         linear = not self.system.noise.rough or self.growth.basis.whole
-        radius = self._settle(lambda small, accuracy: small_radius(small, accuracy, linear=linear), tol, "critical scale")
+        radius = self._settle(
+            lambda small, accuracy: small_radius(small, accuracy, linear=linear), tol, "critical scale"
+        )
         return radius**-0.5 if radius else math.inf
 
     def _settle(self, solve: Callable[[SmallSystem, float], Answer], tol: float, name: str) -> float:

@@ -41,10 +41,7 @@ def version_4_variables(file: BinaryIO, path: Path) -> Variables:
         headers = scipy.io.whosmat(file)
     for name, shape, kind in headers:
         require_room(8.0 * (sum(shape) if kind == "sparse" else math.prod(shape)), f"{name} in {path}")
-    return {
-        name: Variable(name, path, partial(_plain, value, name, path))
-        for name, value in _loadmat(file).items()
-    }
+    return {name: Variable(name, path, partial(_plain, value, name, path)) for name, value in _loadmat(file).items()}
 
 
 def version_5_variables(file: BinaryIO, path: Path) -> Variables:

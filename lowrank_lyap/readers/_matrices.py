@@ -29,9 +29,7 @@ def model_variables(variables: Variables, path: Path) -> Variables:
 
 def find(variables: Variables, letter: str) -> Variable | None:
     """The variable for a matrix. ``A_`` is the spelling of the M-M.E.S.S. toolbox."""
-    return next(
-        (variables[name] for name in (letter, f"{letter}_", letter.lower()) if name in variables), None
-    )
+    return next((variables[name] for name in (letter, f"{letter}_", letter.lower()) if name in variables), None)
 
 
 def system_matrices(variables: Variables, path: Path) -> dict[str, Any]:
@@ -109,9 +107,7 @@ def fitted(value: Any, label: str, rows: int | None, columns: int | None) -> Mat
         need = f"one {'column' if rows is None else 'row'} for each of the {rows or columns} unknowns"
     else:
         need = f"to be {rows} x {columns}"
-    remedy = (
-        "Its transpose would fit." if fits(matrix.shape[::-1]) else "Check that it belongs to this model."
-    )
+    remedy = "Its transpose would fit." if fits(matrix.shape[::-1]) else "Check that it belongs to this model."
     raise InputError(f"{label} is {_size(matrix)}, but needs {need}. {remedy}")
 
 

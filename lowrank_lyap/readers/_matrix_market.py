@@ -108,9 +108,7 @@ def _read_header(file: TextIO, path: Path) -> _Header:
         raise InputError(f"{path} is marked {symmetry}, but is {rows} x {columns}. Mark it general.")
     if count:
         return _Header((rows, columns), count[0], 2 if field == "pattern" else 3, mirror, number)
-    return _Header(
-        (rows, columns), rows * (rows + mirror) // 2 if mirror else rows * columns, 1, mirror, number
-    )
+    return _Header((rows, columns), rows * (rows + mirror) // 2 if mirror else rows * columns, 1, mirror, number)
 
 
 def _read_table(file: TextIO, header: _Header, path: Path) -> np.ndarray:
@@ -120,9 +118,7 @@ def _read_table(file: TextIO, header: _Header, path: Path) -> np.ndarray:
     while lines := file.readlines(_BLOCK_SIZE):
         block = _numbers(lines, header.width)
         if block is None:
-            lines = _BARE_EXPONENT.sub(r"\1e\2", "".join(lines).translate(_SPELLINGS)).splitlines(
-                keepends=True
-            )
+            lines = _BARE_EXPONENT.sub(r"\1e\2", "".join(lines).translate(_SPELLINGS)).splitlines(keepends=True)
             block = _numbers(lines, header.width)
         if block is None:
             bad = next(i for i, line in enumerate(lines) if _numbers([line], header.width) is None)
@@ -173,9 +169,7 @@ def _bad_line(path: Path, number: int, line: str, expected: str) -> InputError:
         if re.search("[,;]", line)
         else "Correct the line, or copy the file again if it is cut off."
     )
-    return InputError(
-        f"Line {number} of {path} is {line.strip()[:60]!r}, but should hold {expected}. {remedy}"
-    )
+    return InputError(f"Line {number} of {path} is {line.strip()[:60]!r}, but should hold {expected}. {remedy}")
 
 
 def _dense(values: np.ndarray, header: _Header) -> np.ndarray:

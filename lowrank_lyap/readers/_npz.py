@@ -28,8 +28,7 @@ def npz_variables(file: BinaryIO, path: Path, stack: ExitStack) -> Variables:
         archive.open(member).close()  # compares the two copies of the name, so that a garbled E is noticed
         members[member.removesuffix(".npy")] = member
     arrays = {
-        name: Variable(name, path, partial(_array, archive, member, name, path))
-        for name, member in members.items()
+        name: Variable(name, path, partial(_array, archive, member, name, path)) for name, member in members.items()
     }
     sparse = {match[1] for name in arrays if (match := _INDEX_PART.fullmatch(name))} - arrays.keys()
     parts = {f"{name}_{part}" for name in sparse for part in _PARTS}
@@ -52,9 +51,7 @@ def npz_arrays(variables: dict[str, Any]) -> dict[str, Any]:
 
 def _array(archive: zipfile.ZipFile, member: str, name: str, path: Path) -> Any:
     with archive.open(member) as file:
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        )
+        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = read_header(file)
         if dtype.hasobject:
             raise InputError(
@@ -77,9 +74,7 @@ def _sparse(arrays: Variables, name: str, path: Path) -> sp.coo_array:
     try:
         return sp.coo_array((data, (row, col)), shape=tuple(shape))
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"The parts of {name} in {path} do not fit ({error}). {_how_to_store(name)}"
-        ) from error
+        raise InputError(f"The parts of {name} in {path} do not fit ({error}). {_how_to_store(name)}") from error
 
 
 def _how_to_store(name: str) -> str:

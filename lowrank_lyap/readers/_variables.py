@@ -47,9 +47,7 @@ def reading(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except (FileNotFoundError, PermissionError) as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Check the file and its permissions."
-        ) from error
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file and its permissions.") from error
     except Exception as error:  # on damaged bytes, the parsers raise a dozen unrelated types
         raise damaged(path, " ".join(str(error).split()) or type(error).__name__) from error
 
@@ -70,6 +68,4 @@ def require_room(nbytes: float, label: str) -> None:
 
 def unreadable_object(name: str, path: Path) -> InputError:
     """The error for what only MATLAB can interpret."""
-    return InputError(
-        f"{name} in {path} is a MATLAB object, function or struct array. Save plain matrices instead."
-    )
+    return InputError(f"{name} in {path} is a MATLAB object, function or struct array. Save plain matrices instead.")

@@ -19,9 +19,7 @@ from lowrank_lyap.readers._npz import npz_arrays
 from lowrank_lyap.readers._variables import KIND_NAME, VERSION, VERSION_NAME
 
 
-def write_model(
-    path: str | os.PathLike[str], model: LTIModel | LinearStochasticModel | BilinearModel
-) -> None:
+def write_model(path: str | os.PathLike[str], model: LTIModel | LinearStochasticModel | BilinearModel) -> None:
     """Write a model so that `read_model` gives back its class, its matrices and its sampling time.
 
     Parameters
@@ -38,9 +36,7 @@ def write_model(
         If the model has no matrix form or the file cannot be written.
     """
     if not isinstance(path, str | os.PathLike):
-        raise InputError(
-            f"path must be a file name, not a {type(path).__name__}. Call write_model(path, model)."
-        )
+        raise InputError(f"path must be a file name, not a {type(path).__name__}. Call write_model(path, model).")
     suffix = Path(path).suffix.lower()
     if suffix not in (".mat", ".npz"):
         raise InputError(f"Cannot tell the format of {path}. Give a name that ends in .mat or .npz.")
@@ -53,9 +49,7 @@ def write_model(
             # Only compressed variables have a checksum.
             scipy.io.savemat(file, variables, do_compression=True)
         except (scipy.io.matlab.MatWriteError, OverflowError) as error:
-            raise InputError(
-                f"A matrix is too large for the MATLAB file {path}. Write .npz instead."
-            ) from error
+            raise InputError(f"A matrix is too large for the MATLAB file {path}. Write .npz instead.") from error
 
 
 def _variables(model: Any) -> dict[str, Any]:
@@ -67,8 +61,7 @@ def _variables(model: Any) -> dict[str, Any]:
         kind, terms = "none", ()
     else:
         raise InputError(
-            "model must be a pyMOR LTIModel, LinearStochasticModel or BilinearModel, "
-            f"not a {type(model).__name__}."
+            f"model must be a pyMOR LTIModel, LinearStochasticModel or BilinearModel, not a {type(model).__name__}."
         )
     operators = {f"N{index}": term for index, term in enumerate(terms, 1)}
     if not isinstance(model.E, IdentityOperator):
@@ -88,7 +81,5 @@ def _matrix(operator: Operator, name: str) -> Matrix:
     try:
         matrix = to_matrix(operator)
     except (NoMatchingRuleError, NotImplementedError) as error:
-        raise InputError(
-            f"{label} has no matrix form. Reduce the model, or build it from matrices."
-        ) from error
+        raise InputError(f"{label} has no matrix form. Reduce the model, or build it from matrices.") from error
     return as_matrix(matrix, label)

@@ -71,7 +71,9 @@ class _Balancing:
         self.B, self.C = as_vectors(model.B, space, "B"), as_vectors(model.C, space, "C", rows=True)
         self.aim = 1e-8 if isinstance(model, BilinearModel) else 1e-10 if len(self.system.noise) else 1e-12
         with in_continuous_time(self.system, self.discrete) as self.twin:
-            self.P, self.Q = (self._gramian(side, T) for side in (as_side(self.twin, self.B), as_side(self.twin.T, self.C, "C")))
+            self.P, self.Q = (
+                self._gramian(side, T) for side in (as_side(self.twin, self.B), as_side(self.twin.T, self.C, "C"))
+            )
         product = inner(self.Q.factors, self.P.factors[0], self.system.E)
         self.left, self.values, self.right = np.linalg.svd(product, full_matrices=False)
         self.resolved = int(np.count_nonzero(self.values > 100 * EPS * self.values.max(initial=0.0)))
@@ -84,13 +86,24 @@ class _Balancing:
 
     def bases(self, order: int) -> tuple[VectorArray, VectorArray]:
         scale = self.values[:order] ** -0.5
-        return combine(self.P.factors, self.right[:order].T * scale), combine(self.Q.factors, self.left[:, :order] * scale)
+        return combine(self.P.factors, self.right[:order].T * scale), combine(
+            self.Q.factors, self.left[:, :order] * scale
+        )
 
     def truncate(self, order: int) -> Model:
         model, (V, W) = self.model, self.bases(order)
         A, *noise = map(NumpyMatrixOperator, inner_each([W], V, [self.system.A, *self.system.noise]))
-        changes = {"A": A, "E": None, "error_estimator": None, "visualizer": None, "name": f"{model.name}_reduced"}
-        changes |= {"B": NumpyMatrixOperator(inner([W], self.B)), "C": NumpyMatrixOperator(inner([self.C], V))}
+        changes = {
+            "A": A,
+            "E": None,
+            "error_estimator": None,
+            "visualizer": None,
+            "name": f"{model.name}_reduced",
+        }
+        changes |= {
+            "B": NumpyMatrixOperator(inner([W], self.B)),
+            "C": NumpyMatrixOperator(inner([self.C], V)),
+        }
         changes["D"] = NumpyMatrixOperator(np.array(to_matrix(model.D, format="dense"), dtype=float))
         if not isinstance(model, LTIModel):
             return model.with_(**changes, **{"N" if isinstance(model, BilinearModel) else "As": tuple(noise)})
@@ -117,11 +130,16 @@ class _Balancing:
             full, small = Side(self.twin, self.B), as_side(twin, reduced.B)
             C = as_side(twin.T, reduced.C.matrix.T, "C")
             P, Q, mixed = gramian([small]), gramian([C]), gramian([full, small], self.aim)
-        outputs = [inner([rows], Z) for rows, Z in zip((self.C, C.B) * 2, (*self.P.factors, *P.factors, *mixed.factors), strict=True)]
+        outputs = [
+            inner([rows], Z)
+            for rows, Z in zip((self.C, C.B) * 2, (*self.P.factors, *P.factors, *mixed.factors), strict=True)
+        ]
         square = np.sum(outputs[0] ** 2) + np.sum(outputs[1] ** 2) - 2 * np.vdot(outputs[2], outputs[3])
         # The three terms nearly cancel. A residual R changes each by trace(Q R), so we add what that can be.
         duals = [float(np.linalg.norm(norms(G.factors[0]))) for G in (self.Q, Q)]
-        doubt = self.P.residual * source_norm([full]) * duals[0] ** 2 + P.residual * source_norm([small]) * duals[1] ** 2
+        doubt = (
+            self.P.residual * source_norm([full]) * duals[0] ** 2 + P.residual * source_norm([small]) * duals[1] ** 2
+        )
         doubt += 2 * mixed.residual * source_norm([full, small]) * duals[0] * duals[1]
         return math.sqrt(max(square, 0.0) + doubt + 100 * EPS * np.sum(outputs[0] ** 2))
 
@@ -147,7 +165,9 @@ def _least_order(bound: Callable[[int], float], top: int, tol: float) -> tuple[i
 
 
 @serial_blas()
-def balanced_truncation(model: Model, *, order: int | None = None, tol: float | None = None, T: float | None = None) -> Reduction:
+def balanced_truncation(
+    model: Model, *, order: int | None = None, tol: float | None = None, T: float | None = None
+) -> Reduction:
     r"""Reduce a pyMOR model to the states that are both reachable and observable.
 
     With the Gramians $P = Z_c Z_c^\top$ and $Q = Z_o Z_o^\top$ of the model, noise or bilinear terms included,
@@ -183,15 +203,21 @@ def balanced_truncation(model: Model, *, order: int | None = None, tol: float | 
     balancing = _Balancing(model, None if T is None else as_positive(T, "T"))
     if (order or 1) > balancing.resolved:
         remedy = "Lower order, or pass tol." if balancing.resolved else "The inputs do not reach the outputs."
-        raise InputError(f"The model has only {balancing.resolved} Hankel values above rounding, too few for order {order or 1}. {remedy}")
+        raise InputError(
+            f"The model has only {balancing.resolved} Hankel values above rounding, too few for order {order or 1}. {remedy}"
+        )
     norm, bound = None, balancing.tail
     if T is None and not isinstance(model, BilinearModel):
-        norm, bound = ("H-infinity", balancing.hankel_bound) if isinstance(model, LTIModel) else ("H2", balancing.h2_bound)
+        norm, bound = (
+            ("H-infinity", balancing.hankel_bound) if isinstance(model, LTIModel) else ("H2", balancing.h2_bound)
+        )
     if tol:
         order, error = _least_order(bound, balancing.resolved, tol)
     else:
         order, error = _bound_at(bound, order or 0)
-    return Reduction(balancing.truncate(order), balancing.values, error if norm else None, norm, *balancing.bases(order))
+    return Reduction(
+        balancing.truncate(order), balancing.values, error if norm else None, norm, *balancing.bases(order)
+    )
 
 
 def _bound_at(bound: Callable[[int], float], order: int) -> tuple[int, float]:

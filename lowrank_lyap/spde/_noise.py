@@ -20,7 +20,7 @@ class FieldNoise(ABC):
     def __init__(self, sigma: float) -> None:
         if not isinstance(sigma, Real) or not 0 <= float(sigma) < math.inf:
             raise InputError(f"sigma must be a finite number of at least 0, not {sigma!r}.")
-        self.sigma = float(sigma)
+        self.sigma: float = float(sigma)
 
     @abstractmethod
     def _discretize(self, space: fem.Space) -> Noise:

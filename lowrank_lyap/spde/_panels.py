@@ -53,11 +53,15 @@ class Panels:
 
     def field(self, Y: np.ndarray) -> np.ndarray:
         """``sum_ij Y_ij v_i v_j`` at each point."""
-        return np.concatenate([np.sum(U @ local * U, axis=1) for U, local in zip(self.U, self._localize(Y), strict=True)])
+        return np.concatenate(
+            [np.sum(U @ local * U, axis=1) for U, local in zip(self.U, self._localize(Y), strict=True)]
+        )
 
     def mass(self, weights: np.ndarray) -> np.ndarray:
         """``sum_q weights_q v_i(x_q) v_j(x_q)``."""
-        return self._gather(np.array([U.T * weights[points] @ U for U, points in zip(self.U, self.points, strict=True)]))
+        return self._gather(
+            np.array([U.T * weights[points] @ U for U, points in zip(self.U, self.points, strict=True)])
+        )
 
     def mass_of_field(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The map ``Y -> mass(weights * field(Y))``, which no longer visits the points."""

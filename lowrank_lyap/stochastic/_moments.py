@@ -140,7 +140,14 @@ class _Cost:
             path = evolve(problem, small, P0, None, problem.times, accuracy)
             terms.append((self.terminal.project(frame, small.noise, output=True), path.states[0], path))
         elif self.terminal:
-            path = evolve(problem, small, small.solve_mass(P0), None, ((problem.steps or 1) * tau - tau if tau else problem.T,), accuracy)
+            path = evolve(
+                problem,
+                small,
+                small.solve_mass(P0),
+                None,
+                ((problem.steps or 1) * tau - tau if tau else problem.T,),
+                accuracy,
+            )
             P = path.states[0] + tau * small.noise(path.states[0])
             terms.append((self.terminal.project(frame, small.noise, tau, output=True), P, path))
         value = sum(float(np.vdot(S, P)) for S, P, _ in terms)

@@ -63,7 +63,9 @@ class PathCost:
     seed: Seed = ()
 
     @classmethod
-    def checked(cls, system: System, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed) -> "PathCost":
+    def checked(
+        cls, system: System, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed
+    ) -> "PathCost":
         """From what a user passed."""
         x, pencil = as_state(x0, system), system._pencil
         squares = as_square(running, pencil, "running"), as_square(terminal, pencil, "terminal")
@@ -171,7 +173,14 @@ def monte_carlo(
 
 @serial_blas()
 def monte_carlo_operator(
-    system: System, *, T: float, steps: int, samples: int, running: Any = None, terminal: Any = None, seed: int | None = None
+    system: System,
+    *,
+    T: float,
+    steps: int,
+    samples: int,
+    running: Any = None,
+    terminal: Any = None,
+    seed: int | None = None,
 ) -> Solution:
     r"""The Monte Carlo estimate for all initial values at once: a dense baseline for small systems.
 

@@ -58,7 +58,9 @@ def _couple(fine: PathCost, coarse: PathCost) -> _Correction:
 
 
 @serial_blas()
-def multilevel_monte_carlo(levels: Sequence[Level], *, T: float, seed: int | None = None, executor: Any = None) -> Estimate:
+def multilevel_monte_carlo(
+    levels: Sequence[Level], *, T: float, seed: int | None = None, executor: Any = None
+) -> Estimate:
     r"""Estimate the cost on the finest level, with most samples on the coarse ones.
 
     $$\mathbb{E} \, \Phi_L = \mathbb{E} \, \Phi_0 + \sum_{l=1}^L \mathbb{E} [\Phi_l - \Phi_{l-1}]$$

@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import as_times
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._blocks import combine
+from lowrank_lyap.linalg._blocks import combine, scaled
 from lowrank_lyap.linalg._inputs import as_count, as_positive, as_vectors
 from lowrank_lyap.linalg._memory import require_memory
 from lowrank_lyap.linalg._ranks import on_root
@@ -74,7 +74,7 @@ class Scheme:
         """The next state of each column. The pencil solves with ``K / tau``."""
         right = self.system.E.apply(X)
         right += self.system.noise.sample(X, dW)
-        right = right * (1 / self.tau)
+        right = scaled(right, 1 / self.tau)
         if forcing is not None:
             right += forcing
         return self.system._pencil.solve(1 / self.tau, right)

@@ -41,7 +41,11 @@ class Stability:
         steps lets the paths forget their start. The standard error leaves out the bias of the time step.
         """
         system = self._system
-        scheme, entropy, product = Scheme.checked(system, T, steps), as_seed(seed, system), system._pencil.product
+        scheme, entropy, product = (
+            Scheme.checked(system, T, steps),
+            as_seed(seed, system),
+            system._pencil.product,
+        )
         x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // 4
 
         def rates(batch: range) -> np.ndarray:
@@ -57,7 +61,7 @@ class Stability:
 
 
 @serial_blas()
-def stability(system: System, *, tol: float = 1e-7) -> Stability:
+def stability(system: System, *, tol: float = 1e-6) -> Stability:
     r"""The mean-square stability of a system, without time discretization.
 
     The rate is the rightmost eigenvalue $\lambda$ of

@@ -181,15 +181,11 @@ def test_a_header_beyond_memory_is_refused_with_the_estimate(tmp_path, name, old
         fem.read_mesh(path)
 
 
-@pytest.mark.parametrize(
-    ("kind", "nodes"), [("quad9", 9), ("quad9", 8), ("hexahedron27", 20), ("tetra10", 10)]
-)
+@pytest.mark.parametrize(("kind", "nodes"), [("quad9", 9), ("quad9", 8), ("hexahedron27", 20), ("tetra10", 10)])
 def test_curved_cells_keep_their_shape(tmp_path, kind, nodes):
     points, cells = arrays(kind)
     points[:, 1] *= 1 + points[:, 0] ** 2 if kind != "tetra10" else 1 + 2 * points[:, 0] / 3
-    path = save(
-        tmp_path / "41-binary.msh", points, [(kind.rstrip("0123456789") + str(nodes), cells[:, :nodes])]
-    )
+    path = save(tmp_path / "41-binary.msh", points, [(kind.rstrip("0123456789") + str(nodes), cells[:, :nodes])])
     assert measures(fem.read_mesh(path))[0] == pytest.approx(4 / 3, rel=1e-12)
 
 
@@ -205,9 +201,7 @@ def test_float32_unused_nodes_mirrored_repeated_and_loose_cells(tmp_path):
 
 def test_a_slit_stays_open(tmp_path):
     points = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0], [1, 0, 0]]
-    path = save(
-        tmp_path / "a.vtu", np.array(points, float), [("triangle", [[0, k, k + 1] for k in range(1, 5)])]
-    )
+    path = save(tmp_path / "a.vtu", np.array(points, float), [("triangle", [[0, k, k + 1] for k in range(1, 5)])])
     assert measures(fem.read_mesh(path)) == pytest.approx([2, 2 + 4 * np.sqrt(2)])
 
 

@@ -19,9 +19,7 @@ def test_import_is_light():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-@pytest.mark.parametrize(
-    "kind", [skfem.MeshLine, skfem.MeshTri, skfem.MeshQuad, skfem.MeshTet, skfem.MeshHex]
-)
+@pytest.mark.parametrize("kind", [skfem.MeshLine, skfem.MeshTri, skfem.MeshQuad, skfem.MeshTet, skfem.MeshHex])
 def test_facets_are_numbered_as_in_scikit_fem(kind):
     mesh = kind().refined(2)
     assert np.array_equal(number_columns(facet_vertices(mesh)), mesh.t2f.ravel())

@@ -37,9 +37,7 @@ def put(group, name, value):
             node["ir"], node["data"] = value.indices.astype("u8"), value.data
     elif (value := np.atleast_2d(value)).dtype == object:
         store = group.file.require_group("#refs#")
-        references = np.array(
-            [put(store, f"r{len(store)}", item).ref for item in value.T.flat], h5py.ref_dtype
-        )
+        references = np.array([put(store, f"r{len(store)}", item).ref for item in value.T.flat], h5py.ref_dtype)
         node, kind = group.create_dataset(name, data=references.reshape(value.T.shape)), "cell"
     elif value.size == 0:
         node, kind = group.create_dataset(name, data=np.array(value.shape, "u8")), "double"
@@ -73,9 +71,7 @@ def save(tmp_path):
             with path.open("r+b") as file:
                 file.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\0\2IM")
         else:
-            scipy.io.savemat(
-                path, variables, format="4" if version == "4" else "5", do_compression=version == "7"
-            )
+            scipy.io.savemat(path, variables, format="4" if version == "4" else "5", do_compression=version == "7")
         return path
 
     return save
@@ -85,9 +81,7 @@ def save(tmp_path):
 @pytest.mark.parametrize("form", [np.array, sp.csc_array])
 @pytest.mark.parametrize("spell", [str.upper, str.lower])
 def test_every_format(save, check, m, version, form, spell):
-    model = read_model(
-        save(version, **{spell(name): form(value) for name, value in vars(m).items()}, note="hi")
-    )
+    model = read_model(save(version, **{spell(name): form(value) for name, value in vars(m).items()}, note="hi"))
     assert type(model) is LTIModel
     assert model.sampling_time == 0
     check(model, **vars(m))
@@ -102,9 +96,7 @@ def test_small_types_become_float64(save, check, m, version):
 
 
 @pytest.mark.parametrize("version", FORMATS)
-@pytest.mark.parametrize(
-    "rest", [{}, {"C": EMPTY, "D": EMPTY, "E": EMPTY, "N": EMPTY, "Ts": EMPTY}, {"D": 0}]
-)
+@pytest.mark.parametrize("rest", [{}, {"C": EMPTY, "D": EMPTY, "E": EMPTY, "N": EMPTY, "Ts": EMPTY}, {"D": 0}])
 def test_defaults(save, check, m, version, rest):
     model = read_model(save(version, A=m.A, B=m.B, **rest))
     check(model, A=m.A, B=m.B, C=np.eye(3), D=np.zeros((3, 2)), E=np.eye(3))
@@ -290,9 +282,7 @@ def test_a_huge_header_is_refused_with_the_estimate(save, m, version):
     path, huge = save(version, A=m.A, B=m.B), 10**6
     if version == "npz":
         header = io.BytesIO()
-        np.lib.format.write_array_header_1_0(
-            header, {"descr": "<f8", "fortran_order": False, "shape": (huge,) * 2}
-        )
+        np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (huge,) * 2})
         with zipfile.ZipFile(path, "a") as archive:
             archive.writestr("E.npy", header.getvalue())
     elif version == "7.3":

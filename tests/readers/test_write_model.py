@@ -55,9 +55,7 @@ def test_other_programs_read_the_matlab_file(tmp_path, check, m, terms):
     assert scipy.io.loadmat(tmp_path / "model.mat")["noise_kind"] == "none"
 
 
-@pytest.mark.parametrize(
-    ("kind", "message"), [("bilinear", "holds a bilinear model"), ("none", "no noise terms")]
-)
+@pytest.mark.parametrize(("kind", "message"), [("bilinear", "holds a bilinear model"), ("none", "no noise terms")])
 def test_a_conflicting_kind_is_refused(tmp_path, m, terms, kind, message):
     write_model(tmp_path / "model.npz", build(kind, m, terms))
     with pytest.raises(InputError, match=message):

@@ -1,0 +1,53 @@
+"""The ``lowrank-lyap`` program."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import cyclopts
+
+from lowrank_lyap import __version__
+from lowrank_lyap.cli._demo import demo
+from lowrank_lyap.cli._models import info, reduce, solve
+from lowrank_lyap.cli._paper import paper
+from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
+
+_HELP = """Large Lyapunov equations with multiplicative noise, in low-rank form.
+
+Examples:
+
+    lowrank-lyap demo --cells 128
+    lowrank-lyap info rail.mat
+    lowrank-lyap solve rail.mat -o gramian.npz
+    lowrank-lyap reduce rail.mat --order 20 -o small.mat
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 2 after a wrong argument or file, and 1 if the problem has no solution."""
+    app = cyclopts.App(
+        name="lowrank-lyap",
+        help=_HELP,
+        version=__version__,
+        default_parameter=cyclopts.Parameter(negative=()),
+        result_action="return_value",
+    )
+    for command in (demo, paper, info, solve, reduce):
+        app.command(command)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _say("warning", message)
+            app(arguments, exit_on_error=False, print_error=False)
+    except (cyclopts.CycloptsError, InputError, OSError) as error:
+        _say("error", error)
+        return 2
+    except (ConvergenceError, UnstableSystemError, MemoryError) as error:
+        _say("error", str(error) or "Out of memory.")
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"lowrank-lyap: {kind}:", *str(message).split(), file=sys.stderr)

@@ -1,0 +1,124 @@
+"""The commands that read a model file."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from lowrank_lyap.algebraic._solve import solve_lyapunov, solve_stein
+from lowrank_lyap.cli._report import check_output, report
+from lowrank_lyap.differential._solve import solve_differential
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._inputs import as_positive, as_vectors
+from lowrank_lyap.model._system import System
+from lowrank_lyap.readers._model import read_model
+from lowrank_lyap.readers._write import write_model
+from lowrank_lyap.reduction._balanced import balanced_truncation
+
+_Noise = Annotated[Literal["stochastic", "bilinear"] | None, Parameter(help="What the file's N1, N2, ... mean.")]
+_Json = Annotated[bool, Parameter(help="Print JSON.")]
+_Model = Annotated[Path, Parameter(help="A .mat or .npz file, or a Matrix Market set.")]
+
+
+def info(model: _Model, /, *, noise: _Noise = None, json: _Json = False) -> None:
+    """Check a model file and describe it.
+
+    Examples
+    --------
+        lowrank-lyap info rail.mat
+        lowrank-lyap info matrices/rail.A --json
+    """
+    full = read_model(model, noise=noise)
+    system = System.from_model(full)
+    facts = {
+        "model": type(full).__name__,
+        "unknowns": system.size,
+        "inputs": full.dim_input,
+        "outputs": full.dim_output,
+        "noise_terms": len(system.noise),
+        "sampling_time": full.sampling_time or None,
+        "symmetric": system._pencil.symmetric,
+    }
+    report(facts, json)
+
+
+def solve(
+    model: _Model,
+    /,
+    *,
+    output: Annotated[Path, Parameter(alias="-o")],
+    gramian: Literal["controllability", "observability"] = "controllability",
+    time: float | None = None,
+    tol: float | None = None,
+    noise: _Noise = None,
+    json: _Json = False,
+) -> None:
+    """Compute a Gramian of a model and save its low-rank factor.
+
+    Examples
+    --------
+        lowrank-lyap solve rail.mat -o gramian.npz
+        lowrank-lyap solve rail.mat --gramian observability --time 100 -o early.npz
+
+    Parameters
+    ----------
+    output
+        The .npz file for lowrank_lyap.load.
+    gramian
+        Which one.
+    time
+        Limit the Gramian to this time.
+    tol
+        The relative residual, 1e-10 by default. With --time it is the relative error, 1e-6 by default.
+    """
+    check_output(output, (".npz",), model)
+    full = read_model(model, noise=noise)
+    system, observed = System.from_model(full), gramian == "observability"
+    B = as_vectors(full.C if observed else full.B, system.A.source, "C" if observed else "B", rows=observed)
+    system, accuracy = system.T if observed else system, {} if tol is None else {"tol": tol}
+    if time is None:
+        solution = (solve_stein if full.sampling_time else solve_lyapunov)(system, B, **accuracy)
+    elif full.sampling_time:
+        raise InputError(f"--time is for continuous time, but {model} has a sampling time. Leave it out.")
+    else:
+        T = as_positive(time, "--time")
+        solution = solve_differential(system.T, T=T, steps=None, running=B, tol=accuracy.get("tol", 1e-6))
+    solution.save(output)
+    facts = {name: getattr(solution, name) for name in ("rank", "error_estimate", "method", "backend")}
+    report({"gramian": gramian, "unknowns": system.size, **facts, "output": str(output)}, json)
+
+
+def reduce(
+    model: _Model,
+    /,
+    *,
+    output: Annotated[Path, Parameter(alias="-o")],
+    order: int | None = None,
+    tol: float | None = None,
+    time: float | None = None,
+    noise: _Noise = None,
+    json: _Json = False,
+) -> None:
+    """Reduce a model by balanced truncation and save it.
+
+    Examples
+    --------
+        lowrank-lyap reduce rail.mat --order 20 -o small.mat
+        lowrank-lyap reduce plate.mat --noise stochastic --tol 1e-3 -o small.mat
+
+    Parameters
+    ----------
+    output
+        The .mat or .npz file of the reduced model.
+    order
+        Its number of states.
+    tol
+        In place of --order: the largest error bound, absolute.
+    time
+        Use the Gramians up to this time.
+    """
+    check_output(output, (".mat", ".npz"), model)
+    reduction = balanced_truncation(read_model(model, noise=noise), order=order, tol=tol, T=time)
+    write_model(output, reduction.model)
+    facts = {name: getattr(reduction, name) for name in ("order", "error_bound", "error_norm")}
+    report({**facts, "hankel_values": reduction.hankel_values.tolist(), "output": str(output)}, json)

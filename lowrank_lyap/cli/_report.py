@@ -1,0 +1,52 @@
+"""What the commands print and write."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import psutil
+
+from lowrank_lyap._files import atomic_write
+from lowrank_lyap.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def report(facts: dict[str, Any], as_json: bool) -> None:
+    """Print one fact a line, or all as a JSON object."""
+    if as_json:
+        print(json.dumps(facts))
+        return
+    for name, value in facts.items():
+        if not isinstance(value, list):
+            digits = 7 if name == "phi" else 3
+            text = f"{value:.{digits}g}" if isinstance(value, float) else "none" if value is None else value
+            print(f"{name.replace('_', ' '):16}{text}")
+
+
+def check_output(path: Path, suffixes: tuple[str, ...], source: Path | None = None) -> None:
+    """Refuse an output path before the work is done, not after it."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"The output {path} must end in {' or '.join(suffixes)}.")
+    if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise InputError(f"The output {path} cannot be written. Choose a file in a folder that exists and is writable.")
+    if source and source.exists() and path.exists() and path.samefile(source):
+        raise InputError(f"The output {path} is the input file. Choose another name.")
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    """Write a picture, atomically."""
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9

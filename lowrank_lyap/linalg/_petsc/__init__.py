@@ -1,0 +1,1 @@
+"""The pyMOR binding of PETSc. Nothing imports it until a PETSc matrix is passed."""

@@ -1,0 +1,51 @@
+"""Decaying sequences."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.model._solution import Solution, SylvesterSolution
+from lowrank_lyap.reduction._balanced import Reduction
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """`ax`, or the axes of a new pyplot figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # it picks a GUI back end, which callers with their own axes do not need
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _decay(ax: Axes | None, x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str) -> Axes:
+    ax = axes_or_new(ax)
+    ax.semilogy(x[y > 0], y[y > 0], "o-", markersize=3)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def plot_eigenvalues(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The `eigenvalues` of a solution, relative to the largest."""
+    values = solution.eigenvalues
+    relative = values / values.max(initial=1e-300)
+    return _decay(ax, np.arange(1, len(values) + 1), relative, "index", "eigenvalue / largest")
+
+
+def plot_hankel_values(reduction: Reduction, ax: Axes | None = None) -> Axes:
+    """The Hankel values of a model, with a line where the reduction cuts them off."""
+    values = reduction.hankel_values
+    ax = _decay(ax, np.arange(1, len(values) + 1), values, "index", "Hankel value")
+    ax.axvline(reduction.order + 0.5, color="gray", linestyle="--", label=f"order {reduction.order}")
+    ax.legend()
+    return ax
+
+
+def plot_history(solution: Solution | SylvesterSolution, ax: Axes | None = None) -> Axes:
+    """The error after each round against the number of columns, for the methods that work in rounds."""
+    if not solution.history:
+        raise InputError(f"The {solution.method} method has no rounds, so this solution has no history.")
+    columns, errors = np.array(solution.history).T
+    return _decay(ax, columns, errors, "columns", "relative error")
