@@ -91,3 +91,16 @@ def square_problem(cells=16, velocity=None, graded=False, skew=False):
         system = ll.System(system.A, system.E, [*system.noise, 0.1 * space.convection([1.0, -0.5])])
     C = np.array([space.load(lambda x: x[0] < 0.4), space.load(lambda x: (x[0] > 0.5) & (x[1] > 0.6))])
     return space, system, C
+
+
+def sparse_system(size, modes=1, seed=0, mass="general", strength=0.3):
+    """Like `random_system`, but banded and with a stiff spectrum, so that the low-rank solvers run."""
+    rng = np.random.default_rng(seed)
+    band = lambda: sp.diags_array([rng.uniform(-1, 1, size - abs(k)) for k in (-1, 0, 1)], offsets=(-1, 0, 1))  # noqa: E731
+    E = sp.eye_array(size) + 0.15 * band()
+    if mass == "definite":
+        E = E @ E.T
+    if mass == "indefinite":
+        E = E @ sp.diags_array(np.where(np.arange(size) % 2, -1.0, 1.0))
+    A = E @ (0.3 * band() - sp.diags_array(1 + np.arange(size) ** 1.5))
+    return ll.System(A, E, [strength * E @ band() for _ in range(modes)])

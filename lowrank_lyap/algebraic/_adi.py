@@ -80,7 +80,7 @@ def solve_adi(side: Side, tol: float) -> Factors:
     blocks = _widen(iteration.blocks)
     C, weights = _principal_axes(pencil, blocks)
     # Most columns are far too faint to matter, and leaving them out first makes the search cheaper.
-    likely = np.count_nonzero(weights > (0.02 * tol * weights[0] if pencil.symmetric else 0.0))
+    likely = int(np.count_nonzero(weights > (0.02 * tol * weights[0] if pencil.symmetric else 0.0)))
     for count in (likely, len(weights)):
         Z = combine(blocks, C[:, :count])
         rank, residual = compress([side], [([Z], np.eye(count))], weights[:count], tol)

@@ -125,7 +125,8 @@ def solve_projected(sides: Sequence[Side], tol: float) -> Factors:
     for growth, side in zip(growths, sides, strict=True):
         growth.start(side.B)
     history: list[tuple[int, float]] = []
-    previous, residual = [], 1.0
+    previous: list[np.ndarray] = []
+    residual = 1.0
     with progress(sides[0].B.space, "projected", " rounds") as bar:
         while not all(growth.basis.whole for growth in growths):
             with threaded_blas(size := max(len(growth.basis) for growth in growths)):

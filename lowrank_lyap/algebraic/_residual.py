@@ -84,14 +84,15 @@ class _Probed:
             self.terms = np.concatenate([self.terms, inner_each(self.blocks, U, self.transposes).mT @ self.C], axis=1)
             self.source = np.vstack([self.source, inner([U], self.B)])
 
-    def partners(self, rank: int) -> np.ndarray:
+    def partners(self) -> list[np.ndarray]:
         """The terms that meet the other side's ``A``, ``E`` and ``N_k``."""
-        return self.terms[[1, 0, *range(2, len(self.terms))], :, :rank]
+        return [self.terms[1], self.terms[0], *self.terms[2:]]
 
     def image(self, other: "_Probed", G: np.ndarray, rank: int) -> VectorArray:
         """The residual on the combinations `G` of the `other` side's probes."""
         source = combine([self.B], other.source.T @ G)
-        return apply_each(self.operators, self.blocks, self.C[:, :rank] @ (other.partners(rank).mT @ G), source)
+        coefficients = np.array([self.C[:, :rank] @ (term[:, :rank].T @ G) for term in other.partners()])
+        return apply_each(self.operators, self.blocks, coefficients, source)
 
 
 def compress(
@@ -109,13 +110,17 @@ def compress(
         side.add(random_vectors(side.B.space, _PROBES, rng))
 
     def small(rank: int) -> np.ndarray:
-        products = np.tensordot(left.terms[:, :, :rank], right.partners(rank), axes=([0, 2], [0, 2]))
+        terms = zip(left.terms, right.partners(), strict=True)
+        products = sum(ours[:, :rank] @ theirs[:, :rank].T for ours, theirs in terms)
         return (products + left.source @ right.source.T) / scale
 
     rank, residual, steady = -1, 0.0, 0
     for _ in range(200):
         before = rank, residual
-        rank, residual = fewest(lambda rank: float(np.linalg.norm(small(rank), 2)), weights, 0.999 * tol)
+        if residual > 2 * tol and rank == len(weights):  # more probes can only confirm that nothing fits
+            residual = float(np.linalg.norm(small(rank), 2))
+        else:
+            rank, residual = fewest(lambda rank: float(np.linalg.norm(small(rank), 2)), weights, 0.999 * tol)
         slack = 1e-4 if 0.98 * tol < residual < tol else 3e-3 if residual < tol else 0.05
         steady = steady + 1 if rank == before[0] and residual <= (1 + slack) * before[1] else 0
         if (steady and len(left.probes) > 2) or steady > 2:

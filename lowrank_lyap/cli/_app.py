@@ -14,7 +14,7 @@ from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemErro
 
 _HELP = """Large Lyapunov equations with multiplicative noise, in low-rank form.
 
-Examples:
+For example:
 
     lowrank-lyap demo --cells 128
     lowrank-lyap info rail.mat

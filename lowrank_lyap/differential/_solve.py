@@ -117,7 +117,9 @@ def _run(problem: Problem, method: str, path: FilePath | None) -> Solution:
 
 
 def _failure(problem: Problem, solution: Solution, error: float) -> str:
-    start = f"The {solution.method} method reached an error of {error:.1e} at rank {solution.rank}, not tol={problem.tol:g}."
+    start = (
+        f"Method {solution.method!r} reached the error {error:.1e} at rank {solution.rank}, not tol={problem.tol:g}."
+    )
     ranks = [solution.at(time).rank for time in solution.times]
     capped = problem.max_rank in ranks
     exhausted = solution.method == "dense" or any(size == problem.system.size for size, _ in solution.history)

@@ -190,7 +190,7 @@ class SylvesterSolution:
 
     def __repr__(self) -> str:
         U, V = self.factors
-        return f"SylvesterSolution({U.dim:,} x {V.dim:,}, rank {self.rank}, error {self.error_estimate:.1e}, {self.method})"
+        return f"SylvesterSolution({U.dim:,} x {V.dim:,}, rank {self.rank}, error {self.error_estimate:.1e})"
 
 
 def timeline(times: Sequence[float], solutions: Sequence[Solution]) -> Solution:

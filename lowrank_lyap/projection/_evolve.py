@@ -124,22 +124,23 @@ class Evolution:
     def _jump(self, Y0: np.ndarray, times: list[float]) -> Path | None:
         """The path as the sum of a free and a forced part, or None if either does not settle."""
         parts: list[Path | None] = []
+
+        def total(time: float) -> np.ndarray:
+            return sum((part(time) for part in parts if part), np.zeros_like(Y0))
+
         if self.F.any():
-            parts.append(self._krylov(self.small.solve_mass(self.F), times, self.accuracy, forced=True))
-        loss = 1.0
+            parts.append(self._krylov(self.small.solve_mass(self.F), times, forced=True))
         if Y0.any() and None not in parts:
-            parts.append(free := self._krylov(Y0, times, self.accuracy, forced=False))
-            if free and (loss := self._loss(Y0, sum(part(times[-1]) for part in parts if part), times[-1])) > 30:
-                parts[-1] = self._krylov(Y0, times, self.accuracy, forced=False, inner=1 / loss)
+            parts.append(self._krylov(Y0, times, forced=False))
+            if parts[-1] and (loss := self._loss(Y0, total(times[-1]), times[-1])) > 30:
+                parts[-1] = self._krylov(Y0, times, forced=False, inner=1 / loss)
         if None in parts:
             return None
         self.error += self.accuracy
-        return lambda time: sum((part(time) for part in parts if part), np.zeros_like(Y0))
+        return total
 
-    def _krylov(
-        self, start: np.ndarray, times: list[float], accuracy: float, *, forced: bool, inner: float = 1.0
-    ) -> Path | None:
-        small = self.small
+    def _krylov(self, start: np.ndarray, times: list[float], *, forced: bool, inner: float = 1.0) -> Path | None:
+        small, accuracy = self.small, self.accuracy
         floor = max(small.drift_rate, 0.0) if forced else small.drift_rate
         shift = small.safe_shift(floor, 15 * (1 + small.tau * floor) / math.sqrt(times[0] * times[-1]))
         resolvent = small.drift_resolvent(shift)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from pymor.algorithms.to_matrix import to_matrix
@@ -23,7 +24,7 @@ from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System
 from lowrank_lyap.reduction._gramians import gramian, in_continuous_time
 
-Model = LTIModel | LinearStochasticModel | BilinearModel
+Model: TypeAlias = LTIModel | LinearStochasticModel | BilinearModel
 
 
 @dataclass(frozen=True)
@@ -204,7 +205,8 @@ def balanced_truncation(
     if (order or 1) > balancing.resolved:
         remedy = "Lower order, or pass tol." if balancing.resolved else "The inputs do not reach the outputs."
         raise InputError(
-            f"The model has only {balancing.resolved} Hankel values above rounding, too few for order {order or 1}. {remedy}"
+            f"The model has only {balancing.resolved} Hankel values above rounding, too few for "
+            f"order {order or 1}. {remedy}"
         )
     norm, bound = None, balancing.tail
     if T is None and not isinstance(model, BilinearModel):

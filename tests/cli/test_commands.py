@@ -1,0 +1,122 @@
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg as la
+
+import fem
+import lowrank_lyap as ll
+from lowrank_lyap.cli._app import main
+from tests.oracles import full, random_system, residual
+
+SYSTEM = random_system(12, modes=0)
+A, E, B, C = full(SYSTEM.A), full(SYSTEM.E), np.eye(12)[:, :2], np.ones((1, 12))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("model.mat", {"A": A, "E": E, "B": B, "C": C})
+    scipy.io.savemat("noisy.mat", {"A": A, "E": E, "B": B, "C": C, "N1": 0.3 * E})
+    scipy.io.savemat("unstable.mat", {"A": -A, "E": E, "B": B, "C": C})
+
+    def run(command, status=0):
+        assert main(command.split()) == status
+        out, err = capsys.readouterr()
+        return err if status else json.loads(out) if "--json" in command else out
+
+    return run
+
+
+def test_info(run):
+    facts = run("info noisy.mat --noise stochastic --json")
+    assert [facts[name] for name in ("unknowns", "inputs", "outputs", "noise_terms")] == [12, 2, 1, 1]
+    assert "LTIModel" in run("info model.mat")
+
+
+def test_solve(run):
+    assert run("solve model.mat -o P.npz --json")["rank"] == ll.load("P.npz").rank
+    run("solve model.mat -o Q.npz --gramian observability")
+    run("solve model.mat -o early.npz --time 0.1 --tol 1e-9")
+    P, early, F = ll.load("P.npz").Z, ll.load("early.npz").Z, la.expm(0.1 * la.solve(E, A))
+    assert max(residual(SYSTEM, P, B), residual(SYSTEM.T, ll.load("Q.npz").Z, C.T)) <= 1e-10
+    np.testing.assert_allclose(early @ early.T, P @ P.T - F @ P @ P.T @ F.T, atol=1e-9)
+
+
+def test_reduce(run):
+    facts = run("reduce noisy.mat --noise stochastic --order 3 -o small.mat --json")
+    expected = ll.balanced_truncation(ll.read_model("noisy.mat", noise="stochastic"), order=3)
+    assert facts["error_bound"] == pytest.approx(expected.error_bound)
+    np.testing.assert_allclose(full(ll.read_model("small.mat").A), full(expected.model.A))
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("solve missing.mat -o kept.npz", 2, "missing.mat"),
+        ("solve noisy.mat -o kept.npz", 2, "--noise"),
+        ("solve unstable.mat -o kept.npz", 1, "stiffness"),
+        ("solve model.mat -o kept.npz --tol 1e-30", 1, "rounding"),
+        ("solve model.mat -o kept.npz --tol small", 2, "--tol"),
+        ("solve model.mat -o kept.npz --time 0", 2, "--time"),
+        ("solve model.mat -o nowhere/out.npz", 2, "folder"),
+        ("solve model.mat", 2, "--output"),
+        ("reduce model.mat -o kept.npz", 2, "order or tol"),
+        ("reduce model.mat -o kept.npz --order 50", 2, "Hankel"),
+        ("reduce model.mat -o model.mat --order 2", 2, "input file"),
+        ("reduce model.mat -o out.txt --order 2", 2, ".mat"),
+        ("demo --cells 1000000", 2, "GB"),
+        ("demo --mesh missing.msh", 2, "missing.msh"),
+        ("frobnicate", 2, "frobnicate"),
+    ],
+)
+def test_a_mistake_is_one_line_and_loses_nothing(run, command, status, message):
+    Path("kept.npz").write_bytes(b"old")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    (line,) = run(command, status).splitlines()
+    assert message in line
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("command", ["", "demo", "paper", "info", "solve", "reduce"])
+def test_help_has_examples(run, command):
+    assert f"lowrank-lyap {command}".strip() in run(f"{command} --help").split("For example:")[1]
+
+
+def test_version(run):
+    assert run("--version").strip() == ll.__version__
+
+
+def test_demo(run):
+    facts = run("demo --cells 32 --steps 100 --method projected --json")
+    assert (facts["phi"], facts["method"]) == (pytest.approx(0.7673880, abs=1e-6), "projected")
+    assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("mesh", [fem.l_shape(4), fem.unit_cube(4)])
+def test_demo_on_a_mesh_file(run, mesh):
+    space = fem.Space(mesh)
+    fem.write_fields("mesh.vtu", space, {"u": np.ones(space.size)})
+    assert run("demo --mesh mesh.vtu --steps 10 --json")["unknowns"] == space.size
+
+
+def test_paper(run):
+    assert run("paper --finest 3 --level 2 --json")["reference"] == pytest.approx(0.092884420305)
+    errors, stability = (
+        list(csv.DictReader(Path(f"paper/{name}.csv").read_text().splitlines())) for name in ("errors", "stability")
+    )
+    assert float(errors[2]["lyapunov"]) == pytest.approx(0.083120222998)
+    assert {(row["T"], row["samples"]) for row in stability} == {("1", "16"), ("5", "16"), ("10", "16"), ("10", "160")}
+    assert len(list(Path("paper").glob("*.png"))) == 2
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, lowrank_lyap; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "lowrank_lyap" in loaded
+    assert not {"matplotlib", "mpi4py", "petsc4py", "dask", "distributed"} & set(loaded)

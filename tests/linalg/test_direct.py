@@ -1,0 +1,93 @@
+import os
+import types
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import threadpoolctl
+
+import fem
+import lowrank_lyap as ll
+from lowrank_lyap.linalg import _cholmod
+from lowrank_lyap.linalg._compress import orthonormalize
+from lowrank_lyap.linalg._direct import DirectSolver
+from lowrank_lyap.linalg._operators import MatrixOperator
+from tests.oracles import distance, iterate, square_problem
+
+
+@pytest.fixture(params=["cholmod", "superlu"])
+def backend(request, monkeypatch):
+    if request.param == "cholmod" and _cholmod.cholmod is None:
+        assert os.environ.get("LOWRANK_LYAP_BACKEND") != "cholmod", "CHOLMOD is required but missing"
+        pytest.skip("scikit-sparse is not installed")
+    monkeypatch.setenv("LOWRANK_LYAP_BACKEND", request.param)
+    return request.param
+
+
+def test_the_solution_names_its_backend(backend):
+    _, system, C = square_problem(12)
+    solution = ll.solve_differential(system, running=C, T=1, steps=20, method="projected")
+    assert solution.backend == backend
+    assert distance(solution, iterate(system, 1, 20, C.T @ C), system) <= 1e-6
+
+
+@pytest.mark.parametrize("cells", [8, 200])
+def test_definiteness_is_told_and_indefinite_matrices_are_solved(backend, cells):
+    space, solver = fem.Space(fem.unit_square(cells)), DirectSolver()
+    for shift, definite in ((1.0, True), (-15.0, True), (-30.0, False)):  # the least eigenvalue is 2 pi^2
+        operator = MatrixOperator(space.stiffness() + shift * space.mass())
+        b = operator.source.from_numpy(np.ones(space.size))
+        assert solver.factorization(operator).positive_definite == definite
+        assert (operator.apply(operator.apply_inverse(b, solver=solver)) - b).norm() < 1e-8 * b.norm()
+
+
+def test_the_interface_of_scikit_sparse_05(monkeypatch):
+    """A stand-in with the signatures of 0.5, which does not build against SuiteSparse 5."""
+    analyses = []
+
+    class NotDefiniteError(Exception):
+        pass
+
+    class CholeskyFactor:
+        nnz = 0
+
+        def __init__(self, A, *, lower=True, order="default", sym_kind=None, supernodal_mode=None):
+            assert isinstance(A, sp.csc_array)
+            analyses.append(supernodal_mode)
+
+        def copy(self):
+            return object.__new__(CholeskyFactor)
+
+        def factorize(self, A, ldl=None, beta=0.0):
+            self.A = A.toarray()
+            if np.linalg.eigvalsh(self.A)[0] <= 0:
+                raise NotDefiniteError
+            return self
+
+        def solve(self, b, system="A"):
+            return np.linalg.solve(self.A, b)
+
+    names = {"CholmodNotPositiveDefiniteError": NotDefiniteError, "CholmodWarning": Warning, "cho_factor": None}
+    monkeypatch.setattr(_cholmod, "cholmod", types.SimpleNamespace(CholeskyFactor=CholeskyFactor, **names))
+    monkeypatch.setenv("LOWRANK_LYAP_BACKEND", "cholmod")
+    _, system, C = square_problem(12)
+    solution = ll.solve_differential(system, running=C, T=1, steps=200, method="projected")
+    assert distance(solution, iterate(system, 1, 200, C.T @ C), system) <= 1e-6
+    assert (solution.backend, len(analyses)) == ("cholmod", 1)
+
+
+def test_orthonormalize_graded_and_dependent_columns():
+    rng, M = np.random.default_rng(0), MatrixOperator(fem.Space(fem.interval(5000)).mass())
+    X = rng.standard_normal((4999, 6)) @ (np.geomspace(1, 1e-6, 6)[:, None] * rng.standard_normal((6, 9)))
+    Q = orthonormalize(M.source.from_numpy(X), M)
+    np.testing.assert_allclose(Q.gramian(M), np.eye(6), atol=1e-12)
+    assert len(orthonormalize(Q.lincomb(np.ones(6)), M, [Q])) == 0
+
+
+def test_a_solve_is_silent_and_restores_the_threads(capfd):
+    _, system, C = square_problem(12)
+    before = threadpoolctl.threadpool_info()
+    ll.solve_differential(system, running=C, T=1, steps=100, method="projected")
+    ll.balanced_truncation(system.to_model(C.T, C), order=3)
+    assert threadpoolctl.threadpool_info() == before
+    assert capfd.readouterr() == ("", "")

@@ -1,0 +1,101 @@
+"""Runs under mpirun. Each case asserts on every rank, and rank 0 reports once all have passed."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import fem
+import lowrank_lyap as ll
+from lowrank_lyap.linalg._petsc._vectors import _Rows
+from lowrank_lyap.petsc import distribute, from_local_rows, local_rows
+from lowrank_lyap.spde._examples import plate
+from tests.oracles import distance, residual
+
+comm, folder = MPI.COMM_WORLD, Path(sys.argv[2])
+
+
+def never_gather_a_block():
+    gather = _Rows.to_numpy
+
+    def guarded(self, ensure_copy, ind):
+        assert self.len_ind(ind) <= 1
+        return gather(self, ensure_copy, ind)
+
+    _Rows.to_numpy = guarded
+
+
+def gathered(solution):
+    solution.save(folder / "solution.npz")
+    return ll.load(folder / "solution.npz")
+
+
+def compare(velocity, backend):
+    never_gather_a_block()
+    _, serial, sensors, x0 = plate(fem.unit_square(24), velocity)
+    system = distribute(serial if comm.rank == 0 else None)
+    for method, steps in (("projected", 100), ("factored", 4)):
+        arguments = {"running": sensors, "terminal": sensors[0], "T": steps / 100, "steps": steps}
+        solution = ll.solve_differential(
+            system, method=method, tol=1e-5, checkpoint=folder / f"{method}.npz", **arguments
+        )
+        exact = ll.solve_differential(serial, method="projected", tol=1e-7, **arguments)
+        assert backend in solution.backend
+        assert len(local_rows(solution.factor)) < 0.6 * system.size
+        assert len(set(comm.allgather((solution.rank, solution.error_estimate)))) == 1
+        assert distance(gathered(solution), exact.Z @ exact.Z.T, serial) <= 1e-5
+        resumed = ll.solve_differential(
+            system, method=method, tol=1e-5, checkpoint=folder / f"{method}.npz", **arguments
+        )
+        assert resumed.functional(x0) == pytest.approx(exact.functional(x0), rel=1e-4)
+    for side, tol in ((serial, 1e-4), (ll.System(serial.A, serial.E), 1e-9)):
+        solution = ll.solve_lyapunov(distribute(side).T, sensors.T, tol=tol)
+        assert residual(side.T, gathered(solution).Z, sensors.T) <= tol
+
+
+def mumps():
+    compare(None, "mumps")
+
+
+def convection():
+    compare([0.3, 0.1], "mumps")
+
+
+def multigrid():
+    PETSc.Options()["pc_type"] = "gamg"
+    compare(None, "cg gamg")
+
+
+def mistakes():
+    system = distribute(plate(fem.unit_square(12)).system)
+    rows = np.ones(system.A.source.local_size)
+    broken = system.A.matrix.copy()
+    if comm.rank == 1:
+        broken.setValue(*2 * [broken.getOwnershipRange()[0]], np.nan)
+    broken.assemble()
+    solution = ll.solve_differential(system, running=from_local_rows(system, rows), T=1, steps=2, tol=1e-2)
+    for call, error, message in (
+        (lambda: from_local_rows(system, rows * (np.nan if comm.rank == 1 else 1)), ll.InputError, "On rank 1"),
+        (lambda: from_local_rows(system, rows[comm.rank :]), ll.InputError, "On rank 1"),
+        (lambda: distribute(None), ll.InputError, "rank 0"),
+        (lambda: ll.System(broken), ll.InputError, "NaN"),
+        (lambda: ll.System(system.A, 0 * system.E.matrix), ll.InputError, "singular"),
+        (lambda: solution.save(folder / "missing" / "file.npz"), ll.InputError, "missing"),
+        (
+            lambda: ll.solve_lyapunov(ll.System(-system.A.matrix, system.E), np.ones(system.size)),
+            ll.UnstableSystemError,
+            "-A",
+        ),
+    ):
+        with pytest.raises(error, match=message):
+            call()
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    passed = comm.gather(True)
+    if comm.rank == 0:
+        print(f"{sum(passed)} ranks passed")
