@@ -5,6 +5,7 @@ The names in `__all__` are the public interface, with those of `lowrank_lyap.plo
 
 from importlib.metadata import version as _version
 
+from lowrank_lyap import _pymor  # noqa: F401  (it must come before any import of pyMOR)
 from lowrank_lyap.algebraic._solve import solve_lyapunov, solve_stein, solve_sylvester
 from lowrank_lyap.differential._solve import solve_differential
 from lowrank_lyap.errors import ConvergenceError, InputError, MonteCarloWarning, UnstableSystemError

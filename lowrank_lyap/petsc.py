@@ -14,6 +14,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import as_dense, as_matrix
 from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._petsc._operators import PetscOperator
 from lowrank_lyap.linalg._petsc._vectors import DistributedArray, DistributedSpace
 from lowrank_lyap.model._system import System, as_system
 
@@ -46,11 +47,8 @@ def distribute(system: System | None, comm: Any = None) -> System:
             shares = [M[edges[rank] : edges[rank + 1]] for rank in range(comm.size)]
         rows = comm.scatter(shares)
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        matrices.append(PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm))
-    distributed = System(matrices[0], matrices[1], matrices[2:])
-    for matrix in matrices:
-        matrix.destroy()
-    return distributed
+        matrices.append(PetscOperator(PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)))
+    return System(matrices[0], matrices[1], matrices[2:])
 
 
 def from_local_rows(system: System, rows: Any) -> VectorArray:

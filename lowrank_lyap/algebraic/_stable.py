@@ -15,7 +15,7 @@ def require_stable(system: System, eigenvalues: np.ndarray | None = None) -> Non
         return
     if eigenvalues is not None and not len(system.noise):
         rate = drift = 2 * float(eigenvalues.real.max())
-    elif not len(system.noise) and pencil.dissipative:
+    elif not len(system.noise) and pencil.dissipates_beyond(pencil.margin):
         rate = drift = -np.inf
     else:
         spectrum = Spectrum(system)
@@ -31,6 +31,8 @@ def require_stable(system: System, eigenvalues: np.ndarray | None = None) -> Non
         return
     if is_negative(drift, pencil):
         cause = f"Without noise the rate is {drift:.4g}: stability(system).critical_scale tells how much it bears."
+    elif drift < -100 * pencil.margin:
+        cause = "An eigenvalue is 0 or imaginary up to rounding, as when no boundary is held fixed."
     else:
         cause = sign_hint(pencil)
     raise UnstableSystemError(

@@ -59,4 +59,6 @@ def is_rounding(result: Factors) -> bool:
     errors = [error for _, error in result.history]
     if result.method == "adi":
         return errors[-1] < result.residual / 2  # its own account of the residual has left the true one behind
-    return result.method == "dense" or (len(errors) > 5 and 0.7 * errors[-5] < errors[-1] < 1e-7)
+    return (result.method == "dense" and result.residual < 1e-3) or (
+        len(errors) > 5 and 0.7 * errors[-5] < errors[-1] < 1e-7
+    )

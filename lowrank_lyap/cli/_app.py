@@ -1,5 +1,6 @@
 """The ``lowrank-lyap`` program."""
 
+import inspect
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,9 +13,7 @@ from lowrank_lyap.cli._models import info, reduce, solve
 from lowrank_lyap.cli._paper import paper
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 
-_HELP = """Large Lyapunov equations with multiplicative noise, in low-rank form.
-
-For example:
+_EXAMPLES = """For example:
 
     lowrank-lyap demo --cells 128
     lowrank-lyap info rail.mat
@@ -27,13 +26,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 after a wrong argument or file, and 1 if the problem has no solution."""
     app = cyclopts.App(
         name="lowrank-lyap",
-        help=_HELP,
+        help="Large Lyapunov equations with multiplicative noise, in low-rank form.",
+        help_epilogue=_EXAMPLES,
         version=__version__,
         default_parameter=cyclopts.Parameter(negative=()),
         result_action="return_value",
     )
     for command in (demo, paper, info, solve, reduce):
-        app.command(command)
+        # The examples come from the docstring, whose parser would drop them.
+        text = inspect.cleandoc(command.__doc__ or "").split("\nParameters\n")[0]
+        app.command(command, help_epilogue=text.partition("\n\n")[2])
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say("warning", message)

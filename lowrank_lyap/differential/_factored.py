@@ -19,6 +19,7 @@ from lowrank_lyap.linalg._ranks import progress
 from lowrank_lyap.model._checkpoint import Checkpoint
 from lowrank_lyap.model._observation import Factored, Square
 from lowrank_lyap.model._solution import Solution
+from lowrank_lyap.projection._amplification import growing_modes
 
 _SPARE = 8  # directions below the threshold that show that none above it is missing
 _GHOST = 6  # columns that follow what was dropped
@@ -64,9 +65,11 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
     size, tol = problem.system.size, problem.tol
     full_rank = problem.initial is not None and problem.initial.factor is None
     modes = 0 if not full_rank else size if size <= 300 else 64
+    spectrum = growing_modes(problem.system, problem.T, min(3 / problem.T, 1 / problem.tau))
+    growth = spectrum.step_growth(problem.tau) if spectrum else 0.0
     run = _resume(checkpoint) or _start(problem, max(_FINEST, 0.3 * tol / problem.stops[-1]), modes, [])
     while True:
-        complete = _finish(problem, run, checkpoint)
+        complete = _finish(problem, run, checkpoint, growth)
         factors, stepping = [Z for Z, _ in run.parts], max(error for _, error in run.parts)
         starting = 0.0 if run.modes in (0, size) else 1.0
         if starting and run.coarser:
@@ -107,8 +110,11 @@ def _slow_modes(problem: Problem, count: int) -> VectorArray:
     return U
 
 
-def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None) -> bool:
-    """Take the remaining steps. False if a rank limit made them drop more than the threshold."""
+def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None, growth: float) -> bool:
+    """Take the remaining steps. False if a rank limit made them drop more than the threshold.
+
+    `growth` is the factor by which a step can multiply an error, where that is large.
+    """
     stops, complete = problem.stops, True
     limit = min(_COLUMN_LIMIT + run.modes, run.modes + 4 * (problem.max_rank or _COLUMN_LIMIT) + 64)
     with progress(problem.pencil.space, "factored", " steps", stops[-1] - run.step) as bar:
@@ -124,11 +130,14 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None) -> bool:
                     return complete
             if checkpoint and checkpoint.is_due():
                 _save(run, checkpoint)
+            before = _norm(problem, run.Z) if growth else 0.0
             if not _step(problem, run, limit):
                 complete, limit = (
                     False,
                     min(limit, problem.max_rank or 64),
                 )  # all that is left is a best effort
+            if before and (after := _norm(problem, run.Z)):
+                run.dropped = min(1.0, (run.dropped + EPS) * max(1.0, growth * before / after))
             bar.update()
 
 
@@ -141,7 +150,7 @@ def _step(problem: Problem, run: _Run, limit: int) -> bool:
         tests = join([directions, random_vectors(space, min(fresh, space.dim), rng)])
         values, directions = _nystrom(problem, iterate, tests, run.step)
         rank = int(np.count_nonzero(values > run.threshold * values.max(initial=0.0)))
-        if rank + _SPARE <= len(tests) or rank > limit:
+        if rank + _SPARE <= len(tests) or fresh >= space.dim or rank > limit:
             break
         fresh = max(2 * fresh, rank // 4)
     kept = min(rank, limit)

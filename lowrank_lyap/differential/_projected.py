@@ -6,14 +6,16 @@ import numpy as np
 
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.linalg._blocks import combine
-from lowrank_lyap.linalg._compress import symmetric_norm, truncate
+from lowrank_lyap.linalg._compress import EPS, symmetric_norm, truncate
 from lowrank_lyap.model._checkpoint import Checkpoint
 from lowrank_lyap.model._solution import Solution
+from lowrank_lyap.projection._amplification import growing_modes
 from lowrank_lyap.projection._evolve import Evolution
 from lowrank_lyap.projection._growth import SMALL, Growth
 from lowrank_lyap.projection._instability import pole_above, require_short_step, too_long_step
 from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import SmallSystem
+from lowrank_lyap.projection._spectrum import needs_all_modes
 
 
 def start_growth(problem: Problem, *, resumed: bool = False) -> Growth:
@@ -28,8 +30,11 @@ def start_growth(problem: Problem, *, resumed: bool = False) -> Growth:
     growth = Growth(pencil, pole, max(scale, pole), problem.tau, limit)
     if resumed:
         return growth
-    if system.size <= SMALL:
+    if system.size <= SMALL or (problem.unfactored and needs_all_modes(system)):
         growth.use_whole_space()
+    elif spectrum := growing_modes(system, problem.T, scale):
+        growth.basis = spectrum.growth.basis
+    if growth.basis.whole:
         return growth
     if system.noise.rough:
         growth.explore(24, sweeps=7)
@@ -53,13 +58,14 @@ def evolve(
 ) -> Evolution:
     """The small scheme, or the error that says why it has no meaning."""
     fastest_growth = float(small.eigenvalues.real.max())
-    exact = small.diagonal or small.frame.basis.whole  # else a Ritz value may lie outside the spectrum
-    if exact and small.tau * fastest_growth >= 1:
+    if small.tau * fastest_growth >= 1:
         raise too_long_step(problem.pencil, small.tau, 2 * fastest_growth)
     evolution = Evolution(small, Y0, F, times, accuracy)
     problem.require_finite(evolution.states)
-    memory = problem.T if Y0 is not None else problem.T / max(1.0, -problem.T * small.drift_rate)
-    evolution.error += memory * problem.pencil.blur
+    # An error in the slow eigenvalues acts for as long as the solution remembers. Schur vectors are less
+    # exact than the eigenvectors of a symmetric pencil.
+    memory = problem.T / max(1.0, -problem.T * small.drift_rate / (1 if Y0 is None else 700))
+    evolution.error += memory * (problem.pencil.blur + (0 if small.diagonal else EPS * np.abs(small.A).max() / 10))
     return evolution
 
 

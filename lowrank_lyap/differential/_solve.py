@@ -123,10 +123,10 @@ def _failure(problem: Problem, solution: Solution, error: float) -> str:
     ranks = [solution.at(time).rank for time in solution.times]
     capped = problem.max_rank in ranks
     exhausted = solution.method == "dense" or any(size == problem.system.size for size, _ in solution.history)
-    if not capped and (error < 1e-10 or exhausted):
+    if not capped and (error < 1e-10 or exhausted or max(ranks) < 50):
         return (
             f"{start} Rounding errors allow no better here; they weigh most after many steps, and where the "
-            "solution decays much faster than the slowest mode. Raise tol, or try another method."
+            "solution lacks the mode that lasts longest. Raise tol, or try another method."
         )
     return (
         f"{start} The solution is not of low rank at this accuracy, as is usual for a running IDENTITY or white "

@@ -120,7 +120,7 @@ def _eigenpairs(A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenpairs of a symmetric pencil, slowest first."""
     values, vectors = la.eigh(-A, E, check_finite=False)
     slow = np.abs(values[:2]).max()
-    if values[-1] < 1e5 * slow:
+    if values[-1] <= 1e5 * slow:
         return -values, vectors
     # eigh errs by eps times the largest eigenvalue, which would spoil the slow modes of a fine or graded
     # mesh. The shifted inverse has those as its largest; a shift between the ends keeps both accurate.

@@ -122,14 +122,13 @@ class Pencil:
                 return False
         return not self.coercive or self.mean_eigenvalue < shift
 
-    @property
-    def dissipative(self) -> bool:
-        """Whether ``x' E x`` is known to fall along every path of ``E x' = A x``, which proves stability."""
+    def dissipates_beyond(self, shift: float) -> bool:
+        """Whether ``x' A x < shift x' E x`` is known for all ``x``. At the `margin` this proves stability."""
         if not (self.has_entries and self.product):
             return False
         if self.symmetric:
-            return self.may_lie_left_of(self.margin)
-        return bool(is_positive_definite(_symmetric_part(MatrixOperator(self.margin * self.E.matrix - self.A.matrix))))
+            return self.may_lie_left_of(shift)
+        return bool(is_positive_definite(_symmetric_part(MatrixOperator(shift * self.E.matrix - self.A.matrix))))
 
     @cached_property
     def mean_eigenvalue(self) -> float:

@@ -1,5 +1,6 @@
 """What the solvers know of noise: the map ``L -> sum_k N_k L N_k'`` and its samples."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -12,7 +13,7 @@ from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._basis import Frame
 from lowrank_lyap.linalg._blocks import apply_each, inner_each, scaled
 from lowrank_lyap.linalg._compress import square_root
-from lowrank_lyap.linalg._operators import entries, is_symmetric
+from lowrank_lyap.linalg._operators import MatrixOperator, entries, is_symmetric
 from lowrank_lyap.linalg._threads import WORTH_THREADS, in_parallel
 
 
@@ -92,6 +93,10 @@ class Noise(ABC):
     def sample(self, X: VectorArray, dW: np.ndarray) -> VectorArray:
         """``sum_k N_k X[j] dW[k, j]`` for each column ``j``."""
 
+    def strength(self, E: Operator) -> float:
+        """Roughly the most that the noise adds to the growth rate of the mean square; infinite if unknown."""
+        return math.inf
+
     def driven_like(self, finer: "Noise") -> "Noise":
         """Noise of the same law that takes the Wiener processes of the noise on a `finer` mesh."""
         if len(self) != len(finer):
@@ -130,6 +135,13 @@ class Modes(Noise):
         for N in map(entries, self.operators):
             total += N @ np.ascontiguousarray((N @ L).T)
         return total
+
+    def strength(self, E: Operator) -> float:
+        if not all(isinstance(M, MatrixOperator) for M in (E, *self.operators)):
+            return math.inf
+        # For weighted mass matrices this is the largest variance of the noise field.
+        mass = abs(E.matrix).sum(axis=1)
+        return float(np.max(sum((abs(N.matrix).sum(axis=1) / mass) ** 2 for N in self.operators)))
 
     def project(self, frame: Frame, tau: float, tol: float) -> ProjectedNoise:
         return _ProjectedModes(self, frame)

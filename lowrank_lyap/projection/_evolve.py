@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg._compress import EPS, symmetrized
+from lowrank_lyap.linalg._compress import EPS, symmetric_norm, symmetrized
 from lowrank_lyap.projection._arnoldi import Arnoldi
 from lowrank_lyap.projection._powers import flow_without_noise, scalar_flow, vector_flow
 from lowrank_lyap.projection._small import SmallSystem
@@ -43,16 +43,54 @@ class Evolution:
         F: np.ndarray | None,
         times: Sequence[float],
         accuracy: float,
+        *,
+        amplify: bool = True,
     ) -> None:
         zero = np.zeros((small.size, small.size))
-        self.small, self.F, self.accuracy = small, zero if F is None else F, accuracy
-        self.error, self.load, self.source_weight = 0.0, zero, 0.0
-        Y0 = zero if Y0 is None else Y0
-        later = [time for time in times if time > 0]
+        self.small, self.F = small, zero if F is None else F
+        self._Y0, self._times = zero if Y0 is None else Y0, times
         with np.errstate(all="ignore"):
-            self.states = [Y0] * (len(times) - len(later)) + (self._advance(Y0, later, 0) if later else [])
-            for Y in self.states:
-                self._record(Y, 1.0)
+            self._run(accuracy, 1.0)
+            if not (amplify and times[-1] and np.isfinite(self.states).all()):
+                return
+            growth = self._growth()
+            loss = self._loss(growth)
+            if loss > 30 and self.error:
+                # Only a mode that grows can hide from the outer iteration; any can from the inner one.
+                outer = max(accuracy / min(loss, max(1.0, *growth)), min(accuracy, 1e-12))
+                self._run(outer, accuracy / loss / outer)
+                self.error, loss = max(self.error, accuracy), self._loss(growth)
+            self.error += min(1.0, 10 * EPS * (10 + loss))
+
+    def _run(self, accuracy: float, inner: float) -> None:
+        self._accuracy, self._inner = accuracy, inner
+        self.error, self.load, self.source_weight = 0.0, np.zeros_like(self.F), 0.0
+        later = [time for time in self._times if time > 0]
+        self.states = [self._Y0] * (len(self._times) - len(later)) + (
+            self._advance(self._Y0, later, 0) if later else []
+        )
+        for Y in self.states:
+            self._record(Y, 1.0)
+
+    def _growth(self) -> list[float]:
+        """For each time, the most by which the scheme can have multiplied an error of the first step."""
+        small, rate = self.small, np.array([self.small.rate_bound])
+        bounds = [float(scalar_flow(rate, small.tau, time, forced=False)[0].real) for time in self._times]
+        if self._loss(bounds) <= 30:
+            return bounds
+        states = Evolution(small, np.eye(small.size), None, self._times, 0.03, amplify=False).states
+        return [symmetric_norm(Y) if np.isfinite(Y).all() else math.inf for Y in states]
+
+    def _loss(self, growth: Sequence[float]) -> float:
+        """By how much errors in the data can outgrow the solution, which may lack the dominant mode."""
+        start, source, loss = np.abs(self._Y0).max(), np.abs(self.small.solve_mass(self.F)).max(), 1.0
+        for time, factor, Y in zip(self._times, growth, self.states, strict=True):
+            if not factor < 1e300:
+                return 1e300
+            fed = time * ((factor - 1) / math.log(factor) - 1) if factor > 1.001 else 0.0
+            if (reach := start * factor + source * fed) > 1e-290:
+                loss = max(loss, reach / max(np.abs(Y).max(), 1e-200 * reach))
+        return loss
 
     def _on_grid(self, time: float) -> float:
         tau = self.small.tau
@@ -79,24 +117,13 @@ class Evolution:
         if path is not None:
             for time in samples:
                 self._record(path(time), time / end)
-            states = [symmetrized(path(time)) for time in times]
-            self._count_rounding(Y0, states[-1], end)
-            return states
+            return [symmetrized(path(time)) for time in times]
         if depth > 12:
             raise ConvergenceError("The jump over the steps does not settle. Give `steps`, or a shorter T.")
         middle = self._on_grid(end / 2) if times[0] >= end / 8 else max(t for t in times if t < end / 8)
         early = [time for time in times if time < middle or math.isclose(time, middle, rel_tol=1e-13)]
         first = self._advance(Y0, [*early, middle], depth)
         return first[:-1] + self._advance(first[-1], [time - middle for time in times[len(early) :]], depth)
-
-    def _loss(self, Y0: np.ndarray, Y: np.ndarray, time: float) -> float:
-        """By how much an error in `Y0` can outgrow `Y`, which may decay faster than the slowest mode."""
-        slowest = scalar_flow(np.array([self.small.drift_rate]), self.small.tau, time, forced=False)[0].real
-        reach, size = np.abs(Y0).max() * slowest, np.abs(Y).max()
-        return max(1.0, reach / size) if 1e-290 < reach < math.inf and size < math.inf else 1.0
-
-    def _count_rounding(self, Y0: np.ndarray, Y: np.ndarray, time: float) -> None:
-        self.error += min(1.0, 10 * EPS * (10 + self._loss(Y0, Y, time)))
 
     def _without_noise(self, Y0: np.ndarray) -> Path:
         small = self.small
@@ -123,24 +150,17 @@ class Evolution:
 
     def _jump(self, Y0: np.ndarray, times: list[float]) -> Path | None:
         """The path as the sum of a free and a forced part, or None if either does not settle."""
-        parts: list[Path | None] = []
+        parts = []
+        for start, forced in ((self.small.solve_mass(self.F), True), (Y0, False)):
+            if start.any():
+                if not (part := self._krylov(start, times, forced=forced)):
+                    return None
+                parts.append(part)
+        self.error += self._accuracy
+        return lambda time: sum((part(time) for part in parts), np.zeros_like(Y0))
 
-        def total(time: float) -> np.ndarray:
-            return sum((part(time) for part in parts if part), np.zeros_like(Y0))
-
-        if self.F.any():
-            parts.append(self._krylov(self.small.solve_mass(self.F), times, forced=True))
-        if Y0.any() and None not in parts:
-            parts.append(self._krylov(Y0, times, forced=False))
-            if parts[-1] and (loss := self._loss(Y0, total(times[-1]), times[-1])) > 30:
-                parts[-1] = self._krylov(Y0, times, forced=False, inner=1 / loss)
-        if None in parts:
-            return None
-        self.error += self.accuracy
-        return total
-
-    def _krylov(self, start: np.ndarray, times: list[float], *, forced: bool, inner: float = 1.0) -> Path | None:
-        small, accuracy = self.small, self.accuracy
+    def _krylov(self, start: np.ndarray, times: list[float], *, forced: bool) -> Path | None:
+        small, accuracy = self.small, self._accuracy
         floor = max(small.drift_rate, 0.0) if forced else small.drift_rate
         shift = small.safe_shift(floor, 15 * (1 + small.tau * floor) / math.sqrt(times[0] * times[-1]))
         resolvent = small.drift_resolvent(shift)
@@ -148,7 +168,7 @@ class Evolution:
         previous, changes = np.zeros((len(times), 0)), [1.0, 1.0]
         for _ in range(_ITERATIONS):
             # The later vectors count for less, so their solves may be less exact.
-            relaxed = min(1e-3, 0.03 * inner * accuracy / max(*changes[-2:], accuracy))
+            relaxed = min(1e-3, 0.03 * self._inner * accuracy / max(*changes[-2:], accuracy))
             image, solved = small.solve(resolvent, small.mass(arnoldi.newest), relaxed)
             if not (solved and np.isfinite(image).all()):
                 return None

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
 from lowrank_lyap.linalg._basis import Frame
 from lowrank_lyap.linalg._compress import symmetric_norm
 from lowrank_lyap.linalg._ranks import progress
@@ -67,7 +68,11 @@ def settle(
             expected = 0.0 if growth.basis.whole else 0.01 * min([0.1, *changes])
             with threaded_blas(len(growth.basis)):
                 small = SmallSystem(Frame(growth.basis), noise, growth.tau, tol)
-                answer = solve(small, 0.03 * max(tol, expected))
+                try:
+                    answer = solve(small, 0.03 * max(tol, expected))
+                except UnstableSystemError as failure:
+                    _escape(growth, failure)
+                    continue
                 if previous:
                     changes.append(_change(previous, answer) if not growth.basis.whole else 0.0)
             error = answer.accuracy + (0.0 if growth.basis.whole else _remaining(changes, answer.values, noise.rough))
@@ -85,6 +90,20 @@ def settle(
                 growth.enlarge(small, answer.load, answer.sources)
             for source in () if noise.rough else explore:
                 growth.explore(growth.block // 4, source, sweeps=3)
+
+
+def _escape(growth: Growth, failure: UnstableSystemError) -> None:
+    """Turn to the whole space if the growth may be an artefact: Ritz values can stray right of the spectrum."""
+    pencil = growth.pencil
+    if growth.basis.whole or pencil.symmetric or (pencil.coercive and pencil.mean_eigenvalue > 0):
+        raise failure
+    if not growth.whole_fits:
+        raise ConvergenceError(
+            "The projected equation overflows. Either the system is unstable, or it is stable without being "
+            "dissipative, like a mechanical system in first-order form. Use method='factored', or give E the "
+            "matrix of the energy."
+        ) from failure
+    growth.use_whole_space()
 
 
 def _change(previous: Sequence[Any], answer: Answer) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._compress import symmetrized
+from lowrank_lyap.linalg._compress import symmetric_norm, symmetrized
 from lowrank_lyap.model._noise import Noise
 from lowrank_lyap.projection._triangular import schur_eigenvalues, solve_triangular_sylvester
 
@@ -62,6 +62,14 @@ class SmallSystem:
         rates = (2 * values.real - self.tau * np.abs(values) ** 2) / np.abs(1 - self.tau * values) ** 2
         return float(rates.max())
 
+    @property
+    def rate_bound(self) -> float:
+        """An upper bound on the growth rate of the scheme at any time: that of the identity matrix."""
+        A = self.A
+        return float(
+            np.linalg.eigvalsh(self.solve_mass(A + A.T - self.tau * A @ A.T + self.noise(np.eye(self.size))))[-1]
+        )
+
     def drift_resolvent(self, shift: float) -> MatrixMap:
         """The inverse of ``shift mass - generator`` without its noise."""
         if self.diagonal:
@@ -88,16 +96,16 @@ class SmallSystem:
 
     def safe_shift(self, floor: float, gap: float) -> float:
         """A shift of at least ``floor + gap`` at which noise is the lesser term: one above the growth rate."""
+        gap = max(gap, 1e-15 * abs(floor))
         while self.has_noise and math.isfinite(gap):
-            resolvent = self.drift_resolvent(floor + gap)
-            Y, radius = resolvent(np.eye(self.size)), 0.0
-            for _ in range(3):
-                Y = resolvent(self.noise(Y / np.linalg.norm(Y)))
-                if not (radius := float(np.linalg.norm(Y))):
-                    break
-            if not radius > 0.5:
-                break
-            gap *= max(1.5, 2 * radius)
+            # For a map M that keeps matrices semidefinite, |M^k(I)|^(1/k) bounds the spectral radius.
+            resolvent, Y, bound = self.drift_resolvent(floor + gap), np.eye(self.size), math.inf
+            for k in range(1, 5):
+                Y = self.noise(symmetrized(resolvent(Y)))
+                bound = min(bound, symmetric_norm(Y) ** (1 / k) if np.isfinite(Y).all() else math.inf)
+                if bound <= 0.6:
+                    return floor + gap
+            gap *= min(max(1.5, 2 * bound), 8.0)
         return floor + gap
 
 

@@ -10,8 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from lowrank_lyap.errors import ConvergenceError
+from lowrank_lyap.linalg._basis import Frame
 from lowrank_lyap.linalg._compress import symmetrized
 from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.linalg._ranks import is_distributed
 from lowrank_lyap.model._system import System
 from lowrank_lyap.projection._arnoldi import Arnoldi
 from lowrank_lyap.projection._growth import SMALL, Growth
@@ -25,10 +27,11 @@ def is_negative(rate: float, pencil: Pencil) -> bool:
     return rate < 2 * pencil.margin
 
 
-def stationary_growth(pencil: Pencil) -> Growth:
+def stationary_growth(pencil: Pencil, limit: int | None = None) -> Growth:
     """An empty basis whose poles start at the slowest mode."""
-    pole = pencil.margin if pencil.symmetric and pencil.dissipative else pole_above(pencil, -100 * pencil.margin)
-    return Growth(pencil, pole, max(pole, pencil.slowest(pole)))
+    stable = pencil.symmetric and pencil.dissipates_beyond(pencil.margin)
+    pole = pencil.margin if stable else pole_above(pencil, -100 * pencil.margin)
+    return Growth(pencil, pole, max(pole, pencil.slowest(pole)), limit=limit)
 
 
 def _perron(apply: MatrixMap, start: np.ndarray, accuracy: float) -> tuple[float, np.ndarray, float]:
@@ -51,7 +54,7 @@ def _perron(apply: MatrixMap, start: np.ndarray, accuracy: float) -> tuple[float
 
 
 def small_rate(small: SmallSystem, accuracy: float) -> Answer:
-    """The rightmost eigenvalue of ``Y -> A Y + Y A' + noise(Y)``."""
+    """The rightmost eigenvalue of ``generator(Y) = rate mass(Y)``."""
     drift, blur = small.drift_rate, small.frame.pencil.blur
     if not small.has_noise:
         values, vectors = np.linalg.eig(small.A)
@@ -60,7 +63,7 @@ def small_rate(small: SmallSystem, accuracy: float) -> Answer:
     shift = small.safe_shift(drift, 0.05 * abs(drift) + 1e6 * blur)
     resolvent = small.drift_resolvent(shift)
     start = symmetrized(resolvent(np.eye(small.size)))
-    value, Y, residual = _perron(lambda Y: small.solve(resolvent, Y, accuracy / 10)[0], start, accuracy)
+    value, Y, residual = _perron(lambda Y: small.solve(resolvent, small.mass(Y), accuracy / 10)[0], start, accuracy)
     return Answer(small.frame, [shift - 1 / value], residual, Y, scale=abs(drift) + 1 / value)
 
 
@@ -77,16 +80,25 @@ def small_radius(small: SmallSystem, accuracy: float, *, linear: bool) -> Answer
     return Answer(small.frame, [radius], residual, Y)
 
 
+def needs_all_modes(system: System) -> bool:
+    """Whether a search for the modes that last longest should take the whole space.
+
+    Real poles can miss a lightly damped mode of high frequency, which only a nonsymmetric pencil can have.
+    """
+    pencil = system._pencil
+    if pencil.symmetric or is_distributed(pencil.space):
+        return system.size <= SMALL
+    return system.size <= (300 if len(system.noise) else 1500)
+
+
 class Spectrum:
     """The stability of a large system, on one basis of its slow modes."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, limit: int | None = None) -> None:
         self.system, self.pencil = system, system._pencil
-        self.growth = stationary_growth(self.pencil)
-        self.drift_rate = math.nan
-        # Real poles can miss a lightly damped mode of high frequency, so small systems get all modes.
-        affordable = SMALL if self.pencil.symmetric else 300 if len(system.noise) else 1500
-        if system.size <= (affordable if self.growth.whole_fits else SMALL):
+        self.growth = stationary_growth(self.pencil, limit)
+        self.drift_rate = self.latest_rate = math.nan
+        if needs_all_modes(system):
             self.growth.use_whole_space()
         else:
             self.growth.explore(16, sweeps=4)
@@ -95,10 +107,16 @@ class Spectrum:
         """The mean square grows like ``exp(rate t)``."""
 
         def solve(small: SmallSystem, accuracy: float) -> Answer:
-            self.drift_rate = small.drift_rate
-            return small_rate(small, accuracy)
+            answer = small_rate(small, accuracy)
+            self.drift_rate, self.latest_rate = small.drift_rate, answer.values[0]
+            return answer
 
         return self._settle(solve, tol, "mean-square rate")
+
+    def step_growth(self, tau: float) -> float:
+        """The factor by which a step of the scheme multiplies the mean square, on the basis so far."""
+        small = SmallSystem(Frame(self.growth.basis), self.system.noise, tau, 1e-4)
+        return 1 + tau * small_rate(small, 1e-4).values[0]
 
     def critical_scale(self, tol: float) -> float:
         """The factor on the noise that makes the rate 0. Call `rate` first."""

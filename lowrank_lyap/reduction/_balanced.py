@@ -1,30 +1,17 @@
-"""Balanced truncation by the square root method. Its variants differ only in the Gramians and the bound."""
+"""Balanced truncation, by order or by tolerance."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
-from pymor.algorithms.to_matrix import to_matrix
-from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
-from pymor.operators.constructions import VectorOperator
-from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.models.iosys import BilinearModel, LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._residual import Factors, Side, source_norm
-from lowrank_lyap.algebraic._solve import as_side
-from lowrank_lyap.algebraic._stable import require_stable
-from lowrank_lyap.differential._solve import solve_differential
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg._blocks import combine, inner, inner_each, norms
-from lowrank_lyap.linalg._compress import EPS
-from lowrank_lyap.linalg._inputs import as_count, as_positive, as_vectors
+from lowrank_lyap.linalg._inputs import as_count, as_positive
 from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._system import System
-from lowrank_lyap.reduction._gramians import gramian, in_continuous_time
-
-Model: TypeAlias = LTIModel | LinearStochasticModel | BilinearModel
+from lowrank_lyap.reduction._balancing import Balancing, Model
 
 
 @dataclass(frozen=True)
@@ -61,88 +48,6 @@ class Reduction:
     def __repr__(self) -> str:
         bound = "no error bound" if self.error_bound is None else f"{self.error_norm} error <= {self.error_bound:.2e}"
         return f"Reduction({type(self.model).__name__}, order {self.V.dim:,} to {self.order}, {bound})"
-
-
-class _Balancing:
-    """The Gramians ``P`` and ``Q`` of a model, and its truncations."""
-
-    def __init__(self, model: Model, T: float | None) -> None:
-        self.model, self.system, self.discrete = model, System.from_model(model), model.sampling_time > 0
-        space = self.system.A.source
-        self.B, self.C = as_vectors(model.B, space, "B"), as_vectors(model.C, space, "C", rows=True)
-        self.aim = 1e-8 if isinstance(model, BilinearModel) else 1e-10 if len(self.system.noise) else 1e-12
-        with in_continuous_time(self.system, self.discrete) as self.twin:
-            self.P, self.Q = (
-                self._gramian(side, T) for side in (as_side(self.twin, self.B), as_side(self.twin.T, self.C, "C"))
-            )
-        product = inner(self.Q.factors, self.P.factors[0], self.system.E)
-        self.left, self.values, self.right = np.linalg.svd(product, full_matrices=False)
-        self.resolved = int(np.count_nonzero(self.values > 100 * EPS * self.values.max(initial=0.0)))
-
-    def _gramian(self, side: Side, T: float | None) -> Factors:
-        if T is None:
-            return gramian([side], self.aim)
-        solution = solve_differential(side.system.T, T=T, steps=None, running=side.B, tol=1e-10)
-        return Factors([solution.factor], solution.error_estimate)
-
-    def bases(self, order: int) -> tuple[VectorArray, VectorArray]:
-        scale = self.values[:order] ** -0.5
-        return combine(self.P.factors, self.right[:order].T * scale), combine(
-            self.Q.factors, self.left[:, :order] * scale
-        )
-
-    def truncate(self, order: int) -> Model:
-        model, (V, W) = self.model, self.bases(order)
-        A, *noise = map(NumpyMatrixOperator, inner_each([W], V, [self.system.A, *self.system.noise]))
-        changes = {
-            "A": A,
-            "E": None,
-            "error_estimator": None,
-            "visualizer": None,
-            "name": f"{model.name}_reduced",
-        }
-        changes |= {
-            "B": NumpyMatrixOperator(inner([W], self.B)),
-            "C": NumpyMatrixOperator(inner([self.C], V)),
-        }
-        changes["D"] = NumpyMatrixOperator(np.array(to_matrix(model.D, format="dense"), dtype=float))
-        if not isinstance(model, LTIModel):
-            return model.with_(**changes, **{"N" if isinstance(model, BilinearModel) else "As": tuple(noise)})
-        if model.initial_data is not None:
-            x0 = inner([W], model.initial_data.as_range_array(), self.system.E)
-            changes["initial_data"] = VectorOperator(A.source.from_numpy(x0))
-        return model.with_(**changes, presets=None, shifted_system_solver=None, ast_pole_data=None)
-
-    def tail(self, order: int) -> float:
-        """Twice the dropped Hankel values, with an allowance for those that the Gramians miss."""
-        allowance = 20 * (self.P.residual + self.Q.residual + 10 * EPS) * self.values[0]
-        return float(2 * self.values[order:].sum() + allowance)
-
-    def hankel_bound(self, order: int) -> float:
-        """The bound of Enns and Glover. It presumes that rounding has left the reduced model stable."""
-        with in_continuous_time(System.from_model(self.truncate(order)), self.discrete) as twin:
-            require_stable(twin)
-        return self.tail(order)
-
-    def h2_bound(self, order: int) -> float:
-        """The bound of Benner and Redmann: the H2 norm of the error system, through the mixed Gramian."""
-        reduced = self.truncate(order)
-        with in_continuous_time(System.from_model(reduced), self.discrete) as twin:
-            full, small = Side(self.twin, self.B), as_side(twin, reduced.B)
-            C = as_side(twin.T, reduced.C.matrix.T, "C")
-            P, Q, mixed = gramian([small]), gramian([C]), gramian([full, small], self.aim)
-        outputs = [
-            inner([rows], Z)
-            for rows, Z in zip((self.C, C.B) * 2, (*self.P.factors, *P.factors, *mixed.factors), strict=True)
-        ]
-        square = np.sum(outputs[0] ** 2) + np.sum(outputs[1] ** 2) - 2 * np.vdot(outputs[2], outputs[3])
-        # The three terms nearly cancel. A residual R changes each by trace(Q R), so we add what that can be.
-        duals = [float(np.linalg.norm(norms(G.factors[0]))) for G in (self.Q, Q)]
-        doubt = (
-            self.P.residual * source_norm([full]) * duals[0] ** 2 + P.residual * source_norm([small]) * duals[1] ** 2
-        )
-        doubt += 2 * mixed.residual * source_norm([full, small]) * duals[0] * duals[1]
-        return math.sqrt(max(square, 0.0) + doubt + 100 * EPS * np.sum(outputs[0] ** 2))
 
 
 def _least_order(bound: Callable[[int], float], top: int, tol: float) -> tuple[int, float]:
@@ -201,7 +106,7 @@ def balanced_truncation(
         raise InputError("order or tol must be above 0.")
     if T is not None and getattr(model, "sampling_time", 0) > 0:
         raise InputError("T is for continuous time, but the model has a sampling time. Leave T out.")
-    balancing = _Balancing(model, None if T is None else as_positive(T, "T"))
+    balancing = Balancing.of(model, None if T is None else as_positive(T, "T"))
     if (order or 1) > balancing.resolved:
         remedy = "Lower order, or pass tol." if balancing.resolved else "The inputs do not reach the outputs."
         raise InputError(

@@ -78,6 +78,9 @@ class WhiteModes(Noise):
         total.flat[positions] = products @ (self.weights * (L.flat[positions] @ products))
         return total
 
+    def strength(self, E: Operator) -> float:
+        return 0.0  # it couples all modes, so none grows unseen
+
     def project(self, frame: Frame, tau: float, tol: float) -> ProjectedNoise:
         return _ProjectedWhite(self, frame, tau, tol)
 

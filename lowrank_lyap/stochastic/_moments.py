@@ -152,8 +152,14 @@ class _Cost:
             terms.append((self.terminal.project(frame, small.noise, tau, output=True), P, path))
         value = sum(float(np.vdot(S, P)) for S, P, _ in terms)
         problem.require_finite(value)
-        reaches = [symmetric_norm(S) * np.trace(P) for S, P, _ in terms]
+        reaches = [
+            np.sum(np.sqrt(np.abs(S.diagonal() * P.diagonal()))) ** 2 + 1e-6 * symmetric_norm(S) * np.trace(P)
+            for S, P, _ in terms
+        ]
         error = sum(reach * path.error for reach, (_, _, path) in zip(reaches, terms, strict=True))
         self.dilution = max(1.0, sum(reaches) / value) if value > 0 else self.dilution
         load = sum(path.load / (symmetric_norm(path.load) or 1.0) for _, _, path in terms)
-        return Answer(frame, [max(value, 0.0)], error and error / max(value, error), np.asarray(load))
+        unseen = value <= 0 and not frame.basis.whole and np.any(load)  # the basis may not reach the sensors yet
+        return Answer(
+            frame, [max(value, 0.0)], 1.0 if unseen else error and error / max(value, error), np.asarray(load)
+        )

@@ -80,3 +80,59 @@ def test_noise_that_no_test_vector_sees():
     C = np.eye(400)[:1]
     solution = ll.solve_differential(system, running=C, T=2, steps=100, method="projected")
     assert distance(solution, iterate(system, 2, 100, C.T @ C), system) <= 1e-6
+
+
+@pytest.mark.parametrize("method", ["factored", "projected", "auto"])
+@pytest.mark.parametrize("cause", ["noise", "reaction"])
+def test_a_growing_mode_far_from_the_sensor(cause, method):
+    """Meet tol or raise: the mode starts many orders below tol."""
+    space = fem.Space(fem.interval(200))
+    if cause == "noise":
+        system = ll.heat_system(space, 0.005, noise=ll.ModalNoise([lambda x: 5 * (x[0] > 0.8)]))
+    else:
+        system = ll.heat_system(space, 0.01, reaction=lambda x: 10 * (x[0] > 0.8))
+    C = space.load(lambda x: x[0] < 0.2)
+    try:
+        solution = ll.solve_differential(system, T=3, steps=150, running=C, tol=1e-4, method=method)
+    except ll.ConvergenceError as error:
+        assert method != "auto"
+        solution = error.solution
+    assert distance(solution, iterate(system, 3, 150, np.outer(C, C)), system) <= 2 * solution.error_estimate
+
+
+@pytest.mark.parametrize("faint", [1e-3, 1e-5])
+def test_the_jump_finds_a_faint_mode_that_noise_drives(faint):
+    a, d, c = -np.arange(1, 41.0), np.full(40, 0.3), np.ones(40)
+    d[20], c[20] = 45**0.5, faint
+    system = ll.System(np.diag(a), noise=[np.diag(d)])
+    assert ll.stability(system).rate == pytest.approx(3)
+    solution = ll.solve_differential(system, T=5, steps=None, terminal=c, tol=1e-4)
+    assert distance(solution, np.exp(5 * (np.add.outer(a, a) + np.outer(d, d))) * np.outer(c, c), system) <= 1e-4
+
+
+def test_a_damped_string_is_not_called_unstable():
+    K, identity = sp.diags_array([-1.0, 2, -1], offsets=(-1, 0, 1), shape=(100, 100)) * 101**2, sp.eye_array(100)
+    system, c = (
+        ll.System(sp.block_array([[None, identity], [-K, -0.1 * identity - 0.01 * K]])),
+        np.arange(200) // 20 == 1,
+    )
+    Q, F = la.solve_continuous_lyapunov(full(system.A).T, -1.0 * np.outer(c, c)), la.expm(10 * full(system.A))
+    assert distance(ll.solve_differential(system, T=10, steps=None, running=c), Q - F.T @ Q @ F, system) <= 1e-6
+
+
+def test_a_sensor_that_the_first_basis_does_not_reach():
+    system, e = ll.System(-sp.diags_array(1 + np.arange(300) / 300), noise=[3 * sp.eye_array(300, k=-1)]), np.eye(300)
+    expected = iterate(system, 2, 100, G=np.outer(e[3], e[3]))[0, 0]
+    assert ll.functional(system, e[0], T=2, steps=100, terminal=e[3]) == pytest.approx(expected, rel=1e-6)
+
+
+def test_degenerate_scalar_equations():
+    assert ll.solve_differential(ll.System([[0]], noise=[[[1]]]), T=1, steps=None, terminal=[1]).functional(
+        [1]
+    ) == pytest.approx(np.e)
+    assert (
+        ll.solve_differential(
+            ll.System([[-1]], noise=[[[1]]]), T=1e12, steps=1000, terminal=[1], method="projected"
+        ).rank
+        == 0
+    )

@@ -159,3 +159,12 @@ def test_the_bilinear_rail(data, size):
     np.testing.assert_allclose(again.hankel_values[:5], reduction.hankel_values[:5], rtol=1e-2)
     with pytest.raises(ll.UnstableSystemError, match="Without noise"):
         ll.balanced_truncation(bilinear_rail(path, 3000), order=40)
+
+
+@pytest.mark.parametrize("decades", [0, 2, 4])
+def test_the_bound_holds_whatever_the_units_of_the_states(decades):
+    units = np.logspace(-decades, decades, 200)[:, None]
+    model = LTIModel.from_matrices(-np.diag(np.geomspace(1, 1e3, 200)), units, 1 / units.T)
+    reduction = ll.balanced_truncation(model, order=8)
+    # For a symmetric model the bound is attained at frequency 0.
+    assert 0.999 * reduction.error_bound < largest_error(model, reduction.model, np.zeros(1)) <= reduction.error_bound

@@ -88,3 +88,9 @@ def test_one_constant_mode_in_closed_form():
 def test_without_a_stable_drift_no_noise_is_bearable():
     result = ll.stability(ll.heat_system(fem.Space(fem.interval(200), dirichlet=None), noise=ll.ModalNoise([1.0], 0.5)))
     assert (result.rate, result.stable, result.critical_scale) == (pytest.approx(0.25), False, 0.0)
+
+
+def test_gradient_noise_that_destabilizes_the_fast_modes():
+    space = fem.Space(fem.interval(25))
+    system, E = ll.System(-space.stiffness(), space.mass(), [1.45 * space.convection([1.0])]), full(space.mass())
+    assert ll.stability(system).rate == pytest.approx(la.eigvals(kronecker(system), np.kron(E, E)).real.max(), rel=1e-4)

@@ -10,10 +10,16 @@ from petsc4py import PETSc
 from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
 from pymor.solvers.interface import Solver
+from pymor.tools import mpi as pymor_mpi
 
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg._operators import is_symmetric
 from lowrank_lyap.linalg._petsc._vectors import DistributedArray, DistributedSpace
+
+if pymor_mpi.parallel and pymor_mpi.event_loop_settings()["auto_launch"]:
+    raise ImportError(
+        "pyMOR was imported first and holds the other MPI ranks in its event loop. Import lowrank_lyap before pymor."
+    )
 
 _RTOL = 1e-12
 _WIDTH = 16  # MUMPS gathers its right-hand sides on one rank, so it gets few at a time
