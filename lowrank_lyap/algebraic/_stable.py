@@ -20,9 +20,9 @@ def require_stable(system: System, eigenvalues: np.ndarray | None = None) -> Non
     else:
         spectrum = Spectrum(system)
         try:
-            rate = spectrum.rate(1e-3)
-            if abs(rate) < 0.01 * abs(spectrum.drift_rate):
-                rate = spectrum.rate(1e-7)
+            rate = spectrum.rate(1e-2)
+            if abs(rate) < 0.1 * abs(spectrum.drift_rate):
+                rate = spectrum.rate(1e-6)
         except ConvergenceError:
             return  # a semidefinite solution with a small residual is still right
         drift = spectrum.drift_rate

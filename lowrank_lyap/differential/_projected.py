@@ -62,6 +62,8 @@ def evolve(
         raise too_long_step(problem.pencil, small.tau, 2 * fastest_growth)
     evolution = Evolution(small, Y0, F, times, accuracy)
     problem.require_finite(evolution.states)
+    if not np.any(evolution.states):
+        return evolution
     # An error in the slow eigenvalues acts for as long as the solution remembers. Schur vectors are less
     # exact than the eigenvectors of a symmetric pencil.
     memory = problem.T / max(1.0, -problem.T * small.drift_rate / (1 if Y0 is None else 700))
@@ -93,7 +95,7 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
         return Answer(frame, values, evolution.error, evolution.load, sources, hopeless)
 
     answer, error = settle(
-        growth, problem.system.noise, solve, 0.7 * tol, explore=problem.unfactored, checkpoint=checkpoint
+        growth, problem.system.noise, solve, 0.9 * tol, explore=problem.unfactored, checkpoint=checkpoint
     )
     budget = min(0.7 * tol, 0.99 * (tol - error)) if error < tol else tol
     parts = []

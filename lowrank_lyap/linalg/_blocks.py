@@ -14,10 +14,10 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._threads import CHUNK, in_parallel, over_rows
+from lowrank_lyap.linalg._threads import CHUNK, chunks, in_parallel, over_rows
 
 Blocks = Sequence[VectorArray]
-_WORKSPACE = 80  # columns
+_WORKSPACE = 8e7  # entries
 
 
 def _arrays(blocks: Blocks) -> list[np.ndarray]:
@@ -69,16 +69,15 @@ def inner_each(blocks: Blocks, U: VectorArray, operators: Sequence[Operator | No
     shape = sum(map(len, blocks)), len(operators), len(U)
 
     def summed(share: slice) -> np.ndarray:
-        total, images = np.zeros((shape[0], shape[1] * shape[2])), np.empty((CHUNK, *shape[1:]))
-        for start in range(share.start, share.stop, CHUNK):
-            rows = slice(start, min(start + CHUNK, share.stop))
-            count = rows.stop - start
+        total, images = np.zeros((shape[0], shape[1] * shape[2])), np.empty((min(CHUNK, U.dim), *shape[1:]))
+        for rows in chunks(share):
+            count = rows.stop - rows.start
             for k, N in enumerate(operators):
                 images[:count, k] = X[rows] if N is None else N.rows(rows) @ X
             total += _rows(arrays, rows).T @ images[:count].reshape(count, -1)
         return total
 
-    total = np.sum(in_parallel(summed, U.dim, U.dim if U.dim <= CHUNK else None), axis=0)
+    total = np.sum(in_parallel(summed, U.dim, CHUNK // 2), axis=0)
     return np.ascontiguousarray(total.reshape(shape).swapaxes(0, 1))
 
 
@@ -95,10 +94,10 @@ def apply_each(
     operators: Sequence[Operator], blocks: Blocks, coefficients: np.ndarray, plus: VectorArray
 ) -> VectorArray:
     """``sum_k operators[k] [blocks] coefficients[k] + plus``, in few passes over the blocks."""
-    if not all(isinstance(N, MatrixOperator) for N in operators):
+    if not (operators and all(isinstance(N, MatrixOperator) for N in operators)):
         return sum((N.apply(combine(blocks, C)) for N, C in zip(operators, coefficients, strict=True)), plus)
     arrays, result = _arrays(blocks), np.array(plus.to_numpy(), order="C")
-    group = max(1, min(len(operators), _WORKSPACE // max(1, len(plus))))
+    group = max(1, min(len(operators), int(min(160, _WORKSPACE / plus.dim)) // max(1, len(plus))))
     workspace = np.empty((group, *result.shape))
 
     def expand(C: np.ndarray, rows: slice) -> None:

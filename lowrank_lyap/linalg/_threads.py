@@ -16,7 +16,7 @@ from typing import TypeVar
 from threadpoolctl import ThreadpoolController
 
 _Result = TypeVar("_Result")
-CHUNK = 2048
+CHUNK = 4096
 WORTH_THREADS = 400  # the order from which threads speed up a dense matrix product
 
 _lock = threading.Lock()
@@ -90,16 +90,27 @@ def serial_openmp() -> Iterator[None]:
             runtime.omp_set_max_active_levels(level)
 
 
-def in_parallel(work: Callable[[slice], _Result], size: int, chunk: int | None = None) -> list[_Result]:
-    """The results of `work` on consecutive chunks of ``range(size)``, in order; by default one for each core."""
-    chunk = chunk or -(-size // _cores())
-    chunks = [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
-    if len(chunks) < 2 or _cores() == 1:
-        return [work(part) for part in chunks]
+def in_parallel(work: Callable[[slice], _Result], size: int, least: int = 1) -> list[_Result]:
+    """The results of `work` on an equal share of ``range(size)`` for each core, of about `least` or more."""
+    count = max(1, min(_cores(), round(size / least)))
+    shares = [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
+    if count == 1:
+        return [work(shares[0])]
     with serial_blas():
-        return list(_pool(os.getpid()).map(work, chunks))
+        others = [_pool(os.getpid()).submit(work, share) for share in shares[1:]]
+        return [work(shares[0]), *(future.result() for future in others)]
 
 
-def over_rows(size: int, work: Callable[[slice], _Result]) -> list[_Result]:
-    """The results of `work` on chunks of the rows of a block, small enough to stay in the cache."""
-    return in_parallel(work, size, CHUNK)
+def chunks(share: slice) -> Iterator[slice]:
+    """The rows of a share, in runs that stay in the cache."""
+    return (slice(start, min(start + CHUNK, share.stop)) for start in range(share.start, share.stop, CHUNK))
+
+
+def over_rows(size: int, work: Callable[[slice], object]) -> None:
+    """Run `work` on all chunks of the rows of a block."""
+
+    def run(share: slice) -> None:
+        for rows in chunks(share):
+            work(rows)
+
+    in_parallel(run, size, CHUNK // 2)

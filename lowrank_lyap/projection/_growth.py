@@ -54,6 +54,7 @@ class Growth:
         self.pencil, self.pole, self.scale, self.tau = pencil, pole, scale, tau
         self.basis = Basis(pencil)
         self.history: list[tuple[int, float]] = []
+        self.poles = {pole, self._rung(1)}  # those in use
         size, memory = pencil.space.dim, on_root(pencil.space, available_memory)
         self.limit = int(min(limit or COLUMN_LIMIT, memory / (24 * size)))
         self.whole_fits = size <= min(WHOLE_LIMIT, 2 * (limit or size)) and 600 * size**2 < memory
@@ -145,9 +146,10 @@ class Growth:
         sizes = [float(np.linalg.norm(lengths[columns])) for columns in bands]
         corrections, largest = [], 0.0
         for index, (columns, size) in enumerate(zip(bands, sizes, strict=True)):
-            if index and not self.pencil.is_factored(poles[index]):
+            if index and poles[index] not in self.poles:
                 worthwhile = size > 0.3 * (max(sizes) if by_residual else abs(poles[index]) * largest)
                 poles[index] = poles[index if worthwhile else index - 1]
+            self.poles.add(poles[index])
             U = self.pencil.solve(poles[index], take(residual, columns))
             length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))
             corrections.append(scaled(U, size / length) if by_residual and length else U)

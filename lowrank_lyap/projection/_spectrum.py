@@ -37,9 +37,10 @@ def stationary_growth(pencil: Pencil, limit: int | None = None) -> Growth:
 def _perron(apply: MatrixMap, start: np.ndarray, accuracy: float) -> tuple[float, np.ndarray, float]:
     """The spectral radius of a positive map, its eigenmatrix, and the relative residual."""
     value, Y, residual = 0.0, start, 1.0
-    for _ in range(10):
+    rough = accuracy > 1e-4  # such a search is a precaution, and must not cost more than the solve
+    for _ in range(1 if rough else 10):
         arnoldi = Arnoldi(Y)
-        for _ in range(50):
+        for _ in range(25 if rough else 50):
             growing = arnoldi.advance(apply(arnoldi.newest))
             values, vectors = np.linalg.eig(arnoldi.H)
             best = np.argmax(values.real)

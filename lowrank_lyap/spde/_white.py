@@ -19,6 +19,7 @@ from lowrank_lyap.linalg._basis import Frame
 from lowrank_lyap.linalg._compress import symmetrized
 from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.model._noise import Noise, ProjectedNoise
+from lowrank_lyap.projection._small import solve_split
 from lowrank_lyap.spde._bands import band_of_inverse
 from lowrank_lyap.spde._panels import Panels
 
@@ -158,8 +159,13 @@ class _ProjectedWhite(ProjectedNoise):
         # The Gram matrix is like a weighted mass matrix, and its diagonal tells the weight.
         values = abs(self.noise.values)
         weight = values @ (gram.matrix.diagonal() / self.frame.pencil.E.matrix.diagonal()) / values.sum(axis=1)
-        response = self.response + (self._outside([(lag, 1.0, 0.0)]) if lag else 0.0)
-        return self.panels.mass(self._intensity(1.0) * np.nan_to_num(weight) * response)
+        weights = self._intensity(1.0) * np.nan_to_num(weight)
+        settled = self.panels.mass(weights * self.response)
+        if not lag:
+            return settled
+        # The undamped tail enters the first step as a source M. An initial value X enters it as X + lag noise(X).
+        M = self.panels.mass(weights * self._outside([(lag, 1.0, 0.0)]))
+        return settled + solve_split(lambda X: X, lambda X: -lag * self(X), M, 1e-9, self_adjoint=True)[0]
 
     def add_image(self, total: VectorArray, Y: np.ndarray, G: np.ndarray, rng: np.random.Generator) -> VectorArray:
         # No random part: it would be white, and the slow modes that it asks for are in the basis anyway.

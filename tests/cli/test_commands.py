@@ -85,7 +85,7 @@ def test_a_mistake_is_one_line_and_loses_nothing(run, command, status, message):
 
 @pytest.mark.parametrize("command", ["", "demo", "paper", "info", "solve", "reduce"])
 def test_help_has_examples(run, command):
-    assert f"lowrank-lyap {command}".strip() in run(f"{command} --help").split("For example:")[1]
+    assert f"lowrank-lyap {command}".strip() in run(f"{command} --help").split("Examples")[1]
 
 
 def test_version(run):

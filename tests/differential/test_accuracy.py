@@ -49,7 +49,7 @@ def test_tol_is_met(mesh, observed, method, tol):
 
 @pytest.mark.parametrize("method", ["factored", "projected"])
 def test_terminal_identity_from_slow_modes_alone(method):
-    system, arguments, L = case("convection", "identity", 28)
+    system, arguments, L = case("graded-convection", "identity", 28)
     solution = ll.solve_differential(system, method=method, tol=1e-3, **arguments)
     assert_promise_kept(solution, L, system, 1e-3)
     assert all(columns < system.size for columns, _ in solution.history)

@@ -51,7 +51,7 @@ def test_any_kind_of_array_works_and_is_left_alone(form):
     system = ll.System(given[0], given[1], [given[2]])
     X = np.linalg.solve(np.kron(A, E) + np.kron(E, A) + np.kron(N, N), -(B @ B.T).ravel()).reshape(3, 3)
     assert distance(ll.solve_lyapunov(system, given[3]), X, system) < 1e-12
-    cost = ll.solve_differential(system.T, running=form(B.T), T=100, steps=50)
+    cost = ll.solve_differential(system.T, running=form(B.T), T=100, steps=None)
     assert distance(cost, X, system) < 1e-6
     assert pickle.dumps([getattr(M, "matrix", M) for M in given]) == before
 

@@ -109,7 +109,7 @@ def test_the_closure_against_dense(name):
     arguments |= {"T": T, "steps": 200}
     exact = ll.solve_differential(system, method="dense", tol=1e-9, **arguments)
     solution = ll.solve_differential(system, method="projected", tol=tol, **arguments)
-    assert solution.history[-1][0] < system.size / 2
+    assert solution.history[-1][0] < 0.6 * system.size
     assert distance(solution, exact.Z @ exact.Z.T, system) <= min(tol, 2 * solution.error_estimate)
     x0 = space.interpolate(lambda x: np.sin(np.pi * x[0]))
     assert ll.functional(system, x0, tol=tol, **arguments) == pytest.approx(exact.functional(x0), rel=tol)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
@@ -154,10 +155,14 @@ class KSPSolver(Solver):
         if not hasattr(operator, "_ksp"):
             operator._ksp = self._create(operator)
         ksp, b = operator._ksp, np.asfortranarray(V.local)
-        if ksp.pc.getFailedReason():
-            raise InversionError("The factorization failed: the matrix is singular, or memory has run out.")
         x = np.zeros(b.shape, order="F")
-        (_solve_blocks if ksp.getType() == "preonly" else _solve_columns)(ksp, operator.matrix, b, x)
+        # PETSc reports a failed factorization at the next solve: by an error, or with infinity as the solution.
+        try:
+            (_solve_blocks if ksp.getType() == "preonly" else _solve_columns)(ksp, operator.matrix, b, x)
+        except PETSc.Error:
+            x[:] = np.inf
+        if not V.space.comm.allreduce(bool(np.isfinite(x).all() or not np.isfinite(b).all()), op=MPI.LAND):
+            raise InversionError("The factorization failed: the matrix is singular, or memory has run out.")
         return operator.source.make_array(x)
 
 

@@ -1,0 +1,212 @@
+"""What is timed. `python -m benchmarks.cases NAME ARGUMENTS` runs one case and prints its facts as JSON.
+
+Each case has a process of its own, so its peak memory is its own and it finds no factorization ready.
+"""
+
+import json
+import logging
+import sys
+import time
+import warnings
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+import skfem
+from skfem.models import laplace, mass
+
+import fem
+import lowrank_lyap as ll
+from lowrank_lyap.cli._report import peak_gigabytes
+from lowrank_lyap.differential._dense import DenseScheme
+from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.linalg._direct import DirectSolver
+from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._threads import serial_blas
+from lowrank_lyap.model._observation import as_square
+from lowrank_lyap.spde._examples import plate, plate_modes, rod
+
+
+def timed(function, repeats=1):
+    """The result, and the least time."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return result, min(seconds)
+
+
+def facts(solution, seconds, **more):
+    columns = solution.history[-1][0] if solution.history else None
+    return {"seconds": seconds, "rank": solution.rank, "error": solution.error_estimate, "columns": columns, **more}
+
+
+def solve_plate(cells, steps, method="auto"):
+    (_, system, sensors, x0), assembly = timed(lambda: plate(fem.unit_square(cells)))
+    solution, seconds = timed(lambda: ll.solve_differential(system, running=sensors, T=1, steps=steps, method=method))
+    return facts(solution, seconds, phi=solution.functional(x0), assembly=assembly, method=solution.method)
+
+
+def floor(cells):
+    """One factorization, one solve with 46 columns, and their projection of A and each N_k, with plain calls."""
+    from sksparse import cholmod
+
+    system = plate(fem.unit_square(cells)).system
+    K = sp.csc_matrix(system.E.matrix - 0.01 * system.A.matrix)
+    B = np.random.default_rng(0).standard_normal((system.size, 46))
+
+    def touch():
+        X = np.ascontiguousarray(
+            cholmod.cho_factor(K).solve(B) if hasattr(cholmod, "cho_factor") else cholmod.cholesky(K)(B)
+        )
+        return X, [X.T @ (S.matrix @ X) for S in (system.A, *system.noise)]
+
+    (X, _), seconds = timed(touch, 2 if cells < 1000 else 1)
+    return {"seconds": seconds, "error": la.norm(K @ X[:, 0] - B[:, 0]) / la.norm(B[:, 0])}
+
+
+def dense_steps(example, size, steps, taken):
+    """The time of the dense method, extrapolated from the fastest of a few steps."""
+    if example == "plate":
+        _, system, running, _ = plate(fem.unit_square(size))
+        terminal = None
+    else:
+        system, running, terminal = rod(size)[0], None, ll.IDENTITY
+    squares = [as_square(observation, system._pencil, "") for observation in (running, terminal)]
+    with serial_blas():
+        scheme = DenseScheme(Problem(system.T, *squares, (1.0,), steps, 1e-6))
+        _, seconds = timed(scheme.step, taken)
+    return {"seconds": seconds * steps, "extrapolated": True}
+
+
+def solve_rod(k, tol):
+    system, x0 = rod(k)
+    solution, seconds = timed(lambda: ll.solve_differential(system, terminal=ll.IDENTITY, T=1, steps=4**k, tol=tol))
+    return facts(solution, seconds, phi=solution.functional(x0))
+
+
+def assemble(cells, ours):
+    mesh = fem.unit_square(cells)
+
+    def with_fem():
+        space = fem.Space(mesh)
+        return [space.mass(), space.stiffness(), *space.masses(plate_modes())]
+
+    def with_skfem():
+        basis = skfem.Basis(mesh, skfem.ElementTriP1())
+        x = basis.global_coordinates().value
+        weighted = skfem.BilinearForm(lambda u, v, w: w.g * u * v)
+        return [
+            mass.assemble(basis),
+            laplace.assemble(basis),
+            *(weighted.assemble(basis, g=g(x)) for g in plate_modes()),
+        ]
+
+    matrices, seconds = timed(with_fem if ours else with_skfem)
+    points = fem.Space(mesh).points if ours else mesh.p
+    u = np.prod(points * (1 - points), axis=0) * np.exp(points[0] + 2 * points[1])
+    return {"seconds": seconds, "forms": [u @ M @ u for M in matrices]}
+
+
+def cube(cells):
+    space = fem.Space(fem.unit_cube(cells))
+    noise = ll.ColoredNoise(fem.MaternKernel(0.8), sigma=1.0, tol=0.02)
+    system, assembly = timed(lambda: ll.heat_system(space, 0.05, noise=noise))
+    sensor, x0 = (
+        64 * space.load(lambda x: np.all((x > 0.25) & (x < 0.5), axis=0)),
+        space.interpolate(lambda x: np.prod(np.sin(np.pi * x), axis=0)),
+    )
+    solution, seconds = timed(lambda: ll.solve_differential(system, running=sensor, T=1, steps=1000))
+    return facts(
+        solution, seconds, phi=solution.functional(x0), unknowns=system.size, modes=len(system.noise), assembly=assembly
+    )
+
+
+def one_percent(cells, sampled):
+    """The cost with 100 steps to 1%: as tol, or as the standard error, extrapolated from 96 samples."""
+    _, system, sensors, x0 = plate(fem.unit_square(cells))
+    arguments = {"running": sensors, "T": 1, "steps": 100}
+    if not sampled:
+        phi, seconds = timed(lambda: ll.functional(system, x0, scheme="spde", tol=1e-2, **arguments))
+        return {"seconds": seconds, "phi": phi}
+    # The variance of the cost hardly depends on the mesh, so many cheap samples on a coarse one tell it.
+    _, coarse, coarse_sensors, coarse_x0 = plate(fem.unit_square(8))
+    with warnings.catch_warnings(action="ignore", category=ll.MonteCarloWarning):
+        pilot = ll.monte_carlo(coarse, coarse_x0, running=coarse_sensors, T=1, steps=100, samples=10000, seed=0)
+        result, seconds = timed(lambda: ll.monte_carlo(system, x0, samples=96, seed=0, **arguments))
+    needed = pilot.samples * (pilot.stderr / (0.01 * pilot.mean)) ** 2
+    return {
+        "seconds": seconds * needed / 96,
+        "phi": result.mean,
+        "stderr": 0.01 * result.mean * (needed / 96) ** 0.5,
+        "samples": round(needed),
+        "extrapolated": True,
+    }
+
+
+class NegatedCholesky(DirectSolver):
+    """Our solver for the negative definite matrices of pyMOR's ADI."""
+
+    def _solve(self, operator, V, mu, initial_guess):
+        X, info = super()._solve(MatrixOperator(sp.csr_array(-operator.assemble().matrix)), V, mu, initial_guess)
+        return -X, info
+
+
+def true_residual(A, E, Z, B):
+    R = np.linalg.qr(np.hstack([A @ Z, E @ Z, B]), mode="r")
+    AZ, EZ, B = np.split(R, [Z.shape[1], 2 * Z.shape[1]], axis=1)
+    return la.norm(AZ @ EZ.T + EZ @ AZ.T + B @ B.T, 2) / la.norm(B, 2) ** 2
+
+
+def gramian(source, solver):
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation
+
+    logging.disable(logging.INFO)
+    if source == "plate":
+        _, system, sensors, _ = plate(fem.unit_square(256))
+        A, E, B = system.A.matrix, system.E.matrix, sensors.T.copy()
+    else:
+        model = ll.read_model(source)
+        A, E, B = model.A.matrix, model.E.matrix, model.B.matrix
+    if solver == "ours":
+        Z, seconds = timed(lambda: ll.solve_lyapunov(ll.System(A, E), B).Z, 2)
+    else:
+        adi = ADILyapunovSolver(shifted_system_solver=NegatedCholesky()) if solver == "pymor-cholmod" else None
+        equation = LyapunovEquation.from_matrices(sp.csc_array(A), sp.csc_array(E), B)
+        Z, seconds = timed(lambda: equation.solve_lr(adi).to_numpy())
+    return {"seconds": seconds, "rank": Z.shape[1], "peak_gb": peak_gigabytes(), "error": true_residual(A, E, Z, B)}
+
+
+def small(size, kind):
+    """Our solver and SciPy's on one system with E = I: a full random matrix, or a 1D heat equation."""
+    rng, repeats = np.random.default_rng(0), 1 if size > 700 else 3 if size > 200 else 15
+    if kind == "full":
+        A = rng.standard_normal((size, size)) / size**0.5 - 1.5 * np.eye(size)
+    else:
+        A = sp.diags_array([1.0, -2.001, 1.0], offsets=(-1, 0, 1), shape=(size, size), format="csr")
+    B, array = rng.standard_normal((size, 2)), A.toarray() if sp.issparse(A) else A
+    X, baseline = timed(lambda: la.solve_continuous_lyapunov(array, -B @ B.T), repeats)
+    solution, seconds = timed(lambda: ll.solve_lyapunov(ll.System(A), B), repeats)
+    return {"seconds": seconds, "baseline": baseline, "error": la.norm(solution.Z @ solution.Z.T - X) / la.norm(X)}
+
+
+def crossover(steps):
+    """Both methods, and the choice of "auto", on small plates."""
+    rows = []
+    for cells in (4, 8, 12, 16, 24, 32)[: 6 if steps < 100 else 3]:
+        _, system, sensors, x0 = plate(fem.unit_square(cells))
+        row = {"unknowns": system.size}
+        for method in ("dense", "projected", "auto"):
+            solution, row[method] = timed(
+                lambda: ll.solve_differential(system, running=sensors, T=1, steps=steps, method=method)
+            )  # noqa: B023
+            row[f"phi_{method}"] = solution.functional(x0)
+        rows.append(row | {"choice": solution.method})
+    return {"seconds": sum(row["auto"] for row in rows), "rows": rows}
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    print(json.dumps({"peak_gb": peak_gigabytes(), **result}))

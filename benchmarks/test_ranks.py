@@ -1,0 +1,28 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from tests import mpi
+
+pytestmark = pytest.mark.skipif(not mpi.available(), reason="needs mpirun and petsc4py")
+MULTIGRID = ("-ksp_type", "cg", "-pc_type", "gamg")
+
+
+@pytest.mark.parametrize(
+    ("points", "ranks", "options"),
+    [
+        (31, 1, ()),
+        (31, 2, ()),
+        (31, 1, MULTIGRID),
+        (31, 2, MULTIGRID),
+        pytest.param(79, 2, MULTIGRID, marks=pytest.mark.large),
+    ],
+)
+def test_cube(compare, points, ranks, options):
+    output = mpi.mpirun(ranks, Path(__file__).with_name("ranks.py"), points, *options, timeout=3600)
+    facts = json.loads(output.splitlines()[-1])
+    assert facts["phi"] == pytest.approx(0.129, rel=0.01)
+    note = "; ".join(f"{s:.0f} s, {gb:.2f} GB" for s, gb in zip(facts["rank_seconds"], facts["rank_gb"], strict=True))
+    case = f"unit cube, {facts['unknowns']:,} unknowns, {facts['backend']}, {ranks} rank{'s' * (ranks > 1)}"
+    compare(case, facts, note=f"by rank: {note}")
