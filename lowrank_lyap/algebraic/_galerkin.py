@@ -14,6 +14,7 @@ from lowrank_lyap.linalg._ranks import progress
 from lowrank_lyap.linalg._threads import threaded_blas
 from lowrank_lyap.model._noise import noise_term
 from lowrank_lyap.model._observation import Factored
+from lowrank_lyap.model._solution import History
 from lowrank_lyap.projection._growth import Growth
 from lowrank_lyap.projection._small import SmallSystem, solve_split
 from lowrank_lyap.projection._spectrum import stationary_growth
@@ -139,8 +140,9 @@ def solve_projected(sides: Sequence[Side], tol: float) -> Factors:
             bar.update()
             for growth in growths:
                 growth.history.append((len(growth.basis), residual))
-            stalled = len(history) > 5 and 0.7 * history[-5][1] < residual < 1e-7
-            if residual <= tol / 3 or stalled or not any([growth.can_continue(tol) for growth in growths]):  # noqa: C419
+            stalled = has_stalled(history)
+            hopes = [growth.can_continue(tol) for growth in growths]
+            if residual <= tol / 3 or stalled or not any(hopes):
                 with threaded_blas(size):
                     factors, residual = equation.compress(Y, tol)
                 return Factors(equation.expand(factors), residual, "projected", history)
@@ -149,6 +151,11 @@ def solve_projected(sides: Sequence[Side], tol: float) -> Factors:
                 if not growth.basis.whole:
                     equation.enlarge(index, growth, Y)
     return solve_dense(sides, tol)
+
+
+def has_stalled(history: History) -> bool:
+    """Whether a small residual has stopped falling, as it does at the level of rounding."""
+    return len(history) > 5 and 0.7 * history[-5][1] < history[-1][1] < 1e-7
 
 
 def _carry(factors: Sequence[np.ndarray], frames: Sequence[Frame]) -> np.ndarray | None:

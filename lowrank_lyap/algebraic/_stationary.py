@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lowrank_lyap.algebraic._adi import solve_adi
-from lowrank_lyap.algebraic._galerkin import solve_dense, solve_projected
+from lowrank_lyap.algebraic._galerkin import has_stalled, solve_dense, solve_projected
 from lowrank_lyap.algebraic._residual import Factors, Side, source_norm
 from lowrank_lyap.algebraic._stable import require_stable
 from lowrank_lyap.errors import InputError
@@ -56,9 +56,6 @@ def solve_stationary(sides: Sequence[Side], tol: float) -> Factors:
 
 def is_rounding(result: Factors) -> bool:
     """Whether rounding errors, not a lack of columns, keep the residual from falling."""
-    errors = [error for _, error in result.history]
-    if result.method == "adi":
-        return errors[-1] < result.residual / 2  # its own account of the residual has left the true one behind
-    return (result.method == "dense" and result.residual < 1e-3) or (
-        len(errors) > 5 and 0.7 * errors[-5] < errors[-1] < 1e-7
-    )
+    if result.method == "adi":  # its own account of the residual has then left the true one behind
+        return result.history[-1][1] < result.residual / 2
+    return result.residual < 1e-3 if result.method == "dense" else has_stalled(result.history)

@@ -4,10 +4,11 @@ import inspect
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib.metadata import version
 
 import cyclopts
 
-from lowrank_lyap import __version__
+
 from lowrank_lyap.cli._demo import demo
 from lowrank_lyap.cli._models import info, reduce, solve
 from lowrank_lyap.cli._paper import paper
@@ -28,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         name="lowrank-lyap",
         help="Large Lyapunov equations with multiplicative noise, in low-rank form.",
         help_epilogue=_EXAMPLES,
-        version=__version__,
+        version=version("lowrank-lyap"),
         default_parameter=cyclopts.Parameter(negative=()),
         result_action="return_value",
     )

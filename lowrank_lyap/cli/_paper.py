@@ -9,6 +9,7 @@ from typing import Annotated
 
 import numpy as np
 from cyclopts import Parameter
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from lowrank_lyap._files import atomic_write
@@ -59,7 +60,7 @@ def paper(
         as_count(seed, "--seed", 0),
     )
     output.mkdir(parents=True, exist_ok=True)
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=_one_thread) as pool:
         # Every other sigma gets the tenfold samples. The longest jobs start first.
         jobs = [(float(sigma), index % 2 == 0) for index, sigma in enumerate(_SIGMAS)]
         sweep = [pool.submit(_compare, level, *job, seed) for job in sorted(jobs, key=lambda job: not job[1])]
@@ -72,6 +73,10 @@ def paper(
         _write_csv(output / f"{name}.csv", rows)
         draw(rows, output / f"{name}.png")
     report({"reference": reference.result(), "output": str(output)}, json)
+
+
+def _one_thread() -> None:
+    threadpool_limits(1)
 
 
 def _cost(k: int, scheme: str, sigma: float = 0.65, T: int = 1) -> float:

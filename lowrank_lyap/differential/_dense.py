@@ -34,12 +34,13 @@ class DenseScheme:
             self._solve_both_sides(math.inf, problem.initial.dense()) if problem.initial else np.zeros((size, size))
         )
 
-    def _solve(self, shift: float, M: np.ndarray) -> np.ndarray:
+    def solve(self, shift: float, M: np.ndarray) -> np.ndarray:
+        """``(shift E - A)^-1 M``."""
         return self.pencil.solve(shift, self.pencil.space.from_numpy(M)).to_numpy()
 
     def _solve_both_sides(self, shift: float, M: np.ndarray) -> np.ndarray:
         # M is symmetric, and its transpose has the column order that the solvers want.
-        return symmetrized(self._solve(shift, self._solve(shift, M.T).T))
+        return symmetrized(self.solve(shift, self.solve(shift, M.T).T))
 
     def step(self) -> None:
         """Advance `L`. The pencil solves with ``K / tau``."""
@@ -65,7 +66,7 @@ def solve_dense(problem: Problem) -> Solution:
             if n:
                 scheme.step()
                 problem.require_finite(scheme.L.diagonal(), n * tau)
-                ghost = scheme._solve(1 / tau, scheme.E @ ghost) / tau if problem.initial else ghost
+                ghost = scheme.solve(1 / tau, scheme.E @ ghost) / tau if problem.initial else ghost
                 bar.update()
             if n in stops:
                 size = np.abs(scheme.L).max()

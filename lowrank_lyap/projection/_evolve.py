@@ -30,7 +30,7 @@ class Evolution:
     states : list of ndarray
         ``Y`` at each time. It holds infinity or NaN after an overflow.
     error : float
-        An estimate of their relative error.
+        An estimate of their relative error. With `amplify` it counts how errors can outgrow the solution.
     load, source_weight
         A weighted sum of iterates, each scaled to its size, and the sum of those weights. The residual of
         that sum shows what the basis lacks.

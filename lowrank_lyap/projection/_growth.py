@@ -15,7 +15,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.linalg._basis import Basis, Frame
 from lowrank_lyap.linalg._blocks import join, norms, random_vectors, scaled, take
 from lowrank_lyap.linalg._compress import orthonormalize
-from lowrank_lyap.linalg._memory import available_memory
+from lowrank_lyap.linalg._memory import available_memory, require_memory
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.linalg._ranks import is_distributed, on_root
 from lowrank_lyap.model._observation import Square
@@ -56,7 +56,11 @@ class Growth:
         self.history: list[tuple[int, float]] = []
         self.poles = {pole, self._rung(1)}  # those in use
         size, memory = pencil.space.dim, on_root(pencil.space, available_memory)
-        self.limit = int(min(limit or COLUMN_LIMIT, memory / (24 * size)))
+        # A column takes up to three times its own memory, with the work arrays and the compressed copy.
+        column = 24.0 * getattr(pencil.space, "local_size", size)
+        least, what = 3 * _BLOCK * column, f"A basis for {size:,} unknowns"
+        on_root(pencil.space, lambda: require_memory(least, what, "Use a coarser mesh, or several machines."))
+        self.limit = on_root(pencil.space, lambda: int(min(limit or COLUMN_LIMIT, memory / column)))
         self.whole_fits = size <= min(WHOLE_LIMIT, 2 * (limit or size)) and 600 * size**2 < memory
         self.whole_fits &= not is_distributed(pencil.space)
 

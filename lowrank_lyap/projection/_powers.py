@@ -5,12 +5,12 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-Flow = tuple[np.ndarray, np.ndarray]
-"""``(D, S)`` stands for the map ``Y -> (I + D) Y (I + D)' + S``. ``I + D`` itself would round short steps away."""
 
+def flow_without_noise(A: np.ndarray, F: np.ndarray, tau: float, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """``(P, S)`` such that the scheme for ``Y' = A Y + Y A' + F`` takes ``Y`` to ``P Y P' + S`` over `time`.
 
-def flow_without_noise(A: np.ndarray, F: np.ndarray, tau: float, time: float) -> Flow:
-    """The map that takes the scheme for ``Y' = A Y + Y A' + F`` over `time`, as ``(I + D, S)``."""
+    We square the increment ``D = P - I``, because ``P`` itself would round short steps away.
+    """
     identity = np.eye(len(A))
     if tau:
         count, inverse = round(time / tau), np.linalg.inv(identity - tau * A)
@@ -32,8 +32,8 @@ def flow_without_noise(A: np.ndarray, F: np.ndarray, tau: float, time: float) ->
     return power, S
 
 
-def _short_flow(A: np.ndarray, F: np.ndarray) -> Flow:
-    """The flow over a time 1, by its Taylor series for a small `A`."""
+def _short_flow(A: np.ndarray, F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``D`` and ``S`` over a time 1, by its Taylor series for a small `A`."""
     D, S = np.zeros_like(A), np.zeros_like(A)
     power, source = A, F
     for k in range(2, 11):

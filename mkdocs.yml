@@ -1,0 +1,43 @@
+site_name: lowrank-lyap
+theme:
+  name: material
+  font: false
+nav:
+  - Overview: index.md
+  - installation.md
+  - equations.md
+  - methods.md
+  - meshes.md
+  - noise.md
+  - stability.md
+  - paper.md
+  - reduction.md
+  - model-files.md
+  - files.md
+  - clusters.md
+  - performance.md
+  - examples.md
+  - architecture.md
+  - api.md
+exclude_docs: |
+  /mathml.py
+  __pycache__/
+hooks:
+  - docs/mathml.py
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warn_unknown_params: false, warnings: false}
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            filters: ["!^_"]
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences
+  - pymdownx.snippets: {base_path: docs, check_paths: true}

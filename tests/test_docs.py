@@ -1,0 +1,67 @@
+"""The examples, and the ```python blocks of the README and the manual."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import lowrank_lyap as ll
+from tests import mpi
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "docs" / "examples"
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::lowrank_lyap.MonteCarloWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    names = {}
+    for block in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(block, page.name, "exec"), names)
+    assert {"fem", "ll"} & set(names)
+
+
+CHECKS = {
+    "large_mesh": lambda names: names["solution"].error_estimate <= 1e-5,
+    "gmsh_file": lambda names: Path("bracket.vtu").exists() and names["moment"].variance.max() > 0,
+    "own_matrices": lambda names: names["reachable"].functional(names["C"]) == pytest.approx(names["observable"].functional(names["B"])),
+    "pymor_discretization": lambda names: names["gramian"].factor in names["model"].solution_space,
+    "stochastic_balanced_truncation": lambda names: 0 < names["error"] <= names["reduction"].error_bound,
+}
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_example(name):
+    assert CHECKS[name](runpy.run_path(str(EXAMPLES / f"{name}.py")))
+
+
+def test_every_example_is_run():
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*CHECKS, "dask_sweep", "distributed_cube"}
+
+
+@pytest.mark.slow
+def test_dask_sweep():
+    if not os.environ.get("LOWRANK_LYAP_REQUIRE_EXTRAS"):
+        pytest.importorskip("distributed")
+    assert "2,000 samples" in subprocess.check_output([sys.executable, EXAMPLES / "dask_sweep.py"], text=True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not mpi.available(), reason="needs mpirun and petsc4py")
+def test_distributed_cube():
+    costs = [float(mpi.mpirun(ranks, EXAMPLES / "distributed_cube.py").split()[-1]) for ranks in (1, 2)]
+    assert costs[1] == pytest.approx(costs[0], rel=1e-4)
+    assert ll.load("cube.npz").Z.shape[0] == 15**3
