@@ -8,6 +8,7 @@ import logging
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
@@ -111,7 +112,7 @@ def assemble(cells, ours):
 
 def cube(cells):
     space = fem.Space(fem.unit_cube(cells))
-    noise = ll.ColoredNoise(fem.MaternKernel(0.8), sigma=1.0, tol=0.02)
+    noise = ll.ColoredNoise(fem.MaternKernel(0.8), sigma=1.0, tol=0.015)
     system, assembly = timed(lambda: ll.heat_system(space, 0.05, noise=noise))
     sensor, x0 = (
         64 * space.load(lambda x: np.all((x > 0.25) & (x < 0.5), axis=0)),
@@ -199,9 +200,8 @@ def crossover(steps):
         _, system, sensors, x0 = plate(fem.unit_square(cells))
         row = {"unknowns": system.size}
         for method in ("dense", "projected", "auto"):
-            solution, row[method] = timed(
-                lambda: ll.solve_differential(system, running=sensors, T=1, steps=steps, method=method)
-            )  # noqa: B023
+            solve = partial(ll.solve_differential, system, running=sensors, T=1, steps=steps, method=method)
+            solution, row[method] = timed(solve)
             row[f"phi_{method}"] = solution.functional(x0)
         rows.append(row | {"choice": solution.method})
     return {"seconds": sum(row["auto"] for row in rows), "rows": rows}

@@ -33,7 +33,7 @@ def test_against_dense(run, compare, method, target):
     )
 
 
-@pytest.mark.parametrize("cells", [(82, 256), pytest.param((324, 1024), marks=large)])
+@pytest.mark.parametrize("cells", [(80, 256), pytest.param((324, 1024), marks=large)])
 def test_ten_times_the_unknowns(run, compare, cells):
     coarse, fine = (plate(run, n, 1000) for n in cells)
     against, note = f"{(cells[0] - 1) ** 2:,} unknowns", f"{fine['peak_gb'] / coarse['peak_gb']:.1f} times the memory"

@@ -11,9 +11,9 @@ import numpy as np
 import skfem
 from scipy import sparse
 
-from fem._checks import require_memory
 from fem._coefficients import Coefficient, diffusion_values, scalar_values, vector_values
 from fem._geometry import Geometry, determinant, inverse
+from fem._memory import require_memory
 from fem._pattern import Pattern
 from fem._reference import facet_frame, facet_nodes, rule, shape_gradients, shape_values
 

@@ -4,7 +4,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import psutil
 
 from fem._errors import InputError
 
@@ -55,12 +54,3 @@ def vector_array(value: Any, size: int, name: str) -> np.ndarray:
         remedy = "Pass its transpose." if u.shape[1:] == (size,) else "Give one row for each free unknown."
         raise InputError(f"{name} must have shape ({size},) or ({size}, k), not {u.shape}. {remedy}")
     return u
-
-
-def require_memory(needed: float, job: str, remedy: str) -> None:
-    """Refuse a `job` that takes more bytes than are available."""
-    available = psutil.virtual_memory().available
-    if needed > available:
-        raise InputError(
-            f"{job} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB are available. {remedy}"
-        )

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from fem._checks import point_array, positive_number, require_memory, whole_number
+from fem._checks import point_array, positive_number, whole_number
 from fem._errors import InputError
 from fem._kernels import Kernel, covariance, variance
+from fem._memory import require_memory
 from fem._sampling import cell_volumes, even_rule, scattered_points
 from fem._space import Space
 

@@ -3,9 +3,10 @@
 import numpy as np
 import skfem
 
-from fem._checks import require_memory, whole_number
+from fem._checks import whole_number
 from fem._facets import Facets
 from fem._geometry import Geometry
+from fem._memory import require_memory
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 

@@ -12,12 +12,13 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from fem._assembly import Assembler
-from fem._checks import point_array, require_memory, vector_array, whole_number
+from fem._checks import point_array, vector_array, whole_number
 from fem._coefficients import Coefficient, scalar_values
 from fem._errors import InputError
 from fem._facets import Facets, Where
 from fem._geometry import Geometry
 from fem._locate import BoxLocator, IntervalLocator
+from fem._memory import require_memory
 from fem._reference import LAGRANGE, facet_nodes, shape_values
 
 

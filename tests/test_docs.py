@@ -16,7 +16,9 @@ from tests import mpi
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "docs" / "examples"
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))]
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
+]
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +39,9 @@ def test_page(page):
 CHECKS = {
     "large_mesh": lambda names: names["solution"].error_estimate <= 1e-5,
     "gmsh_file": lambda names: Path("bracket.vtu").exists() and names["moment"].variance.max() > 0,
-    "own_matrices": lambda names: names["reachable"].functional(names["C"]) == pytest.approx(names["observable"].functional(names["B"])),
+    "own_matrices": lambda names: (
+        names["reachable"].functional(names["C"]) == pytest.approx(names["observable"].functional(names["B"]))
+    ),
     "pymor_discretization": lambda names: names["gramian"].factor in names["model"].solution_space,
     "stochastic_balanced_truncation": lambda names: 0 < names["error"] <= names["reduction"].error_bound,
 }

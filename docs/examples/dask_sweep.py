@@ -13,7 +13,10 @@ if __name__ == "__main__":
     systems = [ll.heat_system(space, 0.05, noise=ll.WhiteNoise(sigma)) for sigma in sigmas]
     problem = {"T": 1.0, "steps": 256, "terminal": ll.IDENTITY}
 
-    with LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
         solutions = client.gather(client.map(ll.solve_differential, systems, **problem))
         for sigma, solution in zip(sigmas, solutions, strict=True):
             print(sigma, solution.functional(x0))

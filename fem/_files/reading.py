@@ -5,12 +5,12 @@ from pathlib import Path
 
 import skfem
 
-from fem._checks import require_memory
 from fem._errors import InputError
 from fem._files import abaqus, gmsh, medit, paraview
 from fem._files.build import build
 from fem._files.cells import Contents
 from fem._files.text import cut_off, without_mark
+from fem._memory import require_memory
 
 _READERS = {
     ".msh": gmsh.read,

@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from fem._checks import require_memory
 from fem._errors import InputError
+from fem._memory import require_memory
 
 # UTF-32 comes first, because its mark begins with that of UTF-16.
 _MARKS = {

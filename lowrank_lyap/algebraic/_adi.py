@@ -10,11 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from fem._memory import available_memory
 from lowrank_lyap.algebraic._residual import Factors, Side, compress, source_norm
 from lowrank_lyap.algebraic._shifts import Ladder, ritz_shifts
 from lowrank_lyap.linalg._blocks import Blocks, combine, gram, inner, join, scaled, take
 from lowrank_lyap.linalg._compress import descending_eigh, symmetric_norm
-from lowrank_lyap.linalg._memory import available_memory
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.linalg._ranks import on_root, progress
 from lowrank_lyap.linalg._threads import threaded_blas

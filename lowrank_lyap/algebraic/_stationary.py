@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+from fem._memory import available_memory
 from lowrank_lyap.algebraic._adi import solve_adi
 from lowrank_lyap.algebraic._galerkin import has_stalled, solve_dense, solve_projected
 from lowrank_lyap.algebraic._residual import Factors, Side, source_norm
 from lowrank_lyap.algebraic._stable import require_stable
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._memory import available_memory
 from lowrank_lyap.linalg._ranks import is_distributed
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.projection._growth import SMALL

@@ -8,7 +8,6 @@ from importlib.metadata import version
 
 import cyclopts
 
-
 from lowrank_lyap.cli._demo import demo
 from lowrank_lyap.cli._models import info, reduce, solve
 from lowrank_lyap.cli._paper import paper

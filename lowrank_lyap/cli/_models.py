@@ -5,11 +5,12 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from fem._checks import positive_number
 from lowrank_lyap.algebraic._solve import solve_lyapunov, solve_stein
 from lowrank_lyap.cli._report import check_output, report
 from lowrank_lyap.differential._solve import solve_differential
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_positive, as_vectors
+from lowrank_lyap.linalg._inputs import as_vectors
 from lowrank_lyap.model._system import System
 from lowrank_lyap.readers._model import read_model
 from lowrank_lyap.readers._write import write_model
@@ -81,7 +82,7 @@ def solve(
     elif full.sampling_time:
         raise InputError(f"--time is for continuous time, but {model} has a sampling time. Leave it out.")
     else:
-        T = as_positive(time, "--time")
+        T = positive_number(time, "--time")
         solution = solve_differential(system.T, T=T, steps=None, running=B, tol=accuracy.get("tol", 1e-6))
     solution.save(output)
     facts = {name: getattr(solution, name) for name in ("rank", "error_estimate", "method", "backend")}

@@ -1,10 +1,10 @@
-"""The method behind ``method="auto"``."""
+"""The method behind ``method="auto"``. The constants are fitted to the benchmarks, and only their ratios matter."""
 
+from fem._memory import available_memory
 from lowrank_lyap.differential._dense import dense_memory
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg._memory import available_memory
 from lowrank_lyap.linalg._ranks import is_distributed
-from lowrank_lyap.projection._growth import WHOLE_LIMIT
+from lowrank_lyap.projection._growth import SMALL, WHOLE_LIMIT
 
 _PATIENCE = 600.0  # seconds that a last resort may take
 
@@ -29,7 +29,9 @@ def candidates(problem: Problem) -> list[str]:
     """The methods to try, in order; "whole" is the projected one on the whole space."""
     dense, whole = dense_seconds(problem), whole_seconds(problem)
     full_rank = problem.source in problem.unfactored and problem.tol < 1e-3 and not problem.system.noise.rough
-    if dense < min(whole, 0.05 + 0.01 * min(len(problem.system.noise), 16)):
+    # A few rounds on a basis take about this long, however small the system is.
+    projected = whole if problem.system.size <= SMALL else 0.03 + 0.015 * min(len(problem.system.noise), 16)
+    if dense < projected:
         return ["dense"]
     last_resort = ["dense"] if dense < _PATIENCE and problem.max_rank is None else []
     if full_rank and last_resort and dense < min(whole, 30.0):

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.linalg as la
 
+from fem._memory import require_memory
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.linalg._compress import EPS, symmetrized, truncate
-from lowrank_lyap.linalg._memory import require_memory
 from lowrank_lyap.linalg._operators import dense, entries
 from lowrank_lyap.linalg._ranks import on_root, progress
 from lowrank_lyap.linalg._threads import threaded_blas

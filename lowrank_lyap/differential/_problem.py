@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from fem._checks import positive_number
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_count, as_matrix, as_positive
+from lowrank_lyap.linalg._inputs import as_count, as_matrix
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.model._observation import Square
 from lowrank_lyap.model._solution import History, Solution, timeline
@@ -85,7 +86,7 @@ def as_steps(steps: Any) -> int | None:
 
 def as_times(times: Any, T: Any, steps: int | None) -> tuple[float, ...]:
     """The distinct `times` and `T`, ascending."""
-    T = as_positive(T, "T")
+    T = positive_number(T, "T")
     values = np.unique(as_matrix([] if times is None else times, "times"))
     if np.any(values < 0) or np.any(values > T * (1 + 1e-12)):
         raise InputError(f"times must lie between 0 and T = {T:g}, but range from {values[0]:g} to {values[-1]:g}.")

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
+from fem._checks import positive_number
+from fem._memory import require_memory
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._memory import require_memory
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
@@ -92,13 +93,6 @@ def _checked_copy(vectors: VectorArray, name: str) -> VectorArray:
     return vectors.real.lincomb(np.eye(len(vectors)))  # float64 whatever it was
 
 
-def as_positive(value: Any, name: str) -> float:
-    """A finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
-    return float(value)
-
-
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """A whole number of at least `least`; a float such as 1e6 counts."""
     whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
@@ -109,7 +103,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 def as_tolerance(value: Any) -> float:
     """A relative accuracy that double precision can express."""
-    tol = as_positive(value, "tol")
+    tol = positive_number(value, "tol")
     if tol >= 1:
         raise InputError(f"tol is a relative error and must be below 1, not {tol:g}. Try 1e-6.")
     return tol

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.lib import format as npy
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
+from fem._memory import require_memory
 from lowrank_lyap._files import atomic_write
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._blocks import join
-from lowrank_lyap.linalg._memory import require_memory
 from lowrank_lyap.linalg._ranks import is_distributed, on_root
 
 FilePath = str | PathLike[str]

@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from fem._memory import available_memory, require_memory
 from lowrank_lyap.linalg._basis import Basis, Frame
 from lowrank_lyap.linalg._blocks import join, norms, random_vectors, scaled, take
 from lowrank_lyap.linalg._compress import orthonormalize
-from lowrank_lyap.linalg._memory import available_memory, require_memory
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.linalg._ranks import is_distributed, on_root
 from lowrank_lyap.model._observation import Square

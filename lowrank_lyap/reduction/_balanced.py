@@ -8,8 +8,9 @@ import numpy as np
 from pymor.models.iosys import BilinearModel, LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
+from fem._checks import positive_number
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg._inputs import as_count, as_positive
+from lowrank_lyap.linalg._inputs import as_count
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.reduction._balancing import Balancing, Model
 
@@ -101,12 +102,12 @@ def balanced_truncation(
     """
     if (order is None) == (tol is None):
         raise InputError("Pass either order or tol.")
-    order, tol = order and as_count(order, "order"), tol and as_positive(tol, "tol")
+    order, tol = order and as_count(order, "order"), tol and positive_number(tol, "tol")
     if not (order or tol):
         raise InputError("order or tol must be above 0.")
     if T is not None and getattr(model, "sampling_time", 0) > 0:
         raise InputError("T is for continuous time, but the model has a sampling time. Leave T out.")
-    balancing = Balancing.of(model, None if T is None else as_positive(T, "T"))
+    balancing = Balancing.of(model, None if T is None else positive_number(T, "T"))
     if (order or 1) > balancing.resolved:
         remedy = "Lower order, or pass tol." if balancing.resolved else "The inputs do not reach the outputs."
         raise InputError(

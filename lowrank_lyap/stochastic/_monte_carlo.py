@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from fem._memory import require_memory
 from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
 from lowrank_lyap.linalg._compress import square_root, symmetric_norm
 from lowrank_lyap.linalg._inputs import as_count
-from lowrank_lyap.linalg._memory import require_memory
 from lowrank_lyap.linalg._ranks import progress
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._observation import Square, as_square

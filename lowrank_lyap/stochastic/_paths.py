@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from fem._checks import positive_number
+from fem._memory import require_memory
 from lowrank_lyap.differential._problem import as_times
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._blocks import combine, scaled
-from lowrank_lyap.linalg._inputs import as_count, as_positive, as_vectors
-from lowrank_lyap.linalg._memory import require_memory
+from lowrank_lyap.linalg._inputs import as_count, as_vectors
 from lowrank_lyap.linalg._ranks import on_root
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System
@@ -42,7 +43,7 @@ class Scheme:
     @classmethod
     def checked(cls, system: System, T: Any, steps: Any) -> "Scheme":
         """From what a user passed."""
-        scheme = cls(system, as_positive(T, "T"), as_count(steps, "steps"))
+        scheme = cls(system, positive_number(T, "T"), as_count(steps, "steps"))
         require_short_step(system._pencil, scheme.tau)
         return scheme
 

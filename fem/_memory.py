@@ -4,7 +4,7 @@ from pathlib import Path
 
 import psutil
 
-from lowrank_lyap.errors import InputError
+from fem._errors import InputError
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
