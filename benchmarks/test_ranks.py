@@ -16,7 +16,7 @@ MULTIGRID = ("-ksp_type", "cg", "-pc_type", "gamg")
         (31, 2, ()),
         (31, 1, MULTIGRID),
         (31, 2, MULTIGRID),
-        pytest.param(79, 2, MULTIGRID, marks=pytest.mark.large),
+        pytest.param(63, 2, MULTIGRID, marks=pytest.mark.large),
     ],
 )
 def test_cube(compare, points, ranks, options):

@@ -18,6 +18,9 @@ from scipy.sparse.linalg import splu
 from lowrank_lyap.linalg._cholmod import Analysis, use_cholmod
 from lowrank_lyap.linalg._operators import entries, is_symmetric
 
+# In this mode SuperLU's relaxed supernodes can multiply the fill on unstructured meshes, so they are off.
+_SYMMETRIC_MODE = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "options": {"SymmetricMode": True}}
+
 
 class Factorization(NamedTuple):
     """A factored matrix. ``solve(b, transposed)`` applies its inverse, or that of its transpose."""
@@ -90,7 +93,7 @@ class DirectSolver(Solver):
 
 def _superlu_cholesky(M: sp.csc_matrix) -> Factorization | None:
     try:
-        lu = splu(M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        lu = splu(M, diag_pivot_thresh=0.0, **_SYMMETRIC_MODE)
     except RuntimeError:
         return None
     if not (np.array_equal(lu.perm_r, lu.perm_c) and np.all(lu.U.diagonal() > 0)):
@@ -108,7 +111,7 @@ def _lu(M: Any) -> Factorization:
         return Factorization(lambda b, T: la.lu_solve(factors, b, 2 * T, check_finite=False), "lapack", False)
     # A symmetric ordering halves the fill, but only while the pivots stay on the diagonal.
     strong_diagonal = np.all(abs(M.diagonal()) >= 0.1 * abs(M).sum(axis=0))
-    ordering = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.1, "options": {"SymmetricMode": True}}
+    ordering = {"diag_pivot_thresh": 0.1, **_SYMMETRIC_MODE}
     try:
         lu = splu(sp.csc_array(M), **(ordering if strong_diagonal else {}))
     except RuntimeError as error:

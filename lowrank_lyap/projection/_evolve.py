@@ -36,6 +36,9 @@ class Evolution:
         that sum shows what the basis lacks.
     """
 
+    states: list[np.ndarray]
+    error: float
+
     def __init__(
         self,
         small: SmallSystem,
