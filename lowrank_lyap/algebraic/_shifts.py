@@ -10,7 +10,7 @@ from lowrank_lyap.linalg._blocks import inner, join
 from lowrank_lyap.linalg._compress import orthonormalize
 from lowrank_lyap.linalg._pencil import Pencil
 
-_FACTORIZATION = 8  # its cost, in columns solved and compressed
+_FACTORIZATION = 4  # its weight against a column that is solved and compressed, tuned on the benchmarks
 
 
 class Ladder:
