@@ -13,7 +13,7 @@ from lowrank_lyap.cli._models import info, reduce, solve
 from lowrank_lyap.cli._paper import paper
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 
-_EXAMPLES = """For example:
+_EXAMPLES = """Examples:
 
     lowrank-lyap demo --cells 128
     lowrank-lyap info rail.mat

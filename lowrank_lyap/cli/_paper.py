@@ -31,6 +31,7 @@ def paper(
     output: Annotated[Path, Parameter(alias="-o")] = Path("paper"),
     finest: int = 8,
     level: int = 5,
+    thorough: bool = False,
     seed: int = 0,
     json: bool = False,
 ) -> None:
@@ -49,6 +50,8 @@ def paper(
         The errors run down to h = 2^-finest. Their reference is four times finer.
     level
         The stability experiment has h = 2^-level and 4^level samples.
+    thorough
+        Take ten times the samples at every sigma, not only at the ends. That takes five times as long.
     seed
         For Monte Carlo.
     json
@@ -61,8 +64,8 @@ def paper(
     )
     output.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=_one_thread) as pool:
-        # Every other sigma gets the tenfold samples. The longest jobs start first.
-        jobs = [(float(sigma), index % 2 == 0) for index, sigma in enumerate(_SIGMAS)]
+        # The longest jobs start first.
+        jobs = [(float(sigma), thorough or sigma in (0, 1)) for sigma in _SIGMAS[::-1]]
         sweep = [pool.submit(_compare, level, *job, seed) for job in sorted(jobs, key=lambda job: not job[1])]
         reference = pool.submit(_cost, finest + 2, "spde")
         costs = [(k, pool.submit(_cost, k, "lyapunov"), pool.submit(_cost, k, "spde")) for k in range(1, finest + 1)]
@@ -150,7 +153,7 @@ def _draw_stability(rows: list[Row], path: Path) -> None:
             sigma,
             mean,
             bars,
-            fmt="s--",
+            fmt="s--" if len(chosen) > 2 else "s",
             markersize=4,
             capsize=3,
             label="Monte Carlo, with its standard error",
