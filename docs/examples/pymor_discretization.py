@@ -5,7 +5,7 @@ from pymor.discretizers.builtin import discretize_stationary_cg
 
 import lowrank_lyap as ll
 
-model, _ = discretize_stationary_cg(thermal_block_problem((2, 2)), diameter=1 / 16)
+model, _ = discretize_stationary_cg(thermal_block_problem((2, 2)), diameter=1 / 8)
 stiffness = model.operator.assemble(model.parameters.parse([0.1, 0.2, 0.5, 1.0]))
 
 # pyMOR keeps the Dirichlet nodes as rows of the identity. A source that is zero there leaves them at rest.

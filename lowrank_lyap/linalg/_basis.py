@@ -25,6 +25,8 @@ class Basis:
         self.pencil, self.whole = pencil, whole
         self.trial: list[VectorArray] = [pencil.space.from_numpy(np.eye(pencil.space.dim))] if whole else []
         self.test: list[VectorArray] = self.trial if pencil.coercive or whole else []
+        # The number of blocks at each frame. Projecting in these portions lets a resumed run round alike.
+        self.rounds: list[int] = []
         self._matrices: dict[tuple, tuple[np.ndarray, int, list[Operator] | None]] = {}
 
     def __len__(self) -> int:
@@ -51,15 +53,15 @@ class Basis:
         M, done, transposes = self._matrices.get(key) or (np.zeros((len(operators), 0, 0)), 0, None)
         if not done and not (left is right and all(map(is_symmetric, operators))):
             transposes = [operator.H for operator in operators]
-        if done < len(right):
-            new, old = join(right[done:]), M.shape[1]
-            column = inner_each(left, new, operators)
+        for stop in (stop for stop in self.rounds if stop > done):
+            new, old = join(right[done:stop]), M.shape[1]
+            column = inner_each(left[:stop], new, operators)
             if transposes:
-                row = inner_each(right[:done], new if left is right else join(left[done:]), transposes)
+                row = inner_each(right[:done], new if left is right else join(left[done:stop]), transposes)
             else:
                 row = column[:, :old]
-            M = np.block([[M, column[:, :old]], [row.mT, column[:, old:]]])
-        self._matrices[key] = M, len(right), transposes
+            M, done = np.block([[M, column[:, :old]], [row.mT, column[:, old:]]]), stop
+        self._matrices[key] = M, done, transposes
         return M
 
 
@@ -78,6 +80,7 @@ class Frame:
         self.basis, self.pencil = basis, basis.pencil
         self.trial, self.test = list(basis.trial), list(basis.test)
         self.size = len(basis)
+        basis.rounds += [len(self.trial)] * (len(self.trial) not in basis.rounds)
         A = basis.matrices([self.pencil.A], basis.test, basis.trial)[0]
         known = not basis.whole and (self.pencil.product is not None or not self.pencil.coercive)
         E = np.eye(self.size) if known else basis.matrices([self.pencil.E], basis.test, basis.trial)[0]

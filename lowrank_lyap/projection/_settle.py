@@ -137,7 +137,7 @@ def _save(growth: Growth, checkpoint: Checkpoint, previous: Sequence[Any], chang
         "changes": changes,
         "history": growth.history,
     }
-    checkpoint.save(state | {"poles": sorted(growth.poles)}, growth.basis.trial)
+    checkpoint.save(state | {"poles": sorted(growth.poles), "rounds": growth.basis.rounds}, growth.basis.trial)
 
 
 def _resume(growth: Growth, checkpoint: Checkpoint | None) -> tuple[Sequence[Any], list[float]]:
@@ -145,6 +145,6 @@ def _resume(growth: Growth, checkpoint: Checkpoint | None) -> tuple[Sequence[Any
         return (), []
     for block in checkpoint.take_blocks():
         growth.basis.append(block)
-    growth.poles = set(checkpoint.state["poles"])
+    growth.poles, growth.basis.rounds = set(checkpoint.state["poles"]), checkpoint.state["rounds"]
     growth.history = [(size, error) for size, error in checkpoint.state["history"]]
     return [np.array(Y) for Y in checkpoint.state["previous"]], checkpoint.state["changes"]

@@ -65,7 +65,7 @@ def test_large_systems(mass, modes, discrete):
 
 
 @pytest.mark.parametrize("velocity", [None, [3.0, 1.0]])
-@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("noisy", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_heat_equations(velocity, noisy):
     _, system, C = square_problem(26, velocity)
     system = system if noisy else ll.System(system.A, system.E)
@@ -105,7 +105,7 @@ def with_radius(system, radius):
     return ll.System(system.A, system.E, [factor * N.matrix for N in system.noise])
 
 
-@pytest.mark.parametrize("velocity", [None, [0.3, 0.1]])
+@pytest.mark.parametrize("velocity", [None, pytest.param([0.3, 0.1], marks=pytest.mark.slow)])
 def test_near_and_past_the_limit_of_stability(velocity):
     _, system, C = square_problem(22, velocity)
     near, past = with_radius(system, 0.95), with_radius(system, 1.02)

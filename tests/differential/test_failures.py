@@ -120,6 +120,7 @@ def test_a_damped_string_is_not_called_unstable():
     assert distance(ll.solve_differential(system, T=10, steps=None, running=c), Q - F.T @ Q @ F, system) <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_sensor_that_the_first_basis_does_not_reach():
     system, e = ll.System(-sp.diags_array(1 + np.arange(300) / 300), noise=[3 * sp.eye_array(300, k=-1)]), np.eye(300)
     expected = iterate(system, 2, 100, G=np.outer(e[3], e[3]))[0, 0]
