@@ -11,8 +11,10 @@ demo: $(VENV)/.installed
 test: $(VENV)/.with-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow" $(ARGS)
 
+# MPI ranks wait for each other at every inner product, and crawl beside other tests.
 test-all: $(VENV)/.with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not mpi" $(ARGS)
+	$(BIN)/pytest -q -m mpi $(ARGS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ def available():
 def mpirun(ranks, *arguments, timeout=600, cwd=None):
     """The output of Python with these arguments. Through mpi4py, an uncaught error aborts all ranks."""
     local = ["--oversubscribe", "--mca", "btl", "self,vader", "--mca", "oob_tcp_if_include", "lo"]
-    local += ["--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]  # other tests share the cores
+    local += ["--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]  # there may be more ranks than cores
     local += ["--allow-run-as-root"] * (os.geteuid() == 0)
     command = ["mpirun", *local, "-n", str(ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "OPENBLAS_NUM_THREADS": "1"}

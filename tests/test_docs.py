@@ -64,6 +64,7 @@ def test_dask_sweep():
 
 
 @pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.skipif(not mpi.available(), reason="needs mpirun and petsc4py")
 def test_distributed_cube():
     costs = [float(mpi.mpirun(ranks, EXAMPLES / "distributed_cube.py").split()[-1]) for ranks in (1, 2)]

@@ -4,7 +4,11 @@ import pytest
 
 from tests import mpi
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not mpi.available(), reason="needs mpirun and petsc4py")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.mpi,
+    pytest.mark.skipif(not mpi.available(), reason="needs mpirun and petsc4py"),
+]
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
