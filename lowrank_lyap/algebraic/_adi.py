@@ -5,47 +5,60 @@ shifts to Benner, Kuerschner and Saak.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from fem._memory import available_memory
+from lowrank_lyap.algebraic._columns import Columns
 from lowrank_lyap.algebraic._residual import Factors, Side, compress, source_norm
 from lowrank_lyap.algebraic._shifts import Ladder, ritz_shifts
-from lowrank_lyap.linalg._blocks import Blocks, combine, gram, inner, join, scaled, take
-from lowrank_lyap.linalg._compress import descending_eigh, symmetric_norm
+from lowrank_lyap.linalg._blocks import combine, inner, scaled, take
+from lowrank_lyap.linalg._compress import descending_eigh
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.linalg._ranks import on_root, progress
-from lowrank_lyap.linalg._threads import threaded_blas
 
 
 class _Iteration:
-    """The blocks of ``Z``, and the factor `W` of their residual ``W W'``."""
+    """The columns of ``Z``, and the factor `W` of their residual ``W W'``, whose norm is to reach `target`."""
 
-    def __init__(self, pencil: Pencil, B: VectorArray) -> None:
-        self.pencil, self.W = pencil, B
-        self.blocks: list[VectorArray] = []
+    def __init__(self, pencil: Pencil, B: VectorArray, target: float) -> None:
+        self.pencil, self.target = pencil, target
+        self.Z = Columns(pencil)
+        self._recent: deque[VectorArray] = deque(maxlen=max(4, 40 // len(B)))
+        self._set_residual(B)
+
+    def _set_residual(self, W: VectorArray) -> None:
+        values, vectors = descending_eigh(inner([W], W))
+        self.W, self.residual = W, float(values[0])
+        self._open = vectors[:, values > min(self.target, self.residual) / 2]  # the others need no more solves
+
+    def _append(self, V: VectorArray) -> None:
+        self.Z.append(V)
+        self._recent.append(V)
 
     def step(self, shift: complex) -> None:
-        V = self.pencil.solve(shift, self.W)
-        scale = math.sqrt((4 if shift.imag else 2) * shift.real)
+        Q = self._open * math.sqrt((4 if shift.imag else 2) * shift.real)
+        V = self.pencil.solve(shift, combine([self.W], Q))
         if shift.imag:
             ratio = shift.real / shift.imag
-            self.blocks.append(scaled(V.imag, scale * math.hypot(ratio, 1)))
+            self._append(scaled(V.imag, math.hypot(ratio, 1)))
             V = V.real + V.imag * ratio
-        self.blocks.append(scaled(V, scale))
-        W = scaled(self.pencil.E.apply(V), -(scale**2))
-        W += self.W
-        self.W = W
+        self._append(V)
+        self._set_residual(combine([self.pencil.E.apply(V)], -Q.T, plus=self.W))
 
     def real_steps(self, tol: float) -> Iterator[None]:
-        ladder = Ladder(self.pencil, len(self.W), tol)
-        while True:
-            shift, before = ladder.next(), self.W
+        ladder = Ladder(self.pencil, self._open.shape[1], tol)
+        for shift in ladder.shifts:
+            before, Q = self.W, self._open
             self.step(shift)
             # This is by how much trace(W' E^-1 W) has fallen.
-            ladder.record(math.sqrt(shift) * sum(np.trace(self.blocks[-1].inner(W)) for W in (before, self.W)))
+            ladder.record(math.sqrt(shift) * sum(np.trace(inner([self._recent[-1]], W) @ Q) for W in (before, self.W)))
+            yield
+        while True:
+            self.step(ladder.next())
             yield
 
     def complex_steps(self) -> Iterator[None]:
@@ -56,15 +69,14 @@ class _Iteration:
                 known += [shift] * (shift not in known)
                 self.step(shift)
                 yield
-            shifts = ritz_shifts(self.pencil, self.W, self.blocks[-max(4, 40 // len(self.W)) :], known)
+            shifts = ritz_shifts(self.pencil, self.W, list(self._recent), known)
 
 
 def solve_adi(side: Side, tol: float) -> Factors:
     """Iterate until the residual leaves room for the compression, then compress."""
     pencil, scale = side.system._pencil, source_norm([side])
-    values, vectors = descending_eigh(inner([side.B], side.B))
-    iteration = _Iteration(pencil, combine([side.B], vectors[:, values > 0.01 * tol * scale]))
-    width, target = len(iteration.W), max(tol / 3, 1e-18)
+    width, target = len(side.B), max(tol / 3, 1e-18)
+    iteration = _Iteration(pencil, side.B, target * scale)
     steps = iteration.real_steps(target) if pencil.symmetric else iteration.complex_steps()
     limit = min(
         pencil.space.dim,
@@ -75,41 +87,18 @@ def solve_adi(side: Side, tol: float) -> Factors:
     with progress(pencil.space, "adi", " steps") as bar:
         while target < history[-1][1] < 1e12 and history[-1][0] < limit and not _stalled(history):
             next(steps)
-            history.append((width * len(iteration.blocks), symmetric_norm(iteration.W.gramian()) / scale))
+            history.append((len(iteration.Z), iteration.residual / scale))
             bar.update()
-    blocks = _widen(iteration.blocks)
-    C, weights = _principal_axes(pencil, blocks)
+    C, weights = iteration.Z.principal_axes()
     # Most columns are far too faint to matter, and leaving them out first makes the search cheaper.
     likely = int(np.count_nonzero(weights > (0.02 * tol * weights[0] if pencil.symmetric else 0.0)))
     for count in (likely, len(weights)):
-        Z = combine(blocks, C[:, :count])
+        Z = combine(iteration.Z.blocks, C[:, :count])
         rank, residual = compress([side], [([Z], np.eye(count))], weights[:count], tol)
         if residual <= tol or history[-1][1] > tol:
             break
     return Factors([take(Z, slice(rank))], residual, "adi", history[1:])
 
 
-def _widen(blocks: list[VectorArray]) -> list[VectorArray]:
-    """Empty the list into blocks that are wide enough for fast products."""
-    count, wide = max(1, 64 // len(blocks[0])), []
-    while blocks:
-        wide.append(join(blocks[:count]))
-        del blocks[:count]
-    return wide
-
-
 def _stalled(history: list[tuple[int, float]]) -> bool:
     return len(history) > 100 and history[-1][1] > 0.5 * history[-80][1]
-
-
-def _principal_axes(pencil: Pencil, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
-    """The rotation that orders the columns by their weight in the residual, and those weights."""
-    G = -gram(blocks, pencil.A) if pencil.symmetric else gram(blocks)
-    with threaded_blas(len(G)):
-        weights, C = descending_eigh(G)
-    faint = weights < 1e-10 * weights[0]
-    if not pencil.symmetric and faint.any():
-        # Without the weight of A, columns that matter lie below what one Gram matrix resolves.
-        weights[faint], rotation = descending_eigh(gram([combine(blocks, C[:, faint])]))
-        C[:, faint] = C[:, faint] @ rotation
-    return C, np.minimum.accumulate(np.abs(weights))

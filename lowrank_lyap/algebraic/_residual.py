@@ -114,6 +114,16 @@ def compress(
         products = sum(ours[:, :rank] @ theirs[:, :rank].T for ours, theirs in terms)
         return (products + left.source @ right.source.T) / scale
 
+    def add_probes(rank: int) -> None:
+        if left is right:
+            values, vectors = descending_eigh(small(rank))
+            left.add(left.image(left, vectors[:, np.argsort(-np.abs(values))[:_PROBES]], rank))
+        else:
+            left.add(left.image(right, np.linalg.svd(small(rank)).Vh[:_PROBES].T, rank))
+            right.add(right.image(left, np.linalg.svd(small(rank)).U[:, :_PROBES], rank))
+
+    # Random probes refute little, so the search starts where the weights expect it to end.
+    add_probes(int(np.count_nonzero(weights > 0.2 * tol * weights.max(initial=0.0))))
     rank, residual, steady = -1, 0.0, 0
     for _ in range(200):
         before = rank, residual
@@ -123,12 +133,7 @@ def compress(
             rank, residual = fewest(lambda rank: float(np.linalg.norm(small(rank), 2)), weights, 0.999 * tol)
         slack = 1e-4 if 0.98 * tol < residual < tol else 3e-3 if residual < tol else 0.05
         steady = steady + 1 if rank == before[0] and residual <= (1 + slack) * before[1] else 0
-        if (steady and len(left.probes) > 2) or steady > 2:
+        if (steady and len(left.probes) > 3) or steady > 2:
             break
-        if left is right:
-            values, vectors = descending_eigh(small(rank))
-            left.add(left.image(left, vectors[:, np.argsort(-np.abs(values))[:_PROBES]], rank))
-        else:
-            left.add(left.image(right, np.linalg.svd(small(rank)).Vh[:_PROBES].T, rank))
-            right.add(right.image(left, np.linalg.svd(small(rank)).U[:, :_PROBES], rank))
+        add_probes(rank)
     return rank, residual

@@ -16,7 +16,7 @@ _FACTORIZATION = 4  # its weight against a column that is solved and compressed,
 class Ladder:
     """For a real spectrum: a few shifts that span it, each used when its part of the residual is largest.
 
-    One pass over the shifts measures how the residual is spread over the spectrum. From then on, the known
+    One pass over the `shifts` measures how the residual is spread over the spectrum. From then on, the known
     damping of each shift keeps that picture up to date.
     """
 
@@ -33,26 +33,25 @@ class Ladder:
 
         # The ends of the spectrum have a neighbour on one side only, so the shifts lean towards them.
         places = [(np.arange(count) + 0.4) / (count - 0.15) for count in range(2, 15)]
-        self._shifts = min((low * (self._rates[-1] / low) ** place for place in places), key=cost)
-        self._damping = _damping(self._rates, self._shifts)
+        best = min((low * (self._rates[-1] / low) ** place for place in places), key=cost)
+        self.shifts: list[float] = best.tolist()
+        self._damping = _damping(self._rates, best)
         self._removed: list[float] = []
         self._density = self._damping.prod(axis=1)
 
     def next(self) -> float:
-        """The shift to use now."""
-        if len(self._removed) < len(self._shifts):
-            return float(self._shifts[len(self._removed)])
+        """The shift to use now, after that first pass."""
         best = np.argmin(self._density @ self._damping)
         self._density = self._density * self._damping[:, best]
         self._density /= self._density.max() or 1.0
-        return float(self._shifts[best])
+        return self.shifts[best]
 
     def record(self, removed: float) -> None:
-        """Note what the last shift took off the residual."""
+        """Note what a shift of the first pass took off the residual."""
         self._removed.append(removed)
-        if len(self._removed) == len(self._shifts):
+        if len(self._removed) == len(self.shifts):
             shares = np.maximum(self._removed, 1e-6 * max(self._removed))
-            self._density *= np.exp(np.interp(np.log(self._rates), np.log(self._shifts), np.log(shares)))
+            self._density *= np.exp(np.interp(np.log(self._rates), np.log(self.shifts), np.log(shares)))
 
 
 def _damping(rates: np.ndarray, shifts: np.ndarray) -> np.ndarray:

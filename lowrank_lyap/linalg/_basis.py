@@ -45,6 +45,14 @@ class Basis:
             if self.test is not self.trial:
                 self.test.append(self.pencil.T.solve(math.inf, block))
 
+    def close_round(self) -> None:
+        """Make one block of those added since the last round, because products with narrow blocks are slow."""
+        done = max(self.rounds, default=0)
+        if len(self.trial) > done:
+            self.trial[done:] = [join(self.trial[done:])]
+            self.test[done:] = [join(self.test[done:])]
+            self.rounds.append(done + 1)
+
     def matrices(self, operators: Sequence[Operator], left: Blocks, right: Blocks) -> np.ndarray:
         """``left' operator right`` for each operator and `trial` or `test`. Only the new part is computed."""
         if self.whole:
@@ -78,9 +86,8 @@ class Frame:
 
     def __init__(self, basis: Basis) -> None:
         self.basis, self.pencil = basis, basis.pencil
-        self.trial, self.test = list(basis.trial), list(basis.test)
-        self.size = len(basis)
-        basis.rounds += [len(self.trial)] * (len(self.trial) not in basis.rounds)
+        basis.close_round()
+        self.trial, self.test, self.size = list(basis.trial), list(basis.test), len(basis)
         A = basis.matrices([self.pencil.A], basis.test, basis.trial)[0]
         known = not basis.whole and (self.pencil.product is not None or not self.pencil.coercive)
         E = np.eye(self.size) if known else basis.matrices([self.pencil.E], basis.test, basis.trial)[0]

@@ -5,7 +5,6 @@ that keeps the C order, in which sparse products are several times faster, and u
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from pymor.operators.interface import Operator
@@ -14,7 +13,8 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._threads import CHUNK, chunks, in_parallel, over_rows
+from lowrank_lyap.linalg._stencils import Stencils, stencil_width
+from lowrank_lyap.linalg._threads import over_rows, sum_over_rows
 
 Blocks = Sequence[VectorArray]
 _WORKSPACE = 8e7  # entries
@@ -46,7 +46,7 @@ def combine(blocks: Blocks, C: np.ndarray, plus: VectorArray | None = None) -> V
         if plus is not None:
             result[rows] += plus.to_numpy()[rows]
 
-    over_rows(space.dim, fill)
+    over_rows(space.dim, sum(C.shape), fill)
     return space.make_array(result)
 
 
@@ -66,52 +66,47 @@ def inner_each(blocks: Blocks, U: VectorArray, operators: Sequence[Operator | No
         images = (U if N is None else N.apply(U) for N in operators)
         return np.array([np.vstack([block.inner(image) for block in blocks]) for image in images])
     arrays, X = _arrays(blocks), np.ascontiguousarray(U.to_numpy())
-    shape = sum(map(len, blocks)), len(operators), len(U)
+    width, columns = stencil_width(operators), len(operators) * len(U)
 
-    def summed(share: slice) -> np.ndarray:
-        total, images = np.zeros((shape[0], shape[1] * shape[2])), np.empty((min(CHUNK, U.dim), *shape[1:]))
-        for rows in chunks(share):
-            count = rows.stop - rows.start
-            for k, N in enumerate(operators):
-                images[:count, k] = X[rows] if N is None else N.rows(rows) @ X
-            total += _rows(arrays, rows).T @ images[:count].reshape(count, -1)
-        return total
+    def images(rows: slice) -> np.ndarray:
+        if width:
+            return Stencils(operators, rows, width).times(X)
+        return _rows([X[rows] if N is None else N.rows(rows) @ X for N in operators], slice(None))
 
-    total = np.sum(in_parallel(summed, U.dim, CHUNK // 2), axis=0)
-    return np.ascontiguousarray(total.reshape(shape).swapaxes(0, 1))
-
-
-def gram(blocks: Blocks, operator: Operator | None = None) -> np.ndarray:
-    """``[blocks]' operator [blocks]`` for a symmetric operator, from one triangle."""
-    G = np.zeros((0, 0))
-    for index, block in enumerate(blocks):
-        column = inner(blocks[: index + 1], block, operator)
-        G = np.block([[G, column[: len(G)]], [column.T]])
-    return G
+    total = sum_over_rows(U.dim, sum(map(len, blocks)) + columns, lambda rows: _rows(arrays, rows).T @ images(rows))
+    return np.ascontiguousarray(total.reshape(-1, len(operators), len(U)).swapaxes(0, 1))
 
 
 def apply_each(
     operators: Sequence[Operator], blocks: Blocks, coefficients: np.ndarray, plus: VectorArray
 ) -> VectorArray:
     """``sum_k operators[k] [blocks] coefficients[k] + plus``, in few passes over the blocks."""
-    if not (operators and all(isinstance(N, MatrixOperator) for N in operators)):
-        return sum((N.apply(combine(blocks, C)) for N, C in zip(operators, coefficients, strict=True)), plus)
-    arrays, result = _arrays(blocks), np.array(plus.to_numpy(), order="C")
-    group = max(1, min(len(operators), int(min(160, _WORKSPACE / plus.dim)) // max(1, len(plus))))
-    workspace = np.empty((group, *result.shape))
+    count = len(plus)
+    # Stencils apply the operators to the blocks, which pays only if the result is wide too.
+    if 0 < 2 * (width := stencil_width(operators)) <= count:
+        return _apply_stencils(operators, width, blocks, coefficients, plus)
+    group = max(1, int(min(160, _WORKSPACE / plus.dim)) // max(1, count))
+    total = take(plus, slice(None))
+    for start in range(0, len(operators) if count else 0, group):
+        products = combine(blocks, np.hstack(list(coefficients[start : start + group])))
+        for k, N in enumerate(operators[start : start + group]):
+            total += N.apply(take(products, slice(k * count, (k + 1) * count)))
+    return total
 
-    def expand(C: np.ndarray, rows: slice) -> None:
-        products = _rows(arrays, rows) @ C
-        for k, part in enumerate(np.split(products, range(len(plus), C.shape[1], len(plus)), axis=1)):
-            workspace[k, rows] = part
 
-    def add(some: Sequence[Operator], rows: slice) -> None:
-        for N, X in zip(some, workspace, strict=False):
-            result[rows] += N.rows(rows) @ X
+def _apply_stencils(
+    operators: Sequence[Operator], width: int, blocks: Blocks, coefficients: np.ndarray, plus: VectorArray
+) -> VectorArray:
+    arrays, result = [np.ascontiguousarray(X) for X in _arrays(blocks)], np.array(plus.to_numpy(), order="C")
+    edges = np.cumsum([len(block) for block in blocks])
+    parts = [part.reshape(-1, len(plus)) for part in np.split(coefficients, edges[:-1], axis=1)]
 
-    for start in range(0, len(operators) if len(plus) else 0, group):
-        over_rows(plus.dim, partial(expand, np.hstack(list(coefficients[start : start + group]))))
-        over_rows(plus.dim, partial(add, operators[start : start + group]))
+    def add(rows: slice) -> None:
+        stencils = Stencils(operators, rows, width)
+        for X, C in zip(arrays, parts, strict=True):
+            result[rows] += stencils.times(X) @ C
+
+    over_rows(plus.dim, max(map(len, parts)), add)
     return plus.space.make_array(result)
 
 
@@ -126,7 +121,7 @@ def join(blocks: Blocks) -> VectorArray:
             joined.append(block)
         return joined
     arrays, whole = _arrays(blocks), np.empty((space.dim, sum(map(len, blocks))))
-    over_rows(space.dim, lambda rows: np.concatenate([array[rows] for array in arrays], axis=1, out=whole[rows]))
+    over_rows(*whole.shape, lambda rows: np.concatenate([array[rows] for array in arrays], axis=1, out=whole[rows]))
     return space.make_array(whole)
 
 
@@ -135,7 +130,7 @@ def take(U: VectorArray, columns: slice) -> VectorArray:
     if isinstance(U.space, NumpyVectorSpace):
         source = U.to_numpy()[:, columns]
         result = np.empty(source.shape)
-        over_rows(U.dim, lambda rows: np.copyto(result[rows], source[rows]))
+        over_rows(*result.shape, lambda rows: np.copyto(result[rows], source[rows]))
         return U.space.make_array(result)
     return U[columns].copy()
 

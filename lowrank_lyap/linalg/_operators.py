@@ -60,20 +60,21 @@ class MatrixOperator(NumpyMatrixOperator):
             return M
         pointers = M.indptr[rows.start : rows.stop + 1]
         entries = slice(pointers[0], pointers[-1])
-        parts = M.data[entries], M.indices[entries], pointers - pointers[0]
-        return sp.csr_array(parts, shape=(len(pointers) - 1, M.shape[1]))
+        part = sp.csr_array((len(pointers) - 1, M.shape[1]))  # given the arrays, the constructor would copy them
+        part.data, part.indices, part.indptr = M.data[entries], M.indices[entries], pointers - pointers[0]
+        return part
 
     def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
         """The product with `U`."""
         X = np.ascontiguousarray(U.to_numpy())
-        if len(U) < 12 or X.size < 1e6:
+        if X.size < 4e5:
             return self.range.make_array(self.matrix @ X)
         result = np.empty((self.range.dim, len(U)), np.result_type(X, self.matrix.dtype))
 
         def fill(rows: slice) -> None:
             result[rows] = self.rows(rows) @ X
 
-        over_rows(self.range.dim, fill)
+        over_rows(self.range.dim, 2 * len(U), fill)
         return self.range.make_array(result)
 
 

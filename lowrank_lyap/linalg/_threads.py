@@ -5,6 +5,7 @@ threads that spin against the others'. So BLAS is held to one thread while a sol
 chunks of rows ourselves.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -13,10 +14,12 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _Result = TypeVar("_Result")
-CHUNK = 4096
+_CHUNK = 2**18  # entries that stay in the cache
+_SHARES = 4  # for each core
 WORTH_THREADS = 400  # the order from which threads speed up a dense matrix product
 
 _lock = threading.Lock()
@@ -90,27 +93,52 @@ def serial_openmp() -> Iterator[None]:
             runtime.omp_set_max_active_levels(level)
 
 
-def in_parallel(work: Callable[[slice], _Result], size: int, least: int = 1) -> list[_Result]:
-    """The results of `work` on an equal share of ``range(size)`` for each core, of about `least` or more."""
-    count = max(1, min(_cores(), round(size / least)))
-    shares = [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
-    if count == 1:
-        return [work(shares[0])]
+def _split(whole: slice, count: int) -> list[slice]:
+    size = whole.stop - whole.start
+    return [slice(whole.start + size * k // count, whole.start + size * (k + 1) // count) for k in range(count)]
+
+
+def _on_all_cores(work: Callable[[slice], _Result], size: int, count: int) -> list[_Result]:
+    """The results of `work` on `count` equal shares of ``range(size)``. A core that runs slower takes fewer."""
+    shares, results = _split(slice(0, size), max(1, min(size, count))), {}
+    if min(len(shares), _cores()) == 1:
+        return [work(share) for share in shares]
+    waiting = enumerate(shares)
+
+    def serve() -> None:
+        for k, share in waiting:
+            results[k] = work(share)
+
     with serial_blas():
-        others = [_pool(os.getpid()).submit(work, share) for share in shares[1:]]
-        return [work(shares[0]), *(future.result() for future in others)]
+        others = [_pool(os.getpid()).submit(serve) for _ in range(min(len(shares), _cores()) - 1)]
+        serve()
+        for future in others:
+            if not future.cancel():  # it may still wait behind a task in the background
+                future.result()
+    return [results[k] for k in range(len(shares))]
 
 
-def chunks(share: slice) -> Iterator[slice]:
-    """The rows of a share, in runs that stay in the cache."""
-    return (slice(start, min(start + CHUNK, share.stop)) for start in range(share.start, share.stop, CHUNK))
+def in_parallel(work: Callable[[slice], _Result], size: int, least: int = 1) -> list[_Result]:
+    """The results of `work` on a few shares of ``range(size)`` for each core, of about `least` or more."""
+    return _on_all_cores(work, size, min(_SHARES * _cores(), round(size / least)))
 
 
-def over_rows(size: int, work: Callable[[slice], object]) -> None:
-    """Run `work` on all chunks of the rows of a block."""
+def in_background(task: Callable[[], _Result]) -> Callable[[], _Result]:
+    """Start `task` on another core, if there is one. The result is a function that gives its outcome."""
+    return _pool(os.getpid()).submit(task).result if _cores() > 1 else task
 
-    def run(share: slice) -> None:
-        for rows in chunks(share):
-            work(rows)
 
-    in_parallel(run, size, CHUNK // 2)
+def over_rows(size: int, columns: int, work: Callable[[slice], _Result]) -> list[_Result]:
+    """The results of `work` on runs of rows that cover a block, which stay in the cache with so many `columns`."""
+    return _on_all_cores(work, size, math.ceil(size * columns / _CHUNK))
+
+
+def sum_over_rows(size: int, columns: int, work: Callable[[slice], np.ndarray]) -> np.ndarray:
+    """The sum of those results, without holding them all."""
+    length = max(1, _CHUNK // columns)
+
+    def add(share: slice) -> np.ndarray:
+        first, *others = _split(share, math.ceil((share.stop - share.start) / length))
+        return sum(map(work, others), work(first))
+
+    return np.sum(in_parallel(add, size, length), axis=0)

@@ -1,3 +1,4 @@
+import functools
 import os
 import types
 
@@ -49,8 +50,6 @@ def test_the_interface_of_scikit_sparse_05(monkeypatch):
         pass
 
     class CholeskyFactor:
-        nnz = 0
-
         def __init__(self, A, *, lower=True, order="default", sym_kind=None, supernodal_mode=None):
             assert isinstance(A, sp.csc_array)
             analyses.append(supernodal_mode)
@@ -91,3 +90,11 @@ def test_a_solve_is_silent_and_restores_the_threads(capfd):
     ll.balanced_truncation(system.to_model(C.T, C), order=3)
     assert threadpoolctl.threadpool_info() == before
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("dim", "side", "mode"), [(1, 5000, "simplicial"), (2, 150, "simplicial"), (3, 25, "auto")])
+def test_finite_differences_in_3d_get_supernodes(dim, side, mode):
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=(-1, 0, 1), shape=(side, side))
+    M = functools.reduce(sp.kronsum, [line] * dim).tocsr()
+    order = np.random.default_rng(0).permutation(side**dim)
+    assert _cholmod.Analysis(sp.csc_matrix(M[order][:, order]))._mode == mode
