@@ -42,9 +42,7 @@ class Assembler:
         """The upper triangles of `count` mass matrices, with the weights ``weights_at(x)``."""
         pattern = self.pattern
         require_memory(
-            8 * count * pattern.entries,
-            f"Assembling {count} matrices",
-            "Use fewer weights or a coarser mesh.",
+            8 * count * pattern.entries, f"Assembling {count} matrices", "Use fewer weights or a coarser mesh."
         )
         table = (self._values[pattern.first] * self._values[pattern.second]).T
         triangles = [pattern.zeros() for _ in range(count)]

@@ -1,4 +1,4 @@
-"""Checks of plain arguments, and of the memory that a job needs."""
+"""Checks of plain arguments."""
 
 from numbers import Integral, Real
 from typing import Any
@@ -9,9 +9,10 @@ from fem._errors import InputError
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
-    """`value` as an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    """`value` as an integer of at least `least`; a float such as 1e6 counts."""
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 

@@ -35,10 +35,7 @@ _FACES = {
     "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
     "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
     "tetra": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
-    "hexahedron": (
-        "quad",
-        [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
-    ),
+    "hexahedron": ("quad", [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]]),
 }
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "INSTANCE")
 _DEEPEST_INCLUDE = 8

@@ -50,9 +50,7 @@ def decode_name(name: bytes) -> str:
 def check_claim(count: int, what: str) -> None:
     """Refuse a header that announces more nodes or cells than memory can hold, before they are allocated."""
     require_memory(
-        64 * count,
-        f"Its header announces {count:,} {what}, which",
-        "If the header is right, use a coarser mesh.",
+        64 * count, f"Its header announces {count:,} {what}, which", "If the header is right, use a coarser mesh."
     )
 
 

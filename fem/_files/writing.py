@@ -1,16 +1,15 @@
 """Writing functions of a space for ParaView."""
 
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import meshio
 import numpy as np
 import skfem
 from numpy.typing import ArrayLike
 
+from fem._atomic import draft_of
 from fem._checks import vector_array
 from fem._errors import InputError
 from fem._files.bridge import quiet
@@ -29,17 +28,8 @@ def write(path: Path, space: Space, fields: Mapping[str, ArrayLike]) -> None:
     if suffix not in _WRITERS:
         raise InputError(f"Cannot write {path}. Its extension must be .vtu or .vtk.")
     mesh = _nodal_mesh(space, _columns(space, fields, suffix))
-    try:
-        with TemporaryDirectory(dir=path.parent, prefix=".writing-") as folder, quiet():
-            draft = Path(folder, path.name)
-            _WRITERS[suffix](draft, mesh)
-            with draft.open("r+b") as file:
-                os.fsync(file.fileno())
-            draft.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Check that its folder exists, is writable and has room."
-        ) from error
+    with draft_of(path) as draft, quiet():
+        _WRITERS[suffix](draft, mesh)
 
 
 def _columns(space: Space, fields: Mapping[str, ArrayLike], suffix: str) -> dict[str, np.ndarray]:

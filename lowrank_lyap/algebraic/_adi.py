@@ -79,9 +79,7 @@ def solve_adi(side: Side, tol: float) -> Factors:
     iteration = _Iteration(pencil, side.B, target * scale)
     steps = iteration.real_steps(target) if pencil.symmetric else iteration.complex_steps()
     limit = min(
-        pencil.space.dim,
-        max(3000, 100 * width),
-        on_root(pencil.space, available_memory) / (16 * pencil.space.dim),
+        pencil.space.dim, max(3000, 100 * width), on_root(pencil.space, available_memory) / (16 * pencil.space.dim)
     )
     history = [(0, 1.0)]
     with progress(pencil.space, "adi", " steps") as bar:

@@ -8,11 +8,12 @@ import numpy as np
 from cyclopts import Parameter
 
 import fem
+from fem._checks import whole_number
 from fem._memory import require_memory
 from lowrank_lyap.cli._report import check_output, peak_gigabytes, report, save_figure
 from lowrank_lyap.differential._solve import solve_differential
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_count, as_tolerance
+from lowrank_lyap.linalg._inputs import as_tolerance
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.spde._examples import plate
 
@@ -52,10 +53,10 @@ def demo(
         Print JSON.
     """
     check_output(output, (".png", ".pdf", ".svg"))
-    steps, tol = as_count(steps, "--steps"), as_tolerance(tol)
+    steps, tol = whole_number(steps, "--steps"), as_tolerance(tol)
     start = time.perf_counter()
     if mesh is None:
-        require_memory(4000.0 * as_count(cells, "--cells", least=2) ** 2, f"--cells {cells}", "Take fewer.")
+        require_memory(4000.0 * whole_number(cells, "--cells", least=2) ** 2, f"--cells {cells}", "Take fewer.")
     grid = fem.unit_square(cells) if mesh is None else fem.read_mesh(mesh)
     if grid.dim() == 1:
         raise InputError(f"{mesh} is a 1D mesh, but the plate needs two dimensions or three.")

@@ -12,9 +12,9 @@ from cyclopts import Parameter
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from lowrank_lyap._files import atomic_write
+from fem._atomic import atomic_write
+from fem._checks import whole_number
 from lowrank_lyap.cli._report import report, save_figure
-from lowrank_lyap.linalg._inputs import as_count
 from lowrank_lyap.model._observation import IDENTITY
 from lowrank_lyap.spde._examples import rod
 from lowrank_lyap.stochastic._moments import functional
@@ -58,9 +58,9 @@ def paper(
         Print JSON.
     """
     finest, level, seed = (
-        as_count(finest, "--finest", 2),
-        as_count(level, "--level"),
-        as_count(seed, "--seed", 0),
+        whole_number(finest, "--finest", 2),
+        whole_number(level, "--level"),
+        whole_number(seed, "--seed", 0),
     )
     output.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=_one_thread) as pool:

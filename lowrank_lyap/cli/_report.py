@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import psutil
 
-from lowrank_lyap._files import atomic_write
+from fem._atomic import atomic_write
 from lowrank_lyap.errors import InputError
 
 if TYPE_CHECKING:

@@ -58,10 +58,7 @@ def solve_dense(problem: Problem) -> Solution:
     # Rounding errors act like a small initial value in every mode, and the slowest may outlast the solution.
     ghost = np.random.default_rng(0).standard_normal((len(scheme.L), 1)) * math.sqrt(EPS * np.abs(scheme.L).max())
     parts, stops = [], set(problem.stops)
-    with (
-        progress(pencil.space, "dense", " steps", max(stops)) as bar,
-        np.errstate(over="ignore", invalid="ignore"),
-    ):
+    with progress(pencil.space, "dense", " steps", max(stops)) as bar, np.errstate(over="ignore", invalid="ignore"):
         for n in range(max(stops) + 1):
             if n:
                 scheme.step()

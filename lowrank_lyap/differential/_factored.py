@@ -132,10 +132,7 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None, growth: 
                 _save(run, checkpoint)
             before = _norm(problem, run.Z) if growth else 0.0
             if not _step(problem, run, limit):
-                complete, limit = (
-                    False,
-                    min(limit, problem.max_rank or 64),
-                )  # all that is left is a best effort
+                complete, limit = (False, min(limit, problem.max_rank or 64))  # all that is left is a best effort
             if before and (after := _norm(problem, run.Z)):
                 run.dropped = min(1.0, (run.dropped + EPS) * max(1.0, growth * before / after))
             bar.update()
@@ -244,10 +241,5 @@ def _resume(checkpoint: Checkpoint | None) -> _Run | None:
     errors, (Z, directions, ghost, *rest) = checkpoint.state["errors"], checkpoint.take_blocks()
     parts = list(zip(rest, errors, strict=False))
     return _Run(
-        **checkpoint.state["run"],
-        Z=Z,
-        directions=directions,
-        ghost=ghost,
-        parts=parts,
-        coarser=rest[len(parts) :],
+        **checkpoint.state["run"], Z=Z, directions=directions, ghost=ghost, parts=parts, coarser=rest[len(parts) :]
     )

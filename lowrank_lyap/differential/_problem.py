@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._checks import positive_number
+from fem._checks import positive_number, whole_number
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_count, as_matrix
+from lowrank_lyap.linalg._inputs import as_matrix
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.model._observation import Square
 from lowrank_lyap.model._solution import History, Solution, timeline
@@ -81,7 +81,7 @@ class Problem:
 
 def as_steps(steps: Any) -> int | None:
     """A number of steps, or None for no time discretization."""
-    return None if steps is None else as_count(steps, "steps")
+    return None if steps is None else whole_number(steps, "steps")
 
 
 def as_times(times: Any, T: Any, steps: int | None) -> tuple[float, ...]:

@@ -102,9 +102,6 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
     for Y in answer.values:
         F, dropped = truncate(Y, budget, problem.max_rank)
         parts.append(
-            (
-                answer.frame.expand(F) if growth.basis.whole else combine(growth.basis.trial, F),
-                error + dropped,
-            )
+            (answer.frame.expand(F) if growth.basis.whole else combine(growth.basis.trial, F), error + dropped)
         )
     return problem.solution(parts, "projected", growth.history)

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+from fem._checks import whole_number
 from lowrank_lyap.differential._choose import candidates
 from lowrank_lyap.differential._dense import solve_dense
 from lowrank_lyap.differential._factored import solve_factored
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import solve_projected
 from lowrank_lyap.errors import ConvergenceError, InputError
-from lowrank_lyap.linalg._inputs import as_choice, as_count, as_tolerance
+from lowrank_lyap.linalg._inputs import as_choice, as_tolerance
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._archive import FilePath
 from lowrank_lyap.model._checkpoint import Checkpoint
@@ -76,7 +77,7 @@ def solve_differential(
         as_times(times, T, steps),
         steps,
         as_tolerance(tol),
-        None if max_rank is None else as_count(max_rank, "max_rank"),
+        None if max_rank is None else whole_number(max_rank, "max_rank"),
     )
     return solve_problem(problem, method, checkpoint)
 

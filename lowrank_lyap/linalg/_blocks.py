@@ -63,15 +63,16 @@ def inner_each(blocks: Blocks, U: VectorArray, operators: Sequence[Operator | No
     if not (
         isinstance(U.space, NumpyVectorSpace) and all(N is None or isinstance(N, MatrixOperator) for N in operators)
     ):
-        images = (U if N is None else N.apply(U) for N in operators)
-        return np.array([np.vstack([block.inner(image) for block in blocks]) for image in images])
+        products = (U if N is None else N.apply(U) for N in operators)
+        return np.array([np.vstack([block.inner(product) for block in blocks]) for product in products])
     arrays, X = _arrays(blocks), np.ascontiguousarray(U.to_numpy())
     width, columns = stencil_width(operators), len(operators) * len(U)
 
     def images(rows: slice) -> np.ndarray:
         if width:
             return Stencils(operators, rows, width).times(X)
-        return _rows([X[rows] if N is None else N.rows(rows) @ X for N in operators], slice(None))
+        products = [X[rows] if N is None else N.rows(rows) @ X for N in operators]
+        return products[0] if len(products) == 1 else np.hstack(products)
 
     total = sum_over_rows(U.dim, sum(map(len, blocks)) + columns, lambda rows: _rows(arrays, rows).T @ images(rows))
     return np.ascontiguousarray(total.reshape(-1, len(operators), len(U)).swapaxes(0, 1))
@@ -121,7 +122,7 @@ def join(blocks: Blocks) -> VectorArray:
             joined.append(block)
         return joined
     arrays, whole = _arrays(blocks), np.empty((space.dim, sum(map(len, blocks))))
-    over_rows(*whole.shape, lambda rows: np.concatenate([array[rows] for array in arrays], axis=1, out=whole[rows]))
+    over_rows(space.dim, whole.shape[1], lambda rows: np.concatenate([X[rows] for X in arrays], 1, out=whole[rows]))
     return space.make_array(whole)
 
 
@@ -130,7 +131,7 @@ def take(U: VectorArray, columns: slice) -> VectorArray:
     if isinstance(U.space, NumpyVectorSpace):
         source = U.to_numpy()[:, columns]
         result = np.empty(source.shape)
-        over_rows(*result.shape, lambda rows: np.copyto(result[rows], source[rows]))
+        over_rows(U.dim, result.shape[1], lambda rows: np.copyto(result[rows], source[rows]))
         return U.space.make_array(result)
     return U[columns].copy()
 

@@ -1,7 +1,6 @@
 """Checking what users pass, and bringing it into the one form that the solvers use."""
 
 import math
-from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -91,14 +90,6 @@ def _checked_copy(vectors: VectorArray, name: str) -> VectorArray:
     if len(vectors) and not np.isfinite(vectors.norm()).all():
         raise InputError(f"{name} contains NaN or infinity. Check how it was computed.")
     return vectors.real.lincomb(np.eye(len(vectors)))  # float64 whatever it was
-
-
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number of at least `least`; a float such as 1e6 counts."""
-    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
-    if isinstance(value, bool) or not whole or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def as_tolerance(value: Any) -> float:

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.lib import format as npy
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
+from fem._atomic import atomic_write
 from fem._memory import require_memory
-from lowrank_lyap._files import atomic_write
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._blocks import join
 from lowrank_lyap.linalg._ranks import is_distributed, on_root
@@ -24,11 +24,7 @@ VERSION = 1
 
 
 def write_archive(
-    path: FilePath,
-    kind: str,
-    header: Mapping[str, Any],
-    blocks: Mapping[str, VectorArray],
-    space: VectorSpace,
+    path: FilePath, kind: str, header: Mapping[str, Any], blocks: Mapping[str, VectorArray], space: VectorSpace
 ) -> None:
     """Write a JSON `header` and the `blocks`, atomically."""
     text = json.dumps({"format": f"lowrank-lyap {kind}", "version": VERSION, **header})
@@ -71,7 +67,7 @@ class Archive:
     def __init__(self, file: zipfile.ZipFile, path: FilePath, kind: str) -> None:
         self._file, self._path = file, path
         with file.open("header.npy") as member:
-            shape, _, dtype = _description(member)
+            shape, _, dtype = npy_header(member)
             self.header: dict[str, Any] = json.loads(np.frombuffer(member.read(), dtype).reshape(shape).item())
         if self.header["format"] != f"lowrank-lyap {kind}":
             raise InputError(f"{path} holds a {self.header['format']}, not a {kind}. Check the path.")
@@ -84,7 +80,7 @@ class Archive:
     def block(self, name: str, space: VectorSpace) -> VectorArray:
         """The block `name`, in `space`."""
         with self._file.open(f"{name}.npy") as member:
-            shape, fortran, dtype = _description(member)
+            shape, fortran, dtype = npy_header(member)
             if not is_distributed(space):
                 require_memory(16.0 * math.prod(shape), f"{name} in {self._path}", "Use a larger machine.")
             if dtype != np.dtype("<f8") or len(shape) != 2 or shape[0] != space.dim:
@@ -102,7 +98,8 @@ class Archive:
         return join(parts)
 
 
-def _description(member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def npy_header(member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape of a ``.npy`` array, whether it is in Fortran order, and its type."""
     reader = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
     return reader(member)
 

@@ -166,12 +166,7 @@ class SylvesterSolution:
     def __init__(
         self, U: VectorArray, V: VectorArray, *, method: str, error_estimate: float, history: History = ()
     ) -> None:
-        self.factors, self.method, self.error_estimate, self.history = (
-            (U, V),
-            method,
-            error_estimate,
-            tuple(history),
-        )
+        self.factors, self.method, self.error_estimate, self.history = ((U, V), method, error_estimate, tuple(history))
 
     @property
     def U(self) -> np.ndarray:

@@ -25,11 +25,7 @@ def plot_field(space: fem.Space, u: Any, ax: Axes | None = None) -> Axes:
         return ax
     size = np.abs(values).max() or 1.0
     signed = values.min() < -1e-3 * size
-    colors: dict[str, Any] = {
-        "cmap": "RdBu_r" if signed else "Reds",
-        "vmin": -size if signed else 0,
-        "vmax": size,
-    }
+    colors: dict[str, Any] = {"cmap": "RdBu_r" if signed else "Reds", "vmin": -size if signed else 0, "vmax": size}
     if space.dim == 2:
         triangles = cells if len(cells) == 3 else np.hstack([cells[[0, 1, 2]], cells[[0, 2, 3]]])
         ax.tripcolor(points[0], points[1], values, triangles=triangles.T, shading="gouraud", **colors)

@@ -132,11 +132,7 @@ def _remaining(changes: list[float], values: Sequence[Any], regular: bool) -> fl
 
 
 def _save(growth: Growth, checkpoint: Checkpoint, previous: Sequence[Any], changes: list[float]) -> None:
-    state = {
-        "previous": [np.asarray(Y).tolist() for Y in previous],
-        "changes": changes,
-        "history": growth.history,
-    }
+    state = {"previous": [np.asarray(Y).tolist() for Y in previous], "changes": changes, "history": growth.history}
     checkpoint.save(state | {"poles": sorted(growth.poles), "rounds": growth.basis.rounds}, growth.basis.trial)
 
 

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from numpy.lib import format as npy
 
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.model._archive import npy_header
 from lowrank_lyap.readers._variables import Variable, Variables, require_room
 
 _PARTS = ("data", "row", "col", "shape")
@@ -51,8 +52,7 @@ def npz_arrays(variables: dict[str, Any]) -> dict[str, Any]:
 
 def _array(archive: zipfile.ZipFile, member: str, name: str, path: Path) -> Any:
     with archive.open(member) as file:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        shape, _, dtype = read_header(file)
+        shape, _, dtype = npy_header(file)
         if dtype.hasobject:
             raise InputError(
                 f"{name} in {path} is a pickled object, which is unsafe to load; numpy.savez does that to "

@@ -12,7 +12,7 @@ from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.operators.interface import Operator
 
-from lowrank_lyap._files import atomic_write
+from fem._atomic import atomic_write
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import Matrix, as_matrix
 from lowrank_lyap.readers._npz import npz_arrays

@@ -8,9 +8,8 @@ import numpy as np
 from pymor.models.iosys import BilinearModel, LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._checks import positive_number
+from fem._checks import positive_number, whole_number
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg._inputs import as_count
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.reduction._balancing import Balancing, Model
 
@@ -102,7 +101,7 @@ def balanced_truncation(
     """
     if (order is None) == (tol is None):
         raise InputError("Pass either order or tol.")
-    order, tol = order and as_count(order, "order"), tol and positive_number(tol, "tol")
+    order, tol = order and whole_number(order, "order"), tol and positive_number(tol, "tol")
     if not (order or tol):
         raise InputError("order or tol must be above 0.")
     if T is not None and getattr(model, "sampling_time", 0) > 0:

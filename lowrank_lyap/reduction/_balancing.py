@@ -92,13 +92,7 @@ class Balancing:
     def truncate(self, order: int) -> Model:
         model, (V, W) = self.model, self.bases(order)
         A, *noise = map(NumpyMatrixOperator, inner_each([W], V, [self.original.A, *self.original.noise]))
-        changes = {
-            "A": A,
-            "E": None,
-            "error_estimator": None,
-            "visualizer": None,
-            "name": f"{model.name}_reduced",
-        }
+        changes = {"A": A, "E": None, "error_estimator": None, "visualizer": None, "name": f"{model.name}_reduced"}
         changes |= {
             "B": NumpyMatrixOperator(inner([W], self._ports[0])),
             "C": NumpyMatrixOperator(inner([self._ports[1]], V)),

@@ -23,9 +23,7 @@ class Plate(NamedTuple):
     x0: np.ndarray
 
 
-def plate_modes(
-    unit: Callable[[np.ndarray], np.ndarray] = lambda x: x,
-) -> list[Callable[[np.ndarray], np.ndarray]]:
+def plate_modes(unit: Callable[[np.ndarray], np.ndarray] = lambda x: x) -> list[Callable[[np.ndarray], np.ndarray]]:
     """``2 sin(i pi x) sin(j pi y) / (i^2 + j^2)`` for ``i, j = 1..4``, in the coordinates ``unit(x)``."""
 
     def mode(i: int, j: int) -> Callable[[np.ndarray], np.ndarray]:

@@ -13,11 +13,7 @@ from lowrank_lyap.spde._noise import FieldNoise
 
 
 def heat_system(
-    space: fem.Space,
-    diffusion: Any = 1.0,
-    velocity: Any = None,
-    reaction: Any = 0.0,
-    noise: FieldNoise | None = None,
+    space: fem.Space, diffusion: Any = 1.0, velocity: Any = None, reaction: Any = 0.0, noise: FieldNoise | None = None
 ) -> System:
     r"""The finite element system of a heat equation with multiplicative noise.
 

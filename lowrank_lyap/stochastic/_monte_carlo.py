@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from fem._checks import whole_number
 from fem._memory import require_memory
 from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
 from lowrank_lyap.linalg._compress import square_root, symmetric_norm
-from lowrank_lyap.linalg._inputs import as_count
 from lowrank_lyap.linalg._ranks import progress
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._observation import Square, as_square
@@ -165,8 +165,8 @@ def monte_carlo(
         If the mean square outgrows typical paths by more than so many samples can show.
     """
     cost = PathCost.checked(system, x0, T, steps, running, terminal, as_seed(seed, as_system(system)))
-    batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
-    costs, squares = collect(cost, cost.scheme, as_count(samples, "samples", least=2), executor, batch_size)
+    batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    costs, squares = collect(cost, cost.scheme, whole_number(samples, "samples", least=2), executor, batch_size)
     cost.warn_if_unreliable(squares)
     return estimate(costs)
 
@@ -192,7 +192,7 @@ def monte_carlo_operator(
     mean. `error_estimate` is a relative standard error, not a promise.
     """
     pencil, size = as_system(system)._pencil, system.size
-    scheme, samples = Scheme.checked(system, T, steps), as_count(samples, "samples", least=2)
+    scheme, samples = Scheme.checked(system, T, steps), whole_number(samples, "samples", least=2)
     require_memory(150.0 * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
     R, G = as_square(running, pencil, "running"), as_square(terminal, pencil, "terminal")
     entropy, total, squares = as_seed(seed, system), np.zeros((size, size)), np.zeros((size, size))

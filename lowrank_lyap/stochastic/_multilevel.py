@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fem._checks import whole_number
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_count
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System, as_system
 from lowrank_lyap.stochastic._monte_carlo import Estimate, PathCost, collect, estimate
@@ -84,7 +84,7 @@ def multilevel_monte_carlo(
     if not (isinstance(levels, Sequence) and levels and all(isinstance(level, Level) for level in levels)):
         raise InputError("levels must be a list of one or more Level objects, coarse to fine.")
     entropy = as_seed(seed, as_system(levels[0].system))
-    counts = [as_count(level.samples, "samples", least=2) for level in levels]
+    counts = [whole_number(level.samples, "samples", least=2) for level in levels]
     costs = [
         PathCost.checked(level.system, level.x0, T, level.steps, level.running, level.terminal, (*entropy, index))
         for index, level in enumerate(levels)

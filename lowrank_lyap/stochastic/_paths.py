@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._checks import positive_number
+from fem._checks import positive_number, whole_number
 from fem._memory import require_memory
 from lowrank_lyap.differential._problem import as_times
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._blocks import combine, scaled
-from lowrank_lyap.linalg._inputs import as_count, as_vectors
+from lowrank_lyap.linalg._inputs import as_vectors
 from lowrank_lyap.linalg._ranks import on_root
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System
@@ -29,7 +29,7 @@ def as_seed(seed: Any, system: System) -> Seed:
         return (on_root(system.A.source, lambda: int(np.random.default_rng().integers(2**63))),)
     if isinstance(seed, np.random.Generator):
         return (int(seed.integers(2**63)),)
-    return (as_count(seed, "seed", least=0),)
+    return (whole_number(seed, "seed", least=0),)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Scheme:
     @classmethod
     def checked(cls, system: System, T: Any, steps: Any) -> "Scheme":
         """From what a user passed."""
-        scheme = cls(system, positive_number(T, "T"), as_count(steps, "steps"))
+        scheme = cls(system, positive_number(T, "T"), whole_number(steps, "steps"))
         require_short_step(system._pencil, scheme.tau)
         return scheme
 
@@ -137,7 +137,7 @@ def sample_paths(
         Of shape ``(samples, times, n)``, or ``(samples, times, p)``.
     """
     x, scheme = as_state(x0, system), Scheme.checked(system, T, steps)
-    samples, entropy = as_count(samples, "samples"), as_seed(seed, system)
+    samples, entropy = whole_number(samples, "samples"), as_seed(seed, system)
     if not (forcing is None or callable(forcing)):
         raise InputError("forcing must be a function of time, such as lambda t: B @ u(t).")
     C = None if output is None else as_vectors(output, x.space, "output", rows=True)

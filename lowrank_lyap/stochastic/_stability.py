@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fem._checks import whole_number
 from lowrank_lyap.linalg._blocks import random_vectors
-from lowrank_lyap.linalg._inputs import as_count, as_tolerance
+from lowrank_lyap.linalg._inputs import as_tolerance
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System, as_system
 from lowrank_lyap.projection._spectrum import Spectrum, is_negative
@@ -41,11 +42,7 @@ class Stability:
         steps lets the paths forget their start. The standard error leaves out the bias of the time step.
         """
         system = self._system
-        scheme, entropy, product = (
-            Scheme.checked(system, T, steps),
-            as_seed(seed, system),
-            system._pencil.product,
-        )
+        scheme, entropy, product = (Scheme.checked(system, T, steps), as_seed(seed, system), system._pencil.product)
         x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // 4
 
         def rates(batch: range) -> np.ndarray:
@@ -57,7 +54,7 @@ class Stability:
                 growth += np.log(lengths) * (n >= skipped)
             return growth / ((scheme.steps - skipped) * scheme.tau)
 
-        return estimate(collect(rates, scheme, as_count(samples, "samples", least=2), None))
+        return estimate(collect(rates, scheme, whole_number(samples, "samples", least=2), None))
 
 
 @serial_blas()

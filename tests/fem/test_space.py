@@ -117,8 +117,8 @@ SPACE = fem.Space(SQUARE)
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: fem.interval(0), "n must be an integer"),
-        (lambda: fem.unit_square(2.5), "n must be an integer"),
+        (lambda: fem.interval(0), "n must be a whole number"),
+        (lambda: fem.unit_square(2.5), "n must be a whole number"),
         (lambda: fem.unit_cube(10**5), "GB of memory"),
         (lambda: fem.Space("plate.msh"), "read_mesh"),
         (lambda: fem.Space(skfem.MeshWedge1()), "not supported"),

@@ -8,48 +8,37 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from lowrank_lyap.errors import InputError
+from fem._errors import InputError
 
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Open a binary file that takes the place of `path` only when the block ends without an exception.
+    """Open a binary file that takes the place of `path`, as with `draft_of`."""
+    with draft_of(path) as draft, draft.open("wb") as file:
+        yield file
 
-    A replaced file keeps its permissions, and a symbolic link keeps pointing at it.
 
-    Parameters
-    ----------
-    path : str or path-like
-        The file to create or replace. Its folder must exist.
+@contextmanager
+def draft_of(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """An empty file that takes the place of `path` only when the block ends without an exception.
 
-    Yields
-    ------
-    BinaryIO
-        A seekable temporary file in the same folder.
-
-    Raises
-    ------
-    InputError
-        If `path` cannot be written. An existing file is left as it was.
+    A replaced file keeps its permissions, and a symbolic link keeps pointing at it. If `path` cannot be
+    written, that is an `InputError`, and an existing file is left as it was.
     """
     target = Path(os.path.realpath(Path(path).expanduser()))
     # The name is cut so that the additions fit the file system's limit.
     temporary = target.parent / f".{target.name[:48]}.{secrets.token_hex(6)}.tmp"
     try:
         mode = _mode_to_keep(target, path)
-        # Unlike tempfile, a plain open gives the permissions of the umask.
-        file = temporary.open("xb")
+        temporary.touch(exist_ok=False)  # unlike tempfile, this gives the permissions of the umask
     except OSError as error:
         raise _cannot_write(path, error) from error
     try:
-        with file:
-            if mode is not None:
-                # Some network and FAT file systems have no permissions to set.
-                with suppress(OSError):
-                    temporary.chmod(mode)
-            yield file
-            file.flush()
+        _set_mode(temporary, mode and mode | stat.S_IRUSR | stat.S_IWUSR)
+        yield temporary
+        with temporary.open("r+b") as file:
             os.fsync(file.fileno())
+        _set_mode(temporary, mode)
         temporary.replace(target)
     except OSError as error:
         # An error about some other file, raised in the caller's block, is not ours to rename.
@@ -58,6 +47,12 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise _cannot_write(path, error) from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _set_mode(path: Path, mode: int | None) -> None:
+    if mode is not None:
+        with suppress(OSError):  # some network and FAT file systems have no permissions to set
+            path.chmod(mode)
 
 
 def _mode_to_keep(target: Path, shown: str | os.PathLike[str]) -> int | None:

@@ -4,8 +4,8 @@ import stat
 
 import pytest
 
-from lowrank_lyap._files import atomic_write
-from lowrank_lyap.errors import InputError
+from fem import InputError
+from fem._atomic import atomic_write
 
 
 def write(path, content=b"new"):
