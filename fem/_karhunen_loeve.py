@@ -15,6 +15,7 @@ from scipy.linalg import solve_triangular
 
 from fem._checks import point_array, positive_number, whole_number
 from fem._errors import InputError
+from fem._geometry import Geometry
 from fem._kernels import Kernel, covariance, variance
 from fem._memory import require_memory
 from fem._sampling import cell_volumes, even_rule, scattered_points
@@ -126,17 +127,7 @@ def karhunen_loeve(space: Space, kernel: Kernel, tol: float = 1e-2, max_modes: i
     if rest > tol:
         raise _out_of_reach(tol, len(L), rest)
 
-    # The rest vanishes at the pivots, so only other points can measure it fairly.
-    x, dx = even_rule(geometry, volumes, max(_SAMPLES, 16 * len(L)))
-    gram = np.zeros_like(L)
-    for block in _blocks(len(dx), 1024):
-        f = solve_triangular(L, covariance(kernel, pivots, x[:, block]), lower=True) * np.sqrt(dx[block])
-        gram += f @ f.T
-    eigenvalues, rotation = np.linalg.eigh(gram)
-    eigenvalues, rotation = eigenvalues[::-1], rotation[:, ::-1]
-    dropped = 1 - np.cumsum(eigenvalues) / (dx @ variance(kernel, x))
-    if dropped[-1] < -1e-8:
-        raise _not_a_covariance("not positive semidefinite")
+    eigenvalues, rotation, dropped = _principal_modes(kernel, pivots, L, geometry, volumes)
     dropped = dropped[:max_modes]
     if not dropped[-1] <= tol:
         raise _out_of_reach(tol, len(dropped), dropped[-1])
@@ -146,6 +137,23 @@ def karhunen_loeve(space: Space, kernel: Kernel, tol: float = 1e-2, max_modes: i
     rotation = rotation[:, :count] * np.where(rotation[0, :count] < 0, -1, 1)
     coefficients = np.ascontiguousarray(solve_triangular(L, rotation, lower=True, trans="T").T)
     return KarhunenLoeve(kernel, pivots, coefficients, eigenvalues[:count], max(float(dropped[count - 1]), 0.0))
+
+
+def _principal_modes(
+    kernel: Kernel, pivots: np.ndarray, L: np.ndarray, geometry: Geometry, volumes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The eigenpairs of ``int f f' dx``, descending, and the share of the variance that is left after each."""
+    # The rest vanishes at the pivots, so only other points can measure it fairly.
+    x, dx = even_rule(geometry, volumes, max(_SAMPLES, 16 * len(L)))
+    gram = np.zeros_like(L)
+    for block in _blocks(len(dx), 1024):
+        f = solve_triangular(L, covariance(kernel, pivots, x[:, block]), lower=True) * np.sqrt(dx[block])
+        gram += f @ f.T
+    eigenvalues, rotation = np.linalg.eigh(gram)
+    dropped = 1 - np.cumsum(eigenvalues[::-1]) / (dx @ variance(kernel, x))
+    if dropped[-1] < -1e-8:
+        raise _not_a_covariance("not positive semidefinite")
+    return eigenvalues[::-1], rotation[:, ::-1], dropped
 
 
 def _pivoted_cholesky(

@@ -69,47 +69,55 @@ class _Sets:
         return np.concatenate([numbers, *(part for name in named for part in self._parts[name])])
 
 
+class _Part:
+    """The nodes, elements and sets that the cards define, by their labels."""
+
+    def __init__(self, cards: list[_Card]) -> None:
+        self.node_sets, self.element_sets = _Sets(), _Sets()
+        self.elements: list[tuple[str, np.ndarray]] = []
+        nodes = []
+        for card in cards:
+            if card.keyword == "NODE" and card.body.strip():
+                nodes.append(_node_rows(card.body))
+                self.node_sets.add(card.options.get("NSET"), nodes[-1][:, 0].astype(np.int64))
+            elif card.keyword == "ELEMENT":
+                self.elements.append(_element_rows(card))
+                self.element_sets.add(card.options.get("ELSET"), self.elements[-1][1][:, 0])
+            elif card.keyword in ("NSET", "ELSET"):
+                sets = self.node_sets if card.keyword == "NSET" else self.element_sets
+                sets.add(card.options[card.keyword], _members(card, sets))
+        if not nodes or not self.elements:
+            raise cut_off("an Abaqus mesh has *NODE and *ELEMENT blocks")
+        table = np.vstack(nodes)
+        table = table[np.argsort(table[:, 0])]
+        self.labels, self.points = table[:, 0].astype(np.int64), table[:, 1:]
+        if (np.diff(self.labels) == 0).any():
+            raise InputError("It uses a node number twice. Export one part, with its nodes numbered once.")
+        if not all(np.isin(rows[:, 1:], self.labels).all() for _, rows in self.elements):
+            raise cut_off("an element uses a node that is not defined")
+        self.blocks = [(kind, np.searchsorted(self.labels, rows[:, 1:])) for kind, rows in self.elements]
+
+    def cells(self, words: list[str]) -> Iterator[tuple[str, np.ndarray]]:
+        """The cells that `words` name, block by block."""
+        chosen = self.element_sets.resolve(words)
+        for (kind, cells), (_, rows) in zip(self.blocks, self.elements, strict=True):
+            yield kind, cells[np.isin(rows[:, 0], chosen)]
+
+
 def read(data: bytes, path: Path) -> Contents:
     """The contents of an Abaqus file of one part."""
     cards = list(_cards(_with_includes(data, path.parent)))
     _check_plain(cards)
-    node_sets, element_sets = _Sets(), _Sets()
-    nodes, elements = [], []
-    for card in cards:
-        if card.keyword == "NODE" and card.body.strip():
-            nodes.append(_node_rows(card.body))
-            node_sets.add(card.options.get("NSET"), nodes[-1][:, 0].astype(np.int64))
-        elif card.keyword == "ELEMENT":
-            elements.append(_element_rows(card))
-            element_sets.add(card.options.get("ELSET"), elements[-1][1][:, 0])
-        elif card.keyword in ("NSET", "ELSET"):
-            sets = node_sets if card.keyword == "NSET" else element_sets
-            sets.add(card.options[card.keyword], _members(card, sets))
-    if not nodes or not elements:
-        raise cut_off("an Abaqus mesh has *NODE and *ELEMENT blocks")
-
-    table = np.vstack(nodes)
-    table = table[np.argsort(table[:, 0])]
-    labels = table[:, 0].astype(np.int64)
-    if (np.diff(labels) == 0).any():
-        raise InputError("It uses a node number twice. Export one part, with its nodes numbered once.")
-    if not all(np.isin(rows[:, 1:], labels).all() for _, rows in elements):
-        raise cut_off("an element uses a node that is not defined")
-    contents = Contents(table[:, 1:], [(kind, np.searchsorted(labels, rows[:, 1:])) for kind, rows in elements])
+    part = _Part(cards)
+    contents = Contents(part.points, part.blocks)
     if cards[-1].keyword == "ELEMENT":
-        _check_ending(cards[-1].body, labels, contents)
-
-    def members(words: list[str]) -> Iterator[tuple[str, np.ndarray]]:
-        chosen = element_sets.resolve(words)
-        for (kind, cells), (_, rows) in zip(contents.blocks, elements, strict=True):
-            yield kind, cells[np.isin(rows[:, 0], chosen)]
-
-    for name in node_sets.names.values():
-        contents.node_sets[name] = np.flatnonzero(np.isin(labels, node_sets.resolve([name])))
-    for name in element_sets.names.values():
-        contents.groups += [(name, kind, cells) for kind, cells in members([name])]
+        _check_ending(cards[-1].body, part.labels, contents)
+    for name in part.node_sets.names.values():
+        contents.node_sets[name] = np.flatnonzero(np.isin(part.labels, part.node_sets.resolve([name])))
+    for name in part.element_sets.names.values():
+        contents.groups += [(name, kind, cells) for kind, cells in part.cells([name])]
     for name, face, words in _surfaces(cards):
-        for kind, cells in members(words):
+        for kind, cells in part.cells(words):
             face_kind, faces = _FACES.get(shape_of(kind), ("", []))
             if face < len(faces):
                 contents.groups.append((name, face_kind, cells[:, faces[face]]))

@@ -24,13 +24,7 @@ _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 
 def read(data: bytes, path: Path) -> Contents:
     """The contents of a Gmsh file."""
-    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", data)
-    if not header:
-        raise InputError(f"It has no whole $MeshFormat section, so it is not a Gmsh mesh. {_SAVE_AGAIN}")
-    version, binary, size_type = header[1].decode(), header[2] == b"1", np.dtype(f"u{int(header[3])}")
-    modern = version == "4.1"
-    if not modern and not version.startswith("2"):
-        raise InputError(f"It has version {version} of the Gmsh format, which is not supported. {_SAVE_AGAIN}")
+    modern, binary, size_type = _format(data)
     listed = list(_sections(data if binary else tidy_lines(data)))
     sections = dict(listed)
     if b"PartitionedEntities" in sections:
@@ -60,6 +54,17 @@ def read(data: bytes, path: Path) -> Contents:
             for tag in physical.get((block.dim, int(entity[0])), []):
                 contents.groups.append((names.get((block.dim, tag), str(tag)), block.type, block.data))
     return contents
+
+
+def _format(data: bytes) -> tuple[bool, bool, np.dtype]:
+    """Whether the version is 4.1, whether the file is binary, and the type of its counts."""
+    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", data)
+    if not header:
+        raise InputError(f"It has no whole $MeshFormat section, so it is not a Gmsh mesh. {_SAVE_AGAIN}")
+    version = header[1].decode()
+    if version != "4.1" and not version.startswith("2"):
+        raise InputError(f"It has version {version} of the Gmsh format, which is not supported. {_SAVE_AGAIN}")
+    return version == "4.1", header[2] == b"1", np.dtype(f"u{int(header[3])}")
 
 
 def _sections(data: bytes) -> Iterator[tuple[bytes, bytes]]:

@@ -95,6 +95,34 @@ class _Probed:
         return apply_each(self.operators, self.blocks, coefficients, source)
 
 
+class _Residual:
+    """The relative residual between the probe vectors of its sides, for every rank."""
+
+    def __init__(self, sides: Sequence[Side], parts: Sequence[tuple[Blocks, np.ndarray]]) -> None:
+        probed, rng = [_Probed(side, *part) for side, part in zip(sides, parts, strict=True)], np.random.default_rng(0)
+        for side in probed:
+            side.add(random_vectors(side.B.space, _PROBES, rng))
+        self.left, self.right, self.scale = probed[0], probed[-1], source_norm(sides)
+
+    def _small(self, rank: int) -> np.ndarray:
+        terms = zip(self.left.terms, self.right.partners(), strict=True)
+        products = sum(ours[:, :rank] @ theirs[:, :rank].T for ours, theirs in terms)
+        return (products + self.left.source @ self.right.source.T) / self.scale
+
+    def norm(self, rank: int) -> float:
+        return float(np.linalg.norm(self._small(rank), 2))
+
+    def add_probes(self, rank: int) -> None:
+        """Take a step of block Lanczos towards the norm at this rank."""
+        left, right = self.left, self.right
+        if left is right:
+            values, vectors = descending_eigh(self._small(rank))
+            left.add(left.image(left, vectors[:, np.argsort(-np.abs(values))[:_PROBES]], rank))
+        else:
+            left.add(left.image(right, np.linalg.svd(self._small(rank)).Vh[:_PROBES].T, rank))
+            right.add(right.image(left, np.linalg.svd(self._small(rank)).U[:, :_PROBES], rank))
+
+
 def compress(
     sides: Sequence[Side], parts: Sequence[tuple[Blocks, np.ndarray]], weights: np.ndarray, tol: float
 ) -> tuple[int, float]:
@@ -104,36 +132,19 @@ def compress(
     we take the least rank that the probes do not refute, and let block Lanczos add the probes that would
     refute it, until the bound stops rising.
     """
-    probed = [_Probed(side, *part) for side, part in zip(sides, parts, strict=True)]
-    left, right, scale, rng = probed[0], probed[-1], source_norm(sides), np.random.default_rng(0)
-    for side in probed:
-        side.add(random_vectors(side.B.space, _PROBES, rng))
-
-    def small(rank: int) -> np.ndarray:
-        terms = zip(left.terms, right.partners(), strict=True)
-        products = sum(ours[:, :rank] @ theirs[:, :rank].T for ours, theirs in terms)
-        return (products + left.source @ right.source.T) / scale
-
-    def add_probes(rank: int) -> None:
-        if left is right:
-            values, vectors = descending_eigh(small(rank))
-            left.add(left.image(left, vectors[:, np.argsort(-np.abs(values))[:_PROBES]], rank))
-        else:
-            left.add(left.image(right, np.linalg.svd(small(rank)).Vh[:_PROBES].T, rank))
-            right.add(right.image(left, np.linalg.svd(small(rank)).U[:, :_PROBES], rank))
-
+    seen = _Residual(sides, parts)
     # Random probes refute little, so the search starts where the weights expect it to end.
-    add_probes(int(np.count_nonzero(weights > 0.2 * tol * weights.max(initial=0.0))))
+    seen.add_probes(int(np.count_nonzero(weights > 0.2 * tol * weights.max(initial=0.0))))
     rank, residual, steady = -1, 0.0, 0
     for _ in range(200):
         before = rank, residual
         if residual > 2 * tol and rank == len(weights):  # more probes can only confirm that nothing fits
-            residual = float(np.linalg.norm(small(rank), 2))
+            residual = seen.norm(rank)
         else:
-            rank, residual = fewest(lambda rank: float(np.linalg.norm(small(rank), 2)), weights, 0.999 * tol)
+            rank, residual = fewest(seen.norm, weights, 0.999 * tol)
         slack = 1e-4 if 0.98 * tol < residual < tol else 3e-3 if residual < tol else 0.05
         steady = steady + 1 if rank == before[0] and residual <= (1 + slack) * before[1] else 0
-        if (steady and len(left.probes) > 3) or steady > 2:
+        if (steady and len(seen.left.probes) > 3) or steady > 2:
             break
-        add_probes(rank)
+        seen.add_probes(rank)
     return rank, residual

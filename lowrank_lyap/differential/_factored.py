@@ -1,23 +1,21 @@
 """The scheme on the factor: every step maps ``Z`` to the compressed factor of the next iterate.
 
-The next iterate has a column for each mode and each column of ``Z``. They are never held: a Nystrom
-approximation (in the stable form of Tropp, Yurtsever, Udell and Cevher) needs only its product with the
-previous directions and a few random ones.
+Each step sketches that iterate on the previous directions and a few random ones.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.differential._sketch import next_iterate, nystrom
 from lowrank_lyap.linalg._blocks import combine, inner, join, random_vectors, scaled, take
 from lowrank_lyap.linalg._compress import EPS, descending_eigh, orthonormalize
 from lowrank_lyap.linalg._ranks import progress
 from lowrank_lyap.model._checkpoint import Checkpoint
-from lowrank_lyap.model._observation import Factored, Square
+from lowrank_lyap.model._observation import Factored
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.projection._amplification import growing_modes
 
@@ -120,32 +118,33 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None, growth: 
     with progress(problem.pencil.space, "factored", " steps", stops[-1] - run.step) as bar:
         while True:
             if run.step == stops[len(run.parts)]:
-                size = _norm(problem, run.Z)
-                ghost = 2 * _norm(problem, run.ghost) / size if size > 1e-290 else 0.0
-                rounding = (
-                    problem.pencil.solve_error * (10 + 4 * run.step) + run.step * problem.tau * problem.pencil.blur
-                )
-                run.parts.append((run.Z, max(run.dropped, ghost) + rounding))
+                run.parts.append((run.Z, _error(problem, run)))
                 if len(run.parts) == len(stops):
                     return complete
             if checkpoint and checkpoint.is_due():
                 _save(run, checkpoint)
             before = _norm(problem, run.Z) if growth else 0.0
             if not _step(problem, run, limit):
-                complete, limit = (False, min(limit, problem.max_rank or 64))  # all that is left is a best effort
+                complete, limit = False, min(limit, problem.max_rank or 64)  # all that is left is a best effort
             if before and (after := _norm(problem, run.Z)):
                 run.dropped = min(1.0, (run.dropped + EPS) * max(1.0, growth * before / after))
             bar.update()
 
 
+def _error(problem: Problem, run: _Run) -> float:
+    size, pencil = _norm(problem, run.Z), problem.pencil
+    ghost = 2 * _norm(problem, run.ghost) / size if size > 1e-290 else 0.0
+    return max(run.dropped, ghost) + pencil.solve_error * (10 + 4 * run.step) + run.step * problem.tau * pencil.blur
+
+
 def _step(problem: Problem, run: _Run, limit: int) -> bool:
     run.step += 1
     space, rng = problem.pencil.space, np.random.default_rng(run.step)
-    iterate = _next_iterate(problem, run.Z, problem.source)
+    iterate = next_iterate(problem, run.Z, problem.source)
     directions, fresh = run.directions, _SPARE
     while True:
         tests = join([directions, random_vectors(space, min(fresh, space.dim), rng)])
-        values, directions = _nystrom(problem, iterate, tests, run.step)
+        values, directions = nystrom(problem, iterate, tests, run.step)
         rank = int(np.count_nonzero(values > run.threshold * values.max(initial=0.0)))
         if rank + _SPARE <= len(tests) or fresh >= space.dim or rank > limit:
             break
@@ -158,51 +157,12 @@ def _step(problem: Problem, run: _Run, limit: int) -> bool:
         run.dropped += 1.5 * values[kept] / values[0]
     lost = take(F, slice(kept, kept + _GHOST))
     if len(run.ghost) or len(lost):
-        carried = _next_iterate(problem, run.ghost, None)
-        values, directions = _nystrom(
+        carried = next_iterate(problem, run.ghost, None)
+        values, directions = nystrom(
             problem, lambda U: carried(U) + Factored(lost).apply(U), join([run.ghost, lost]), run.step
         )
         run.ghost = take(scaled(directions, np.sqrt(values)), slice(_GHOST))
     return rank <= limit
-
-
-def _next_iterate(problem: Problem, Z: VectorArray, source: Square | None) -> Callable[[VectorArray], VectorArray]:
-    """The product with the iterate that follows ``Z Z'``. The pencil solves with ``K / tau``."""
-    pencil, tau = problem.pencil, problem.tau
-    carried = Factored(pencil.E.apply(Z))
-
-    def apply(U: VectorArray) -> VectorArray:
-        U = pencil.T.solve(1 / tau, U)
-        total = problem.system.noise.apply(Z, U)
-        total += scaled(carried.apply(U), 1 / tau)
-        if source:
-            total += source.apply(U)
-        return scaled(pencil.solve(1 / tau, total), 1 / tau)
-
-    return apply
-
-
-def _nystrom(
-    problem: Problem, apply: Callable[[VectorArray], VectorArray], tests: VectorArray, step: int
-) -> tuple[np.ndarray, VectorArray]:
-    """The eigenvalues and orthonormal eigenvectors of a semidefinite matrix, from its product with `tests`."""
-    product = problem.pencil.product
-    Q = orthonormalize(tests, product)
-    weighted = product.apply(Q) if product else Q
-    with np.errstate(over="ignore", invalid="ignore"):
-        image = apply(weighted)
-        core = inner([weighted], image)
-    problem.require_finite(core, step * problem.tau)
-    size = np.abs(core).max(initial=0.0)
-    if size < 1e-290:
-        return np.zeros(0), Q.empty()
-    values, vectors = descending_eigh(core / size)
-    shift = 4 * max(EPS, -values[-1])
-    root = vectors / np.sqrt(values + shift)
-    F = combine([image, Q], np.vstack([root / size, root * shift]))
-    values, vectors = descending_eigh(inner([F], F, product))
-    kept = values > 1.5 * shift
-    return size * (values[kept] - shift), combine([F], vectors[:, kept] / np.sqrt(values[kept]))
 
 
 def _norm(problem: Problem, Z: VectorArray) -> float:

@@ -87,10 +87,7 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
         if initial and Y0 is not None and Y0.any():
             sources.append((initial, 1 / (problem.T * symmetric_norm(Y0))))
         states = evolution.states
-        hopeless = problem.max_rank is not None and len(growth.history) > 2
-        hopeless = (
-            hopeless and max(truncate(Y, 4 * tol)[0].shape[1] for Y in states) > 1.5 * (problem.max_rank or 0) + 8
-        )
+        hopeless = len(growth.history) > 2 and _far_above_max_rank(problem, states)
         values = [Y if frame.basis.whole else frame.right @ Y @ frame.right.T for Y in states]
         return Answer(frame, values, evolution.error, evolution.load, sources, hopeless)
 
@@ -101,7 +98,11 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
     parts = []
     for Y in answer.values:
         F, dropped = truncate(Y, budget, problem.max_rank)
-        parts.append(
-            (answer.frame.expand(F) if growth.basis.whole else combine(growth.basis.trial, F), error + dropped)
-        )
+        Z = answer.frame.expand(F) if growth.basis.whole else combine(growth.basis.trial, F)
+        parts.append((Z, error + dropped))
     return problem.solution(parts, "projected", growth.history)
+
+
+def _far_above_max_rank(problem: Problem, states: list[np.ndarray]) -> bool:
+    limit = problem.max_rank
+    return limit is not None and any(truncate(Y, 4 * problem.tol)[0].shape[1] > 1.5 * limit + 8 for Y in states)

@@ -146,6 +146,25 @@ class Growth:
         residual = sample(np.hstack(probes), scouts)
         residual -= self.pencil.E.apply(frame.expand(frame.restrict(residual)))
         edges = np.cumsum([0, *(G.shape[1] for G in probes)])
+        corrections = self._solve_bands(residual, edges, poles, by_residual=by_residual)
+        scouted = self.pencil.solve(poles[min(1, len(poles) - 1)], take(residual, slice(edges[-1], None)))
+        del residual
+        U = join(corrections)
+        del corrections
+        U = self.basis.extend(U, keep=count)
+        self.basis.extend(scouted)
+        # Without noise the residual has the rank of the source. Further solves fill up the round.
+        for pole in 2 * poles:
+            if len(U) > 0 and len(self.basis) - before < count // 2:
+                U = self.basis.extend(self.pencil.solve(pole, self.pencil.E.apply(U)), keep=count // 2)
+
+    def _solve_bands(
+        self, residual: VectorArray, edges: np.ndarray, poles: list[float], *, by_residual: bool
+    ) -> list[VectorArray]:
+        """Solve the columns between the `edges` with their `poles`.
+
+        A band that is not worth a new factorization takes the pole below it, in `poles` too.
+        """
         bands, lengths = [slice(*edge) for edge in itertools.pairwise(edges)], norms(residual)
         sizes = [float(np.linalg.norm(lengths[columns])) for columns in bands]
         corrections, largest = [], 0.0
@@ -158,16 +177,7 @@ class Growth:
             length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))
             corrections.append(scaled(U, size / length) if by_residual and length else U)
             largest = max(largest, length)
-        scouted = self.pencil.solve(poles[min(1, len(poles) - 1)], take(residual, slice(edges[-1], None)))
-        del residual
-        U = join(corrections)
-        del corrections
-        U = self.basis.extend(U, keep=count)
-        self.basis.extend(scouted)
-        # Without noise the residual has the rank of the source. Further solves fill up the round.
-        for pole in 2 * poles:
-            if len(U) > 0 and len(self.basis) - before < count // 2:
-                U = self.basis.extend(self.pencil.solve(pole, self.pencil.E.apply(U)), keep=count // 2)
+        return corrections
 
     def _rung(self, index: int) -> float:
         """The pole `index` of the ladder."""

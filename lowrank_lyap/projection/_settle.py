@@ -82,14 +82,21 @@ def settle(
             if error <= tol or answer.hopeless or not growth.can_continue(tol):
                 return answer, error
             previous = answer.values
-            if growth.basis.whole:
-                continue
-            if noise.rough:
-                growth.explore(max(growth.block, small.size // 2), sweeps=7)
-            if not noise.rough or any(source.factor for source, _ in answer.sources):
-                growth.enlarge(small, answer.load, answer.sources)
-            for source in () if noise.rough else explore:
-                growth.explore(growth.block // 4, source, sweeps=3)
+            if not growth.basis.whole:
+                _enlarge(growth, small, answer, explore, rough=noise.rough)
+
+
+def _enlarge(
+    growth: Growth, small: SmallSystem, answer: Answer, explore: Sequence[Square | None], *, rough: bool
+) -> None:
+    if rough:  # such noise needs all slow modes, and a residual tells only what a sensor adds to them
+        growth.explore(max(growth.block, small.size // 2), sweeps=7)
+        if any(source.factor for source, _ in answer.sources):
+            growth.enlarge(small, answer.load, answer.sources)
+        return
+    growth.enlarge(small, answer.load, answer.sources)
+    for source in explore:
+        growth.explore(growth.block // 4, source, sweeps=3)
 
 
 def _escape(growth: Growth, failure: UnstableSystemError) -> None:

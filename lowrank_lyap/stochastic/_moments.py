@@ -1,6 +1,7 @@
 """The second moment of the SPDE scheme, and the cost of one initial value."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from lowrank_lyap.model._noise import Modes
 from lowrank_lyap.model._observation import Square, as_square, factored
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.projection._evolve import Evolution
 from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import SmallSystem
 
@@ -128,38 +130,34 @@ class _Cost:
             answer = self._solve(small, accuracy / self.dilution)
         return answer
 
-    def _solve(self, small: SmallSystem, accuracy: float) -> Answer:
-        problem, frame, tau, accuracy = self.problem, small.frame, self.problem.tau, max(accuracy, 1e-14)
+    def _terms(self, small: SmallSystem, accuracy: float) -> Iterator[tuple[np.ndarray, np.ndarray, Evolution]]:
+        """Each ``(S, P)`` of the cost ``sum trace(S P)``, with the evolution that gave ``P``.
+
+        The Lyapunov scheme is the adjoint of the second moment with its two half steps in the other order.
+        """
+        problem, frame, tau = self.problem, small.frame, self.problem.tau
         P0 = self.initial.project(frame, small.noise)
-        terms = []
-        # The Lyapunov scheme is the adjoint of the second moment with its two half steps in the other order.
         if self.running:
             path = evolve(problem, small, None, small.mass(P0) if self.sampled else P0, problem.times, accuracy)
-            terms.append((self.running.project(frame, small.noise, output=True), path.states[0], path))
+            yield self.running.project(frame, small.noise, output=True), path.states[0], path
         if self.terminal and self.sampled:
             path = evolve(problem, small, P0, None, problem.times, accuracy)
-            terms.append((self.terminal.project(frame, small.noise, output=True), path.states[0], path))
+            yield self.terminal.project(frame, small.noise, output=True), path.states[0], path
         elif self.terminal:
-            path = evolve(
-                problem,
-                small,
-                small.solve_mass(P0),
-                None,
-                ((problem.steps or 1) * tau - tau if tau else problem.T,),
-                accuracy,
-            )
+            last = (problem.steps - 1) * tau if problem.steps else problem.T
+            path = evolve(problem, small, small.solve_mass(P0), None, (last,), accuracy)
             P = path.states[0] + tau * small.noise(path.states[0])
-            terms.append((self.terminal.project(frame, small.noise, tau, output=True), P, path))
-        value = sum(float(np.vdot(S, P)) for S, P, _ in terms)
-        problem.require_finite(value)
-        reaches = [
-            np.sum(np.sqrt(np.abs(S.diagonal() * P.diagonal()))) ** 2 + 1e-6 * symmetric_norm(S) * np.trace(P)
-            for S, P, _ in terms
-        ]
-        error = sum(reach * path.error for reach, (_, _, path) in zip(reaches, terms, strict=True))
-        self.dilution = max(1.0, sum(reaches) / value) if value > 0 else self.dilution
-        load = sum(path.load / (symmetric_norm(path.load) or 1.0) for _, _, path in terms)
-        unseen = value <= 0 and not frame.basis.whole and np.any(load)  # the basis may not reach the sensors yet
-        return Answer(
-            frame, [max(value, 0.0)], 1.0 if unseen else error and error / max(value, error), np.asarray(load)
-        )
+            yield self.terminal.project(frame, small.noise, tau, output=True), P, path
+
+    def _solve(self, small: SmallSystem, accuracy: float) -> Answer:
+        value, reach, error, load = 0.0, 0.0, 0.0, np.zeros((small.size, small.size))
+        for S, P, path in self._terms(small, max(accuracy, 1e-14)):
+            # This is about the most by which a relative error of 1 in P changes the trace.
+            size = np.sum(np.sqrt(np.abs(S.diagonal() * P.diagonal()))) ** 2 + 1e-6 * symmetric_norm(S) * np.trace(P)
+            value, reach, error = value + float(np.vdot(S, P)), reach + size, error + size * path.error
+            load += path.load / (symmetric_norm(path.load) or 1.0)
+        self.problem.require_finite(value)
+        self.dilution = max(1.0, reach / value) if value > 0 else self.dilution
+        if value <= 0 and not small.frame.basis.whole and load.any():  # the basis may not reach the sensors yet
+            return Answer(small.frame, [0.0], 1.0, load)
+        return Answer(small.frame, [max(value, 0.0)], error and error / max(value, error), load)

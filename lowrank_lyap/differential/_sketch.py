@@ -1,0 +1,54 @@
+"""The next iterate of the scheme in low-rank form, from its products with a few vectors.
+
+Its factor has a column for each mode and each column of ``Z``. They are never held: a Nystrom approximation
+(in the stable form of Tropp, Yurtsever, Udell and Cevher) needs only those products.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.linalg._blocks import combine, inner, scaled
+from lowrank_lyap.linalg._compress import EPS, descending_eigh, orthonormalize
+from lowrank_lyap.model._observation import Factored, Square
+
+
+def next_iterate(problem: Problem, Z: VectorArray, source: Square | None) -> Callable[[VectorArray], VectorArray]:
+    """The product with the iterate that follows ``Z Z'``. The pencil solves with ``K / tau``."""
+    pencil, tau = problem.pencil, problem.tau
+    carried = Factored(pencil.E.apply(Z))
+
+    def apply(U: VectorArray) -> VectorArray:
+        U = pencil.T.solve(1 / tau, U)
+        total = problem.system.noise.apply(Z, U)
+        total += scaled(carried.apply(U), 1 / tau)
+        if source:
+            total += source.apply(U)
+        return scaled(pencil.solve(1 / tau, total), 1 / tau)
+
+    return apply
+
+
+def nystrom(
+    problem: Problem, apply: Callable[[VectorArray], VectorArray], tests: VectorArray, step: int
+) -> tuple[np.ndarray, VectorArray]:
+    """The eigenvalues and orthonormal eigenvectors of a semidefinite matrix, from its product with `tests`."""
+    product = problem.pencil.product
+    Q = orthonormalize(tests, product)
+    weighted = product.apply(Q) if product else Q
+    with np.errstate(over="ignore", invalid="ignore"):
+        image = apply(weighted)
+        core = inner([weighted], image)
+    problem.require_finite(core, step * problem.tau)
+    size = np.abs(core).max(initial=0.0)
+    if size < 1e-290:
+        return np.zeros(0), Q.empty()
+    values, vectors = descending_eigh(core / size)
+    shift = 4 * max(EPS, -values[-1])
+    root = vectors / np.sqrt(values + shift)
+    F = combine([image, Q], np.vstack([root / size, root * shift]))
+    values, vectors = descending_eigh(inner([F], F, product))
+    kept = values > 1.5 * shift
+    return size * (values[kept] - shift), combine([F], vectors[:, kept] / np.sqrt(values[kept]))
