@@ -42,10 +42,8 @@ def orthonormalize(
     for first_pass in (True, False):  # the second repairs what cancellation cost the first
         if not len(U):
             break
-        removed = np.zeros(len(U))
-        if against:
-            overlap = inner(against, U, product)
-            U, removed = combine(against, -overlap, plus=U), np.sum(overlap**2, axis=0)
+        overlap = inner(against, U, product)
+        U, removed = combine(against, -overlap, plus=U) if against else U, np.sum(overlap**2, axis=0)
         gram = inner([U], U, product)
         real = gram.diagonal() > 1e-29 * removed  # less than this is the rounding error of the subtraction
         scale = real.astype(float)
@@ -53,9 +51,11 @@ def orthonormalize(
             scale[real] = gram.diagonal()[real] ** -0.5
         values, vectors = descending_eigh(scale[:, None] * gram * scale)
         count = np.count_nonzero(values[:keep] > (1e-14 * values[0] if first_pass else 0.1))
-        U = combine([U], scale[:, None] * vectors[:, :count] / np.sqrt(values[:count]))
-        if count and values[0] + np.max(scale**2 * removed) < 1e4 * values[count - 1]:
-            break  # little has cancelled
+        C = scale[:, None] * vectors[:, :count] / np.sqrt(values[:count])
+        U = combine([U], C)
+        # What `against` lacks in orthogonality returns times |overlap C|, and must not grow from block to block.
+        if count and values[0] < 1e4 * values[count - 1] and np.linalg.norm(overlap @ C) < 0.5:
+            break
     return U
 
 

@@ -98,3 +98,13 @@ def test_finite_differences_in_3d_get_supernodes(dim, side, mode):
     M = functools.reduce(sp.kronsum, [line] * dim).tocsr()
     order = np.random.default_rng(0).permutation(side**dim)
     assert _cholmod.Analysis(sp.csc_matrix(M[order][:, order]))._mode == mode
+
+
+def test_a_basis_stays_orthonormal_over_many_blocks():
+    rng, space = np.random.default_rng(0), MatrixOperator(np.eye(500)).source
+    blocks = [orthonormalize(space.from_numpy(rng.standard_normal((500, 4))), None)]
+    for _ in range(30):
+        U = 30 * blocks[-1].to_numpy() + rng.standard_normal((500, 4)) / 500**0.5
+        blocks.append(orthonormalize(space.from_numpy(U), None, blocks))
+    V = np.hstack([block.to_numpy() for block in blocks])
+    np.testing.assert_allclose(V.T @ V, np.eye(124), atol=1e-13)
