@@ -18,6 +18,8 @@ from lowrank_lyap.model._checkpoint import Checkpoint
 from lowrank_lyap.model._observation import Factored
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.projection._amplification import growing_modes
+from lowrank_lyap.projection._growth import Growth
+from lowrank_lyap.projection._oscillations import add_oscillations
 
 _SPARE = 8  # directions below the threshold that show that none above it is missing
 _GHOST = 6  # columns that follow what was dropped
@@ -105,6 +107,12 @@ def _slow_modes(problem: Problem, count: int) -> VectorArray:
     for _ in range(8):
         U = pencil.solve(pole, pencil.E.apply(U)) if pencil.product else pencil.E.apply(pencil.solve(pole, U))
         U = orthonormalize(U, pencil.product)
+    if pencil.symmetric:
+        return U
+    growth = Growth(pencil, pole, pole)
+    add_oscillations(growth)
+    for V in growth.basis.trial:
+        U = join([U, orthonormalize(V if pencil.product else pencil.E.apply(V), pencil.product, [U])])
     return U
 
 

@@ -13,6 +13,7 @@ from lowrank_lyap.projection._amplification import growing_modes
 from lowrank_lyap.projection._evolve import Evolution
 from lowrank_lyap.projection._growth import SMALL, Growth
 from lowrank_lyap.projection._instability import pole_above, require_short_step, too_long_step
+from lowrank_lyap.projection._oscillations import add_oscillations
 from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import SmallSystem
 from lowrank_lyap.projection._spectrum import needs_all_modes
@@ -45,6 +46,8 @@ def start_growth(problem: Problem, *, resumed: bool = False) -> Growth:
             growth.start(square.factor)
         elif not system.noise.rough:
             growth.explore(24, square, sweeps=3)
+    if problem.unfactored:
+        add_oscillations(growth, both_sides=True)
     return growth
 
 

@@ -126,11 +126,15 @@ def _failure(problem: Problem, solution: Solution, error: float) -> str:
     exhausted = solution.method == "dense" or any(size == problem.system.size for size, _ in solution.history)
     if not capped and (error < 1e-10 or exhausted or max(ranks) < 50):
         return (
-            f"{start} Rounding errors allow no better here; they weigh most after many steps, and where the "
-            "solution lacks the mode that lasts longest. Raise tol, or try another method."
+            f"{start} Rounding errors allow no better here. They weigh most after many steps or oscillations, with "
+            "equations of very different scales, and where the solution lacks the mode that lasts longest. Raise "
+            f"tol{', or try another method' if problem.tol > 1e-14 else ''}."
         )
+    cause = ", as is usual for a running IDENTITY or white noise"
+    if not (problem.source in problem.unfactored or problem.system.noise.rough):
+        cause = f": it needs more than max_rank={problem.max_rank} columns" if capped else ""
     return (
-        f"{start} The solution is not of low rank at this accuracy, as is usual for a running IDENTITY or white "
-        f"noise. Ways out: raise tol{' or max_rank' if problem.max_rank else ''}; observe a few sensors; call "
-        "functional() if you need the cost of one initial value; or use method='dense' on a coarser mesh."
+        f"{start} The solution is not of low rank at this accuracy{cause}. Ways out: raise "
+        f"tol{' or max_rank' if problem.max_rank else ''}; observe fewer outputs; call functional() if you need the "
+        "cost of one initial value; or use method='dense' on a coarser mesh."
     )

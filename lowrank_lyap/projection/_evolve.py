@@ -1,25 +1,20 @@
-"""The scheme on the small matrices, jumping over its steps.
-
-The step is a fixed affine map, so its N-th power is a matrix function. Shift-and-invert Arnoldi (van den
-Eshof and Hochbruck; Moret and Novati) gets that in a number of iterations that does not depend on N.
-"""
+"""The scheme on the small matrices: in closed form without noise, else by steps or by jumps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg._compress import EPS, symmetric_norm, symmetrized
-from lowrank_lyap.projection._arnoldi import Arnoldi
-from lowrank_lyap.projection._powers import flow_without_noise, scalar_flow, vector_flow
+from lowrank_lyap.projection._jump import Path, jump
+from lowrank_lyap.projection._powers import flow_without_noise, scalar_flow
 from lowrank_lyap.projection._small import SmallSystem
 
 _FEW_STEPS = 64  # a jump costs about as much as so many steps
-_ITERATIONS = 80
+_STEPS_AFTER_FAILURE = 20000  # the shorter jumps that follow a failed one cost more than so many
+_FINEST = 1e-12  # the accuracy from which rounding errors can keep a jump from settling
 _SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1.0)
-
-Path = Callable[[float], np.ndarray]
 
 
 class Evolution:
@@ -60,13 +55,14 @@ class Evolution:
             loss = self._loss(growth)
             if loss > 30 and self.error:
                 # Only a mode that grows can hide from the outer iteration; any can from the inner one.
-                outer = max(accuracy / min(loss, max(1.0, *growth)), min(accuracy, 1e-12))
+                outer = max(accuracy / min(loss, max(1.0, *growth)), min(accuracy, _FINEST))
                 self._run(outer, accuracy / loss / outer)
                 self.error, loss = max(self.error, accuracy), self._loss(growth)
-            self.error += min(1.0, 10 * EPS * (10 + loss))
+            self.error += min(1.0, 10 * EPS * (10 + loss) * max(1.0, self._jumps / 3))
 
     def _run(self, accuracy: float, inner: float) -> None:
-        self._accuracy, self._inner = accuracy, inner
+        self._accuracy, self._inner, self._jumps = accuracy, inner, 0
+        self._too_long = math.inf  # the shortest time over which a jump has failed
         self.error, self.load, self.source_weight = 0.0, np.zeros_like(self.F), 0.0
         later = [time for time in self._times if time > 0]
         self.states = [self._Y0] * (len(self._times) - len(later)) + (
@@ -115,14 +111,20 @@ class Evolution:
         elif small.tau and end < (_FEW_STEPS + 0.5) * small.tau:
             path = self._step(Y0, [*samples, *times])
         elif times[0] >= end / 8:  # one shift serves times of one size only
-            path = self._jump(Y0, times)
+            path = self._jump(Y0, times, depth)
             depth += 1
+            if path is None and small.tau and end < _STEPS_AFTER_FAILURE * small.tau:
+                path = self._step(Y0, [*samples, *times])
+                self.error += EPS * end / small.tau
         if path is not None:
             for time in samples:
                 self._record(path(time), time / end)
             return [symmetrized(path(time)) for time in times]
         if depth > 12:
-            raise ConvergenceError("The jump over the steps does not settle. Give `steps`, or a shorter T.")
+            raise ConvergenceError(
+                "The jump over the steps does not settle, as when many modes oscillate thousands of times. Take "
+                "fewer steps, which damp them, or a shorter T."
+            )
         middle = self._on_grid(end / 2) if times[0] >= end / 8 else max(t for t in times if t < end / 8)
         early = [time for time in times if time < middle or math.isclose(time, middle, rel_tol=1e-13)]
         first = self._advance(Y0, [*early, middle], depth)
@@ -151,48 +153,21 @@ class Evolution:
                 kept[n] = Y
         return lambda time: kept[round(time / tau)]
 
-    def _jump(self, Y0: np.ndarray, times: list[float]) -> Path | None:
-        """The path as the sum of a free and a forced part, or None if either does not settle."""
-        parts = []
+    def _jump(self, Y0: np.ndarray, times: list[float], depth: int) -> Path | None:
+        """The path as the sum of a free and a forced part, or None if either does not settle.
+
+        The time has been halved `depth` times, and its parts share the accuracy.
+        """
+        if times[-1] > 0.9 * self._too_long:
+            return None
+        parts, accuracy = [], max(self._accuracy / 2**depth, min(self._accuracy, _FINEST))
         for start, forced in ((self.small.solve_mass(self.F), True), (Y0, False)):
             if start.any():
-                if not (part := self._krylov(start, times, forced=forced)):
+                if not (part := jump(self.small, start, times, accuracy, self._inner, forced=forced)):
+                    if accuracy > 10 * _FINEST:  # else it may be a matter of luck
+                        self._too_long = times[-1]
                     return None
                 parts.append(part)
-        self.error += self._accuracy
-        return lambda time: sum((part(time) for part in parts), np.zeros_like(Y0))
-
-    def _krylov(self, start: np.ndarray, times: list[float], *, forced: bool) -> Path | None:
-        small, accuracy = self.small, self._accuracy
-        floor = max(small.drift_rate, 0.0) if forced else small.drift_rate
-        shift = small.safe_shift(floor, 15 * (1 + small.tau * floor) / math.sqrt(times[0] * times[-1]))
-        resolvent = small.drift_resolvent(shift)
-        arnoldi = Arnoldi(start, small.mass) if small.diagonal else Arnoldi(start)
-        previous, changes = np.zeros((len(times), 0)), [1.0, 1.0]
-        for _ in range(_ITERATIONS):
-            # The later vectors count for less, so their solves may be less exact.
-            relaxed = min(1e-3, 0.03 * self._inner * accuracy / max(*changes[-2:], accuracy))
-            image, solved = small.solve(resolvent, small.mass(arnoldi.newest), relaxed)
-            if not (solved and np.isfinite(image).all()):
-                return None
-            growing = arnoldi.advance(image)
-            flow = _coordinates(arnoldi.H, shift, small.tau, forced)
-            current = np.array([flow(time) for time in times])
-            change = np.abs(current - np.pad(previous, ((0, 0), (0, 1)))).sum(axis=1)
-            change = np.max(change / np.maximum(np.abs(current).max(axis=1), 1e-300))
-            finite = np.isfinite(current).all()
-            previous, changes = current, [*changes, min(1.0, change) if finite and current.any() else 1.0]
-            certain = len(changes) > 20 and small.self_adjoint and not (finite and current.any())
-            if not growing or certain or max(changes[-2:]) <= max(accuracy, 1e-13):
-                return lambda time: arnoldi.scale * arnoldi.combine(flow(time))
-        return None
-
-
-def _coordinates(H: np.ndarray, shift: float, tau: float, forced: bool) -> Path:
-    """The flow in the Krylov basis, where the generator is ``shift - H^-1``."""
-    values, vectors = np.linalg.eig(H)
-    if np.linalg.cond(vectors) < 100:
-        first = np.linalg.solve(vectors, np.eye(len(H))[0])
-        return lambda time: (vectors @ (scalar_flow(shift - 1 / values, tau, time, forced=forced) * first)).real
-    generator = shift * np.eye(len(H)) - np.linalg.inv(H)
-    return lambda time: vector_flow(generator, tau, time, forced=forced)
+        self._jumps += 1
+        self.error += max((error for _, error in parts), default=0.0)
+        return lambda time: sum((path(time) for path, _ in parts), np.zeros_like(Y0))

@@ -25,9 +25,9 @@ from lowrank_lyap.projection._triangular import schur_eigenvalues
 WHOLE_LIMIT = 4200  # unknowns up to which the whole space may serve as the basis
 COLUMN_LIMIT = 2048
 SMALL = 96  # unknowns up to which a basis would soon be the whole space
+RATIO = 12.0  # between neighbouring poles
 _BLOCK = 32
 _SCOUTS = 2  # of each block
-_RATIO = 12.0  # between neighbouring poles
 
 Sampler = Callable[[np.ndarray, int], VectorArray]
 Sources = Sequence[tuple[Square, float]]
@@ -182,18 +182,18 @@ class Growth:
     def _rung(self, index: int) -> float:
         """The pole `index` of the ladder."""
         top = math.inf if not self.tau else 1 / self.tau
-        return self.pole if index <= 0 else self.pole + min(self.scale * _RATIO**index, top)
+        return self.pole if index <= 0 else self.pole + min(self.scale * RATIO**index, top)
 
     def _bands(self, A: np.ndarray, count: int) -> tuple[list[float], list[np.ndarray]]:
         """The poles next to the Ritz values, and for each some random vectors of that part of the spectrum."""
         rates = np.abs(schur_eigenvalues(A) - self.pole)
         rates = np.maximum(rates / (1 + self.tau * rates), self.scale)
-        rungs = np.unique(np.round(np.log(rates / self.scale) / math.log(_RATIO)).astype(int))
+        rungs = np.unique(np.round(np.log(rates / self.scale) / math.log(RATIO)).astype(int))
         poles = sorted({self._rung(int(rung)) for rung in rungs})
         G, identity = self.rng.standard_normal((len(A), math.ceil(count / len(poles)))), np.eye(len(A))
         probes, below = [], np.zeros_like(G)
         for pole in poles[:-1]:
-            cut = max(pole - self.pole, self.scale) * math.sqrt(_RATIO)
+            cut = max(pole - self.pole, self.scale) * math.sqrt(RATIO)
             smoother = np.linalg.inv(identity - (A.T - self.pole * identity) / cut)
             passed = smoother @ (2 * identity - smoother) @ (smoother @ G)
             probes.append(passed - below)

@@ -18,6 +18,7 @@ from lowrank_lyap.model._system import System
 from lowrank_lyap.projection._arnoldi import Arnoldi
 from lowrank_lyap.projection._growth import SMALL, Growth
 from lowrank_lyap.projection._instability import pole_above
+from lowrank_lyap.projection._oscillations import add_oscillations
 from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import MatrixMap, SmallSystem
 
@@ -84,7 +85,7 @@ def small_radius(small: SmallSystem, accuracy: float, *, linear: bool) -> Answer
 def needs_all_modes(system: System) -> bool:
     """Whether a search for the modes that last longest should take the whole space.
 
-    Real poles can miss a lightly damped mode of high frequency, which only a nonsymmetric pencil can have.
+    A nonsymmetric pencil can have more lightly damped modes than a basis would find.
     """
     pencil = system._pencil
     if pencil.symmetric or is_distributed(pencil.space):
@@ -93,16 +94,24 @@ def needs_all_modes(system: System) -> bool:
 
 
 class Spectrum:
-    """The stability of a large system, on one basis of its slow modes."""
+    """The stability of a large system, on one basis of its slow and its lightly damped modes.
+
+    Attributes
+    ----------
+    complete : bool
+        False if the lightly damped modes are too many for the basis.
+    """
 
     def __init__(self, system: System, limit: int | None = None) -> None:
         self.system, self.pencil = system, system._pencil
         self.growth = stationary_growth(self.pencil, limit)
         self.drift_rate = self.latest_rate = math.nan
+        self.complete = True
         if needs_all_modes(system):
             self.growth.use_whole_space()
         else:
             self.growth.explore(16, sweeps=4)
+            self.complete = add_oscillations(self.growth)
 
     def rate(self, tol: float) -> float:
         """The mean square grows like ``exp(rate t)``."""

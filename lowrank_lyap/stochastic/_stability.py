@@ -1,5 +1,6 @@
 """Mean-square and almost-sure stability."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -65,15 +66,26 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
 
     $$A P E^\top + E P A^\top + \sum_k N_k P N_k^\top = \lambda \, E P E^\top.$$
 
-    Large systems are searched from their slow modes outwards. That can miss a mode of high frequency that is
-    damped less than all slow ones, which a symmetric system does not have.
+    Large systems are searched among their slow modes and their lightly damped ones.
 
     Parameters
     ----------
     system : System
     tol : float
         The error of the critical scale, relative, and of the rate, relative to the rates of drift and noise.
+
+    Warns
+    -----
+    RuntimeWarning
+        If a large system has more than 40 lightly damped modes, so that the search may miss the decisive one.
     """
     spectrum, tol = Spectrum(as_system(system)), as_tolerance(tol)
     rate = spectrum.rate(tol)
+    if not (spectrum.complete or spectrum.growth.basis.whole):
+        warnings.warn(
+            f"The rate {rate:.4g} may be too low: the system has more lightly damped modes than the search can "
+            "follow, and one of the others may decay more slowly, or grow. Check it on a coarser mesh.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     return Stability(rate, is_negative(rate, spectrum.pencil), spectrum.critical_scale(tol), system)

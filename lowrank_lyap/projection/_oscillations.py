@@ -1,0 +1,68 @@
+"""Lightly damped modes of high frequency, which no solve with a real pole singles out.
+
+Cayley transforms on a ladder of poles damp every mode near the negative real axis, and leave those near the
+imaginary one. A random vector has a share of each mode, so what survives of it shows them all.
+"""
+
+import math
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg._blocks import combine, inner, join, random_vectors, scaled
+from lowrank_lyap.linalg._compress import descending_eigh
+from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.projection._growth import RATIO, Growth
+
+_WIDTHS = (4, 24, 96)  # of the random block; the next is tried if the survivors fill one
+_TRANSFORMS = 10  # with each pole; together they damp a real eigenvalue between two poles by 3e-6
+_SURVIVING = 0.02  # what is left of a share of about 1
+
+
+def add_oscillations(growth: Growth, *, both_sides: bool = False) -> bool:
+    """Add these modes to the basis. False if they are too many to be sure of all.
+
+    With `both_sides` their left eigenvectors come too, which tell how a source of full rank excites them.
+    """
+    pencil = growth.pencil
+    if pencil.symmetric:
+        return True
+    U, complete = _survivors(growth, pencil)
+    if len(U):
+        _add(growth, pencil, U)
+        if both_sides:
+            _add(growth, pencil.T, _survivors(growth, pencil.T)[0])
+    return complete
+
+
+def _add(growth: Growth, side: Pencil, U: VectorArray) -> None:
+    U = _filter(growth, side, U)
+    # Of a badly scaled mode, such as a fast spring's, only one direction survives. A solve gives the other.
+    for block in (U, side.solve(growth.pole + growth.scale, side.E.apply(U))):
+        growth.basis.extend(block if side is growth.pencil or side.coercive else side.E.apply(block))
+
+
+def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:
+    rng, U = growth.rng, pencil.space.empty()
+    for width in _WIDTHS:
+        U = join([U, _filter(growth, pencil, random_vectors(pencil.space, width - len(U), rng))])
+        values, vectors = descending_eigh(inner([U], U))
+        count = np.count_nonzero(values > max(_SURVIVING**2, 1e-15 * values[0]))
+        if complete := bool(count <= width - max(2, width // 6)):
+            break
+    return combine([U], vectors[:, :count] / np.sqrt(values[:count])), complete
+
+
+def _filter(growth: Growth, pencil: Pencil, U: VectorArray) -> VectorArray:
+    """The transforms commute, so one more factorization at a time is enough."""
+    for rung in range(1 + max(0, math.ceil(math.log(growth.pencil.fastest / growth.scale / 3, RATIO)))):
+        distance = growth.scale * RATIO**rung
+        pole = growth.pole + distance
+        in_use = pencil.is_factored(pole)
+        for _ in range(_TRANSFORMS):
+            change = scaled(pencil.solve(pole, pencil.E.apply(U)), -2 * distance)
+            change += U
+            U = change
+        if not in_use:
+            pencil.forget(pole)
+    return U
