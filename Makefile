@@ -27,7 +27,7 @@ docs: $(VENV)/.with-docs
 
 bench: $(VENV)/.with-test
 	mkdir -p benchmarks/results
-	$(BIN)/pytest benchmarks --benchmark-json benchmarks/results/latest.json $(ARGS)
+	$(BIN)/pytest benchmarks -rs --benchmark-json benchmarks/results/latest.json $(ARGS)
 
 # scikit-sparse is compiled against SuiteSparse: 0.5 needs its version 7, and 0.4 serves the older ones.
 $(VENV)/.installed: pyproject.toml

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import os
 import subprocess
@@ -14,6 +15,8 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
+    if not importlib.util.find_spec("sksparse"):
+        pytest.exit("The benchmarks need CHOLMOD. docs/installation.md tells how to get it.", returncode=2)
     for item in items:
         if "large" in item.keywords and not config.getoption("--large"):
             item.add_marker(pytest.mark.skip(reason="needs --large"))

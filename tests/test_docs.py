@@ -56,6 +56,11 @@ def test_every_example_is_run():
     assert {path.stem for path in EXAMPLES.glob("*.py")} == {*CHECKS, "dask_sweep", "distributed_cube"}
 
 
+def test_every_example_is_in_the_manual():
+    included = re.findall(r'(?m)^--8<-- "examples/(.*)"$', (ROOT / "docs" / "examples.md").read_text("utf-8"))
+    assert set(included) == {path.name for path in EXAMPLES.glob("*.py")}
+
+
 @pytest.mark.slow
 def test_dask_sweep():
     if not os.environ.get("LOWRANK_LYAP_REQUIRE_EXTRAS"):

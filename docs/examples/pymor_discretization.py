@@ -1,10 +1,12 @@
 """The operators of pyMOR's own discretizer, with noise added."""
 
 from pymor.analyticalproblems.thermalblock import thermal_block_problem
+from pymor.core.logger import set_log_levels
 from pymor.discretizers.builtin import discretize_stationary_cg
 
 import lowrank_lyap as ll
 
+set_log_levels({"pymor": "WARN"})
 model, _ = discretize_stationary_cg(thermal_block_problem((2, 2)), diameter=1 / 8)
 stiffness = model.operator.assemble(model.parameters.parse([0.1, 0.2, 0.5, 1.0]))
 

@@ -14,7 +14,7 @@ from lowrank_lyap.model._system import System, as_system
 
 def as_side(system: System, B: Any, name: str = "B") -> Side:
     """A system with its checked right-hand side."""
-    vectors = as_vectors(B, as_system(system).A.source, name)
+    vectors = as_vectors(B, system.A.source, name)
     return Side(system, vectors if factored(vectors, name) else vectors.empty())
 
 
@@ -72,7 +72,7 @@ def solve_lyapunov(system: System, B: Any, *, tol: float = 1e-10) -> Solution:
     ConvergenceError
         If `tol` is below what rounding allows, or the solution is not of low rank.
     """
-    return _solve_symmetric(as_side(system, B), as_tolerance(tol), system)
+    return _solve_symmetric(as_side(as_system(system), B), as_tolerance(tol), system)
 
 
 def solve_stein(system: System, B: Any, *, tol: float = 1e-10) -> Solution:
@@ -82,7 +82,7 @@ def solve_stein(system: System, B: Any, *, tol: float = 1e-10) -> Solution:
 
     The arguments and errors are those of `solve_lyapunov`, with stability in the sense of discrete time.
     """
-    side, tol = as_side(system, B), as_tolerance(tol)
+    side, tol = as_side(as_system(system, continuous=False), B), as_tolerance(tol)
     with continuous_twin(system) as twin:
         return _solve_symmetric(Side(twin, side.B), tol, system)
 

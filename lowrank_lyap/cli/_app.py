@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for command in (demo, paper, info, solve, reduce):
         # The examples come from the docstring, whose parser would drop them.
         text = inspect.cleandoc(command.__doc__ or "").split("\nParameters\n")[0]
-        app.command(command, help_epilogue=text.partition("\n\n")[2])
+        app.command(command, help_epilogue="".join(text.partition("Examples")[1:]))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say("warning", message)

@@ -30,10 +30,12 @@ def demo(
 ) -> None:
     """Solve a heated plate with 16 noise modes and two sensors, and draw the result.
 
+    The printed phi is the expected cost of the initial value sin(pi x) sin(pi y).
+
     Examples
     --------
         lowrank-lyap demo --cells 1024
-        lowrank-lyap demo --mesh bracket.msh --tol 1e-8
+        lowrank-lyap demo --mesh docs/examples/bracket.msh --tol 1e-8
 
     Parameters
     ----------
@@ -86,9 +88,10 @@ def _draw(space: fem.Space, solution: Solution, path: Path) -> None:
 
     figure = Figure(figsize=(9.5, 4), layout="constrained")
     axes = figure.subplot_mosaic([["0", "1", "2", "decay"], ["3", "4", "5", "decay"]], width_ratios=[1, 1, 1, 1.9])
+    where = ", middle plane" if space.dim == 3 else ""
     for index in range(6):
         ax = axes[str(index)]
-        ax.set(xticks=[], yticks=[], visible=index < solution.rank, title=f"mode {index + 1}")
+        ax.set(xticks=[], yticks=[], visible=index < solution.rank, title=f"mode {index + 1}{where}")
         if index < solution.rank:
             mode = solution.Z[:, index]
             plot_field(space, mode * np.sign(mode[np.abs(mode).argmax()]), ax)

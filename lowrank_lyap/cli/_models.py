@@ -54,7 +54,7 @@ def solve(
     noise: _Noise = None,
     json: _Json = False,
 ) -> None:
-    """Compute a Gramian of a model and save its low-rank factor.
+    """Save the low-rank factor of a Gramian, in discrete time if the model has a sampling time.
 
     Examples
     --------
@@ -120,6 +120,8 @@ def reduce(
         Use the Gramians up to this time.
     """
     check_output(output, (".mat", ".npz"), model)
+    if (order is None) == (tol is None):
+        raise InputError("Pass either --order or --tol.")
     reduction = balanced_truncation(read_model(model, noise=noise), order=order, tol=tol, T=time)
     write_model(output, reduction.model)
     facts = {name: getattr(reduction, name) for name in ("order", "error_bound", "error_norm")}

@@ -37,6 +37,8 @@ def paper(
 ) -> None:
     """Redraw the figures of Andersson, Lang, Petersson and Schroer, and write their numbers as CSV.
 
+    The printed reference is the cost on the finest mesh, against which the errors are taken.
+
     Examples
     --------
         lowrank-lyap paper

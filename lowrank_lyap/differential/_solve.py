@@ -13,7 +13,7 @@ from lowrank_lyap.linalg._inputs import as_choice, as_tolerance
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._archive import FilePath
 from lowrank_lyap.model._checkpoint import Checkpoint
-from lowrank_lyap.model._observation import as_square
+from lowrank_lyap.model._observation import as_cost
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.model._system import System, as_system
 from lowrank_lyap.projection._instability import require_short_step
@@ -72,8 +72,7 @@ def solve_differential(
     steps = as_steps(steps)
     problem = Problem(
         system.T,
-        as_square(running, pencil, "running"),
-        as_square(terminal, pencil, "terminal"),
+        *as_cost(running, terminal, pencil),
         as_times(times, T, steps),
         steps,
         as_tolerance(tol),

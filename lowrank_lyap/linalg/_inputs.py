@@ -60,6 +60,8 @@ def as_vectors(value: Any, space: VectorSpace, name: str, *, rows: bool = False)
     """The columns of a matrix, or its `rows`, as vectors in `space`."""
     if hasattr(value, "apply_adjoint"):  # a pyMOR operator
         far, near = (value.range, value.source) if rows else (value.source, value.range)
+        if near != space and far == space:
+            raise InputError(f"{name} maps the wrong way for the {space.dim} unknowns. Its transpose, .H, would fit.")
         if near != space or value.parametric or not value.linear:
             raise InputError(
                 f"{name} must be a linear operator without parameters whose "

@@ -66,6 +66,8 @@ class Archive:
 
     def __init__(self, file: zipfile.ZipFile, path: FilePath, kind: str) -> None:
         self._file, self._path = file, path
+        if "B.npy" in file.namelist() or "B_data.npy" in file.namelist():
+            raise InputError(f"{path} holds a model, not a saved {kind}. Read it with read_model.")
         with file.open("header.npy") as member:
             shape, _, dtype = npy_header(member)
             self.header: dict[str, Any] = json.loads(np.frombuffer(member.read(), dtype).reshape(shape).item())

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
+from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._basis import Frame
 from lowrank_lyap.linalg._blocks import combine, inner, norms, random_vectors
@@ -170,3 +171,10 @@ def as_square(observation: Any, pencil: Pencil, name: str) -> Square | None:
         probe = random_vectors(pencil.space, 1, np.random.default_rng(0))
         return Unfactored(W) if W.apply(probe).sup_norm().any() else None
     return factored(as_vectors(observation, pencil.space, name, rows=True), name)
+
+
+def as_cost(running: Any, terminal: Any, pencil: Pencil) -> tuple[Square | None, Square | None]:
+    """The Gram matrices of the two observations of a cost."""
+    if running is None and terminal is None:
+        warn("Neither running nor terminal is given, so the cost is 0. Pass what is observed as one of them.")
+    return as_square(running, pencil, "running"), as_square(terminal, pencil, "terminal")

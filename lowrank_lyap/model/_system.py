@@ -2,6 +2,7 @@
 
 import copy
 from functools import cached_property
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import as_vectors
 from lowrank_lyap.linalg._operators import MatrixOperator, as_operator
@@ -36,6 +38,8 @@ class System:
     noise : sequence of matrices, optional
         The $N_k$, or the `noise` of another system.
     """
+
+    _sampling_time = 0.0  # that of the model that it came from
 
     def __init__(self, A: Any, E: Any = None, noise: Any = ()) -> None:
         A = as_operator(A, "A")
@@ -86,19 +90,26 @@ class System:
         Parameters
         ----------
         model : LTIModel, LinearStochasticModel or BilinearModel
-            For a discrete-time model, the result is the system that `solve_stein` takes.
+            For a discrete-time model, the result is the system that `solve_stein` takes. The other solvers are
+            for continuous time, and warn if they get it.
         """
         if not isinstance(model, LTIModel | LinearStochasticModel | BilinearModel):
+            remedy = "Many other models convert with .to_lti()."
+            if isinstance(model, System | str | PathLike):
+                remedy = "Make one with system.to_model(B, C) or read_model(path)."
             raise InputError(
-                "model must be pyMOR's LTIModel, LinearStochasticModel or BilinearModel, not "
-                f"{type(model).__name__}. Many other models convert with .to_lti()."
+                f"model must be pyMOR's LTIModel, LinearStochasticModel or BilinearModel, not {type(model).__name__}. "
+                + remedy
             )
-        return cls(model.A, model.E, getattr(model, "As", None) or getattr(model, "N", ()))
+        system = cls(model.A, model.E, getattr(model, "As", None) or getattr(model, "N", ()))
+        system._sampling_time = model.sampling_time
+        return system
 
     def to_model(self, B: Any, C: Any) -> LTIModel | LinearStochasticModel:
         r"""The pyMOR model $E \, dx = (A x + B u) \, dt + \sum_k N_k x \, dW_k$, $y = C x$.
 
-        It is an `LTIModel` without noise, and a `LinearStochasticModel` with it.
+        It is an `LTIModel` without noise, and a `LinearStochasticModel` with it. A system from a discrete-time
+        model keeps its sampling time.
 
         Parameters
         ----------
@@ -115,7 +126,8 @@ class System:
             NumpyMatrixOperator(M.matrix.copy()) if isinstance(M, MatrixOperator) else M
             for M in (self.A, self.E, *self.noise)
         )
-        return LinearStochasticModel(A, tuple(noise), B, C, E=E) if noise else LTIModel(A, B, C, E=E)
+        common = {"E": E, "sampling_time": self._sampling_time}
+        return LinearStochasticModel(A, tuple(noise), B, C, **common) if noise else LTIModel(A, B, C, **common)
 
     def __repr__(self) -> str:
         kind = "symmetric" if self._pencil.symmetric and self.noise.symmetric else "nonsymmetric"
@@ -149,11 +161,16 @@ def _as_noise(noise: Any, A: Operator) -> Noise:
     return Modes([as_operator(N, f"noise[{k}]", A.source) for k, N in enumerate(matrices)])
 
 
-def as_system(value: Any, name: str = "system") -> System:
-    """`value`, if it is a system."""
+def as_system(value: Any, name: str = "system", *, continuous: bool = True) -> System:
+    """`value`, if it is a system. `continuous` says that the caller takes its time to be so."""
     if not isinstance(value, System):
         raise InputError(
             f"{name} must be a System, not {type(value).__name__}. Build one with System(A, E, noise) or "
             "System.from_model(model)."
+        )
+    if continuous and value._sampling_time:
+        warn(
+            f"{name} comes from a discrete-time model, but this call takes its matrices to be in continuous time. "
+            "solve_stein gives its Gramians, and raises if it is unstable."
         )
     return value

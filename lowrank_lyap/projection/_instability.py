@@ -37,7 +37,7 @@ def require_short_step(pencil: Pencil, tau: float) -> None:
 def too_long_step(pencil: Pencil, tau: float, rate: float) -> UnstableSystemError:
     """The error for a growth `rate` of ``2 / tau`` or more."""
     return UnstableSystemError(
-        f"The system is unstable, with a mean-square rate of about {rate:.2g}: steps of length {tau:.2g} cannot "
+        f"The system is unstable, with a mean-square rate of roughly {rate:.1g}: steps of length {tau:.2g} cannot "
         f"follow that. {sign_hint(pencil)} If the growth is meant, take more steps.",
         rate,
     )

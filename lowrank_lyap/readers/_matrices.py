@@ -1,12 +1,12 @@
 """From the variables of a file to the checked matrices A, B, C, D and E."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix
 from lowrank_lyap.readers._variables import Variable, Variables, require_room
@@ -35,6 +35,8 @@ def find(variables: Variables, letter: str) -> Variable | None:
 def system_matrices(variables: Variables, path: Path) -> dict[str, Any]:
     """A, B, C, D and E by their letters, with None for a zero D and for an identity E."""
     found = {letter: variable for letter in "ABCDE" if (variable := find(variables, letter))}
+    if not found and {"header", "Z"} <= variables.keys():
+        raise InputError(f"{path} is a saved solution, not a model. Read it with lowrank_lyap.load.")
     if missing := [letter for letter in "AB" if letter not in found]:
         raise InputError(
             f"{path} has no {' and no '.join(missing)}; it holds {listing(variables)}. "
@@ -58,8 +60,7 @@ def system_matrices(variables: Variables, path: Path) -> dict[str, Any]:
     if "D" in values and not is_empty(values["D"]) and number(values["D"]) != 0:
         D = _dense_if_thin(fitted(values["D"], str(found["D"]), C.shape[0], B.shape[1]))
     if "E" not in found and "M" in variables and _shape(variables["M"]) == (n, n):
-        message = f"{variables['M']} is ignored and E is the identity. If it is the mass matrix, name it E."
-        warnings.warn(message, stacklevel=3)
+        warn(f"{variables['M']} is ignored and E is the identity. If it is the mass matrix, name it E.")
     return {"A": A, "B": _dense_if_thin(B), "C": _dense_if_thin(C) if "C" in values else C, "D": D, "E": E}
 
 
@@ -122,7 +123,7 @@ def _drop_scratch(values: dict[str, Any], found: Variables, variables: Variables
         if number(value) is not None or (ones and np.all(value == 1)):
             del values[letter]
         if letter == "D" and inputs == 1 and number(value):
-            warnings.warn(f"{found['D']} is ignored. If it is the feedthrough, name it D.", stacklevel=4)
+            warn(f"{found['D']} is ignored. If it is the feedthrough, name it D.")
 
 
 def _shape(variable: Variable) -> tuple[int, ...]:

@@ -64,8 +64,8 @@ def _least_order(bound: Callable[[int], float], top: int, tol: float) -> tuple[i
     if high > top:
         best = min(known, key=known.__getitem__)
         raise ConvergenceError(
-            f"No order reaches tol={tol:g}: the best is {known[best]:.2e}, at order {best}, where the accuracy of "
-            "the Gramians ends. Raise tol, which is absolute, or pass order."
+            f"No order reaches tol={tol:g}: the best is {1.005 * known[best]:.2e}, at order {best}, where the "
+            "accuracy of the Gramians ends. Raise tol, which is absolute, or pass order."
         )
     return high, known[high]
 

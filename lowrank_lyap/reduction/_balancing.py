@@ -39,8 +39,8 @@ class Balancing:
     """
 
     def __init__(self, model: Model, T: float | None, units: np.ndarray | None = None) -> None:
-        self.model, self.units, self.discrete = model, units, model.sampling_time > 0
         system = self.original = System.from_model(model)
+        self.model, self.units, self.discrete = model, units, model.sampling_time > 0
         space = system.A.source
         self.B, self.C = as_vectors(model.B, space, "B"), as_vectors(model.C, space, "C", rows=True)
         self._ports = self.B, self.C

@@ -15,7 +15,7 @@ from lowrank_lyap.linalg._compress import symmetric_norm
 from lowrank_lyap.linalg._inputs import as_choice, as_tolerance, as_vectors
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._noise import Modes
-from lowrank_lyap.model._observation import Square, as_square, factored
+from lowrank_lyap.model._observation import Square, as_cost, factored
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.model._system import System, as_system
 from lowrank_lyap.projection._evolve import Evolution
@@ -97,7 +97,7 @@ def functional(
     """
     problem = _forward(system, x0, T, steps, tol)
     sampled = as_choice(scheme, "scheme", ("lyapunov", "spde")) == "spde"
-    R, G = as_square(running, problem.pencil, "running"), as_square(terminal, problem.pencil, "terminal")
+    R, G = as_cost(running, terminal, problem.pencil)
     if not (problem.initial and (R or G)):
         return 0.0
     cost = _Cost(problem, problem.initial, R, G, sampled)

@@ -1,7 +1,6 @@
 """Monte Carlo estimates of the cost."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,12 @@ from pymor.vectorarrays.interface import VectorArray
 
 from fem._checks import whole_number
 from fem._memory import require_memory
+from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
 from lowrank_lyap.linalg._compress import square_root, symmetric_norm
 from lowrank_lyap.linalg._ranks import progress
 from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._observation import Square, as_square
+from lowrank_lyap.model._observation import Square, as_cost
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.model._system import System, as_system
 from lowrank_lyap.projection._spectrum import Spectrum
@@ -68,8 +68,7 @@ class PathCost:
     ) -> "PathCost":
         """From what a user passed."""
         x, pencil = as_state(x0, system), system._pencil
-        squares = as_square(running, pencil, "running"), as_square(terminal, pencil, "terminal")
-        return cls(Scheme.checked(system, T, steps), x, *squares, seed)
+        return cls(Scheme.checked(system, T, steps), x, *as_cost(running, terminal, pencil), seed)
 
     def __call__(self, batch: range) -> np.ndarray:
         """Two rows: the cost of each sample, and ``|x_N|^2``."""
@@ -103,13 +102,12 @@ class PathCost:
         # square shows a longer tail than the samples do, unless the initial value lacks the slowest mode.
         spread = max(logarithms.var(), min(2 * (rate - typical) * T, 4 * logarithms.var()))
         if spread > math.log(len(squares)) and (self.terminal or (self.running and rate > 0)):
-            warnings.warn(
+            warn(
                 f"This Monte Carlo estimate cannot be trusted, nor can its standard error. The mean square "
                 f"{'grows' if rate > 0 else 'decays'} at the rate {rate:.3g} while typical paths "
                 f"{'grow' if typical > 0 else 'decay'} at the rate {typical:.3g}, so the mean comes from paths "
                 f"too rare for {len(squares):,} samples. Use functional(..., scheme='spde'), which needs none.",
                 MonteCarloWarning,
-                stacklevel=4,
             )
 
 
@@ -194,7 +192,7 @@ def monte_carlo_operator(
     pencil, size = as_system(system)._pencil, system.size
     scheme, samples = Scheme.checked(system, T, steps), whole_number(samples, "samples", least=2)
     require_memory(150.0 * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
-    R, G = as_square(running, pencil, "running"), as_square(terminal, pencil, "terminal")
+    R, G = as_cost(running, terminal, pencil)
     entropy, total, squares = as_seed(seed, system), np.zeros((size, size)), np.zeros((size, size))
     start = pencil.solve(math.inf, pencil.space.from_numpy(np.eye(size)))
     for batch in scheme.batches(samples, max(1, 2**16 // size**2)):

@@ -1,11 +1,11 @@
 """Mean-square and almost-sure stability."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fem._checks import whole_number
+from lowrank_lyap._warn import warn
 from lowrank_lyap.linalg._blocks import random_vectors
 from lowrank_lyap.linalg._inputs import as_tolerance
 from lowrank_lyap.linalg._threads import serial_blas
@@ -82,10 +82,9 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
     spectrum, tol = Spectrum(as_system(system)), as_tolerance(tol)
     rate = spectrum.rate(tol)
     if not (spectrum.complete or spectrum.growth.basis.whole):
-        warnings.warn(
+        warn(
             f"The rate {rate:.4g} may be too low: the system has more lightly damped modes than the search can "
             "follow, and one of the others may decay more slowly, or grow. Check it on a coarser mesh.",
             RuntimeWarning,
-            stacklevel=3,
         )
     return Stability(rate, is_negative(rate, spectrum.pencil), spectrum.critical_scale(tol), system)

@@ -66,7 +66,7 @@ def test_reduce(run):
         ("solve model.mat -o kept.npz --time 0", 2, "--time"),
         ("solve model.mat -o nowhere/out.npz", 2, "folder"),
         ("solve model.mat", 2, "--output"),
-        ("reduce model.mat -o kept.npz", 2, "order or tol"),
+        ("reduce model.mat -o kept.npz", 2, "--order or --tol"),
         ("reduce model.mat -o kept.npz --order 50", 2, "Hankel"),
         ("reduce model.mat -o model.mat --order 2", 2, "input file"),
         ("reduce model.mat -o out.txt --order 2", 2, ".mat"),

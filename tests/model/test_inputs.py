@@ -1,9 +1,12 @@
 import copy
 import pickle
+import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 
@@ -140,7 +143,7 @@ MISTAKES = [
     (lambda: differential(times=[2]), "between 0 and T"),
     (lambda: differential().functional([1, 2]), "x has shape"),
     (lambda: ll.functional(ll.System(A), np.eye(3), T=1, steps=1), "one vector"),
-    (lambda: ll.monte_carlo(ll.System(A), B, T=1, steps=1, samples=1), "samples"),
+    (lambda: ll.monte_carlo(ll.System(A), B, running=B, T=1, steps=1, samples=1), "samples"),
     (lambda: ll.sample_paths(ll.System(A), B, T=1, steps=10**9, samples=10**6), "GB of memory"),
 ]
 
@@ -161,3 +164,39 @@ def test_systems_solutions_and_errors_pickle(velocity):
     assert error.solution.functional(C[0]) == solution.functional(C[0])
     assert copy.deepcopy(ll.IDENTITY) is ll.IDENTITY
     np.testing.assert_array_equal(full(system.T.T.A), full(system.A))
+
+
+@pytest.mark.parametrize("solver", [ll.functional, partial(ll.monte_carlo, samples=2)])
+def test_a_cost_without_an_observation_warns(solver):
+    system = ll.System([[-1.0]])
+    with pytest.warns(UserWarning, match="Neither running nor terminal") as caught:
+        solver(system, [1], T=1, steps=2)
+        assert ll.solve_differential(system, T=1, steps=2).rank == 0
+    assert [warning.filename for warning in caught] == [__file__] * 2
+
+
+def test_a_system_remembers_discrete_time():
+    model = LTIModel.from_matrices(np.array([[-0.5]]), np.ones((1, 1)), np.ones((1, 1)), sampling_time=0.1)
+    system = ll.System.from_model(model)
+    with warnings.catch_warnings(action="error"):
+        assert ll.solve_stein(system.T, [1]).functional([1]) == pytest.approx(4 / 3)
+        assert ll.balanced_truncation(system.to_model([1], [1]), order=1).model.sampling_time == 0.1
+    for call in (ll.stability, lambda system: ll.solve_lyapunov(system.T, [1])):
+        with pytest.warns(UserWarning, match="discrete-time model"):
+            call(system)
+
+
+def test_things_that_are_easily_mixed_up(tmp_path):
+    system = ll.System(-np.eye(3))
+    model = system.to_model(np.ones(3), np.ones(3))
+    ll.write_model(tmp_path / "model.npz", model)
+    ll.solve_lyapunov(system, model.B).save(tmp_path / "solution.npz")
+    for call, hint in [
+        (lambda: ll.balanced_truncation(system, order=1), "to_model"),
+        (lambda: ll.balanced_truncation("plant.mat", order=1), "read_model"),
+        (lambda: ll.solve_lyapunov(system.T, model.C), r"\.H, would fit"),
+        (lambda: ll.load(tmp_path / "model.npz"), "with read_model"),
+        (lambda: ll.read_model(tmp_path / "solution.npz"), "lowrank_lyap.load"),
+    ]:
+        with pytest.raises(ll.InputError, match=hint):
+            call()

@@ -44,6 +44,7 @@ def test_a_seed_fixes_the_result_however_samples_are_split():
     assert ll.monte_carlo(**arguments | {"seed": 8}).mean != expected.mean
 
 
+@pytest.mark.filterwarnings("ignore::lowrank_lyap.MonteCarloWarning")
 def test_paths_and_the_estimate_for_all_initial_values_share_the_random_numbers():
     system, (x0, c) = random_system(6), np.random.default_rng(0).standard_normal((2, 6))
     arguments = {"T": 1, "steps": 5, "samples": 40, "seed": 3}
