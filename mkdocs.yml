@@ -22,6 +22,8 @@ nav:
 exclude_docs: |
   /mathml.py
   __pycache__/
+extra_css:
+  - style.css
 hooks:
   - docs/mathml.py
 plugins:
@@ -33,6 +35,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warnings: false}
+            merge_init_into_class: true
             show_source: false
             show_bases: false
             show_root_heading: true

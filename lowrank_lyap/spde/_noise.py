@@ -46,6 +46,7 @@ class ModalNoise(FieldNoise):
     functions : sequence of callables or numbers, or fem.KarhunenLoeve
         The modes $g_k$, which take `x` of shape ``(dim, ...)``.
     sigma : float
+        The strength of the noise.
     """
 
     def __init__(self, functions: Iterable[Callable[..., Any] | float], sigma: float = 1.0) -> None:
@@ -69,6 +70,7 @@ class ColoredNoise(FieldNoise):
     kernel : callable
         The covariance $q(x, y)$, such as a `fem.MaternKernel`.
     sigma : float
+        The strength of the noise.
     tol : float
         The share of the variance that the expansion may drop. It defines the system, and is not part of any
         solver's error estimate.
@@ -91,6 +93,7 @@ class WhiteNoise(FieldNoise):
     Parameters
     ----------
     sigma : float
+        The strength of the noise.
     """
 
     def __init__(self, sigma: float = 1.0) -> None:
