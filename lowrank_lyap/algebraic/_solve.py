@@ -60,7 +60,9 @@ def solve_lyapunov(system: System, B: Any, *, tol: float = 1e-10) -> Solution:
     Parameters
     ----------
     system : System
+        The matrices $A$, $E$ and $N_k$.
     B : (n, m) matrix
+        The inputs, one a column.
     tol : float
         The spectral norm of the residual over that of $B B^\top$. The result has the fewest columns that meet
         it, and its `error_estimate` is its true residual.

@@ -43,6 +43,7 @@ def solve_differential(
     Parameters
     ----------
     system : System
+        The matrices $A$, $E$ and $N_k$.
     T : float
         The time horizon.
     steps : int or None

@@ -114,7 +114,9 @@ class System:
         Parameters
         ----------
         B : (n, m) matrix
+            The inputs, one a column.
         C : (p, n) matrix
+            The outputs, one a row.
         """
         space = self._pencil.space
         B, C = as_vectors(B, space, "B"), as_vectors(C, space, "C", rows=True)

@@ -30,9 +30,9 @@ def read_model(
     path : str or path-like
         A MATLAB file of any version, a NumPy ``.npz`` archive, or a set of Matrix Market files
         (``name.A``, ``name_A.mtx`` or ``A.mtx``, ...) given by its stem, its folder or any member.
-    noise : {"stochastic", "bilinear"}, optional
-        Whether the noise terms are ``N_k x dW_k`` or ``N_k x u_k``. Required for a file with noise terms,
-        unless `write_model` wrote it.
+    noise : str, optional
+        "stochastic" if the noise terms are ``N_k x dW_k``, or "bilinear" for ``N_k x u_k``. Required for a
+        file with noise terms, unless `write_model` wrote it.
 
     Returns
     -------

@@ -44,13 +44,14 @@ def second_moment(
     $$K P_n K^\top = E P_{n-1} E^\top + \tau \sum_k N_k P_{n-1} N_k^\top, \quad P_0 = x_0 x_0^\top$$
 
     The result's `variance` and `diagonal` are the variance and the mean square of each unknown.
+    `T`, `steps`, `method` and `tol` are as in `solve_differential`.
 
     Parameters
     ----------
     system : System
+        The matrices $A$, $E$ and $N_k$.
     x0 : (n,) array
-    T, steps, method, tol
-        As in `solve_differential`.
+        The initial value.
     """
     problem = _forward(system, x0, T, steps, tol)
     solution = solve_problem(problem, method)
@@ -81,13 +82,14 @@ def functional(
     r"""The cost $\Phi(x_0) = \mathbb{E} [\int_0^T |R X(t)|^2 dt + |G X(T)|^2]$ of one initial value.
 
     It runs forward from $x_0 x_0^\top$, where the rank is low whatever is observed, `IDENTITY` included.
+    `T`, `steps`, `running` and `terminal` are as in `solve_differential`.
 
     Parameters
     ----------
     system : System
+        The matrices $A$, $E$ and $N_k$.
     x0 : (n,) array
-    T, steps, running, terminal
-        As in `solve_differential`.
+        The initial value.
     scheme : {"lyapunov", "spde"}
         "lyapunov" gives $x_0^\top E^\top L_N E x_0$, as `solve_differential` does. "spde" gives
         $\mathrm{tr}(G_h P_N) + \tau \sum_{n<N} \mathrm{tr}(R_h P_n)$, which `monte_carlo` estimates. They

@@ -141,13 +141,14 @@ def monte_carlo(
     $$\Phi \approx \frac{1}{M} \sum_{j=1}^M \Big( |G x_N^{(j)}|^2 + \tau \sum_{n<N} |R x_n^{(j)}|^2 \Big)$$
 
     Its expectation is ``functional(..., scheme="spde")``.
+    `T`, `steps`, `running` and `terminal` are as in `solve_differential`.
 
     Parameters
     ----------
     system : System
+        The matrices $A$, $E$ and $N_k$.
     x0 : (n,) array
-    T, steps, running, terminal
-        As in `solve_differential`.
+        The initial value.
     samples : int
         $M$, at least 2.
     seed : int, optional

@@ -69,12 +69,12 @@ def multilevel_monte_carlo(
     level, and white noise nested meshes. For a kernel, pass one `fem.karhunen_loeve` to `ModalNoise`:
     expansions on separate meshes differ in their signs, and would couple poorly.
 
+    `T`, `seed` and `executor` are as in `monte_carlo`.
+
     Parameters
     ----------
     levels : sequence of Level
         Coarse to fine. The `steps` of each are a multiple of those before.
-    T, seed, executor
-        As in `monte_carlo`.
 
     Returns
     -------

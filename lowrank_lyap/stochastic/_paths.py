@@ -120,10 +120,15 @@ def sample_paths(
     Parameters
     ----------
     system : System
+        The matrices $A$, $E$ and $N_k$.
     x0 : (n,) array
+        The initial value.
     T : float
+        The final time.
     steps, samples : int
+        The numbers of steps and of paths.
     seed : int, optional
+        It fixes every path.
     times : sequence of float, optional
         Keep only these multiples of the step, ascending, and `T`. By default every step from 0 to `T`.
     forcing : callable, optional

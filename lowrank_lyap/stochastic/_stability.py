@@ -71,6 +71,7 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
     Parameters
     ----------
     system : System
+        The matrices $A$, $E$ and $N_k$.
     tol : float
         The error of the critical scale, relative, and of the rate, relative to the rates of drift and noise.
 
