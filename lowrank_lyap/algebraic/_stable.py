@@ -5,7 +5,7 @@ import numpy as np
 from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
 from lowrank_lyap.model._system import System
 from lowrank_lyap.projection._instability import sign_hint
-from lowrank_lyap.projection._spectrum import Spectrum, is_negative
+from lowrank_lyap.projection._spectrum import Spectrum, in_even_units, is_negative
 
 
 def require_stable(system: System, eigenvalues: np.ndarray | None = None) -> None:
@@ -18,7 +18,7 @@ def require_stable(system: System, eigenvalues: np.ndarray | None = None) -> Non
     elif not len(system.noise) and pencil.dissipates_beyond(pencil.margin):
         rate = drift = -np.inf
     else:
-        spectrum = Spectrum(system)
+        spectrum = Spectrum(in_even_units(system))
         try:
             rate = spectrum.rate(1e-2)
             if abs(rate) < 0.1 * abs(spectrum.drift_rate):

@@ -13,7 +13,7 @@ from lowrank_lyap.projection._amplification import growing_modes
 from lowrank_lyap.projection._evolve import Evolution
 from lowrank_lyap.projection._growth import SMALL, Growth
 from lowrank_lyap.projection._instability import pole_above, require_short_step, too_long_step
-from lowrank_lyap.projection._oscillations import add_oscillations
+from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
 from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import SmallSystem
 from lowrank_lyap.projection._spectrum import needs_all_modes
@@ -40,7 +40,10 @@ def start_growth(problem: Problem, *, resumed: bool = False) -> Growth:
     if system.noise.rough:
         growth.explore(24, sweeps=7)
     if problem.initial and problem.initial.factor:
-        growth.basis.extend(pencil.solve(math.inf, problem.initial.factor))
+        x = pencil.solve(math.inf, problem.initial.factor)
+        growth.basis.extend(x)
+        if (problem.steps or math.inf) > 64:  # fewer damp whatever the first poles do not reach
+            add_oscillations_of(growth, x)
     for square in filter(None, (problem.source, problem.initial)):
         if square.factor:
             growth.start(square.factor)

@@ -10,6 +10,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._blocks import inner
 from lowrank_lyap.linalg._inputs import as_vectors
@@ -107,8 +108,16 @@ class Solution:
 
     @property
     def variance(self) -> np.ndarray | None:
-        r"""$\mathbb{E}\,x_i^2 - (\mathbb{E}\,x_i)^2$ for a result of `second_moment`, else None."""
-        return None if self._variance is None else self._variance.to_numpy()[:, 0]
+        r"""$\mathbb{E}\,x_i^2 - (\mathbb{E}\,x_i)^2$ for a result of `second_moment`, else None.
+
+        Its error is that of the mean square, so weak noise needs a small `tol`. Beyond about 1% it warns.
+        """
+        if self._variance is None:
+            return None
+        variance = self._variance.to_numpy()[:, 0]
+        if 0 < variance.max() < 100 * (error := self.error_estimate * self.diagonal.max()):
+            warn(f"The variance is at most {variance.max():.1e}, with an error of about {error:.0e}. Lower tol.")
+        return variance
 
     @property
     def times(self) -> tuple[float, ...]:

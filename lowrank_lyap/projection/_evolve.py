@@ -58,6 +58,7 @@ class Evolution:
                 outer = max(accuracy / min(loss, max(1.0, *growth)), min(accuracy, _FINEST))
                 self._run(outer, accuracy / loss / outer)
                 self.error, loss = max(self.error, accuracy), self._loss(growth)
+            self.error += self._blurred_decay()
             self.error += min(1.0, 10 * EPS * (10 + loss) * max(1.0, self._jumps / 3))
 
     def _run(self, accuracy: float, inner: float) -> None:
@@ -91,6 +92,15 @@ class Evolution:
                 loss = max(loss, reach / max(np.abs(Y).max(), 1e-200 * reach))
         return loss
 
+    def _blurred_decay(self) -> float:
+        """The error from rounding ``A``, where a solution has all but vanished: flowed out, rather than decayed."""
+        small, Y = self.small, self.states[-1]
+        if small.diagonal or small.has_noise or not 1e-290 < np.abs(Y).max() < 1e-6 * np.abs(self._Y0).max():
+            return 0.0
+        errors = np.random.default_rng(0).standard_normal(Y.shape) * EPS * np.abs(small.A).max() / math.sqrt(len(Y))
+        power, S = flow_without_noise(small.A + errors, self.F, small.tau, self._times[-1])
+        return min(1.0, 3 * symmetric_norm(power @ self._Y0 @ power.T + S - Y) / symmetric_norm(Y))
+
     def _on_grid(self, time: float) -> float:
         tau = self.small.tau
         return max(1, round(time / tau)) * tau if tau else time
@@ -113,7 +123,7 @@ class Evolution:
         elif times[0] >= end / 8:  # one shift serves times of one size only
             path = self._jump(Y0, times, depth)
             depth += 1
-            if path is None and small.tau and end < _STEPS_AFTER_FAILURE * small.tau:
+            if path is None and small.tau and end < (_STEPS_AFTER_FAILURE + 0.5) * small.tau:
                 path = self._step(Y0, [*samples, *times])
                 self.error += EPS * end / small.tau
         if path is not None:
@@ -122,8 +132,8 @@ class Evolution:
             return [symmetrized(path(time)) for time in times]
         if depth > 12:
             raise ConvergenceError(
-                "The jump over the steps does not settle, as when many modes oscillate thousands of times. Take "
-                "fewer steps, which damp them, or a shorter T."
+                "The jump over the steps does not settle, as when modes oscillate thousands of times, or states "
+                "have very different units. Take at most 20,000 steps, or a shorter T, or rescale the states."
             )
         middle = self._on_grid(end / 2) if times[0] >= end / 8 else max(t for t in times if t < end / 8)
         early = [time for time in times if time < middle or math.isclose(time, middle, rel_tol=1e-13)]

@@ -28,31 +28,70 @@ def jump(
     """
     floor = max(small.drift_rate, 0.0) if forced else small.drift_rate
     shift = small.safe_shift(floor, 15 * (1 + small.tau * floor) / math.sqrt(times[0] * times[-1]))
-    resolvent, ringing = small.drift_resolvent(shift), _Ringing(small, shift, times, accuracy, forced=forced)
-    arnoldi = Arnoldi(start, small.mass) if small.diagonal else Arnoldi(start)
-    previous, changes = np.zeros((len(times), 0)), [1.0, 1.0]
-    for _ in range(_ITERATIONS):
-        # The later vectors count for less, so their solves may be less exact.
-        relaxed = min(1e-3, 0.03 * inner * accuracy / max(*changes[-2:], accuracy))
-        image, solved = small.solve(resolvent, small.mass(arnoldi.newest), relaxed / ringing.sensitivity)
-        if not (solved and np.isfinite(image).all()):
+    for _ in range(2):
+        krylov = _Krylov(small, start, shift, times, forced=forced)
+        try:
+            if not krylov.settle(accuracy, inner):
+                return None
+            doubt = 0.0 if small.self_adjoint else krylov.doubt()
+        except np.linalg.LinAlgError:
             return None
-        growing = arnoldi.advance(image)
-        flow = _coordinates(arnoldi.H, shift, small.tau, forced)
-        current = np.array([flow(time) for time in times])
-        change = max(_distance(current, np.pad(previous, ((0, 0), (0, 1)))), ringing.unseen(arnoldi, current))
-        usable = np.isfinite(current).all() and current.any()
-        previous, changes = current, [*changes, min(1.0, change) if usable else 1.0]
-        certain = len(changes) > 20 and small.self_adjoint and not usable
-        if not growing or certain or max(changes[-2:]) <= max(accuracy, 1e-13):
-            break
-    else:
-        return None
-    if ringing and usable:  # rounding errors turn their phases
-        H = arnoldi.H + EPS * np.abs(arnoldi.H).max() * np.eye(len(arnoldi.H))
-        rounded = _coordinates(H, shift, small.tau, forced)
-        accuracy += _distance(current, np.array([rounded(time) for time in times]))
-    return (lambda time: arnoldi.scale * arnoldi.combine(flow(time))), accuracy
+        if doubt <= max(3 * accuracy, 1e-11):
+            return krylov.path, accuracy + doubt
+        inner *= 0.1 * accuracy / doubt if doubt < 0.1 else 0.0
+    return None
+
+
+class _Krylov:
+    """The iteration with one `shift`, and the coordinates of its path at the `times`."""
+
+    def __init__(
+        self, small: SmallSystem, start: np.ndarray, shift: float, times: list[float], *, forced: bool
+    ) -> None:
+        self.small, self.shift, self.times, self.forced = small, shift, times, forced
+        self.arnoldi = Arnoldi(start, small.mass) if small.diagonal else Arnoldi(start)
+        self._inexact: list[float] = []  # the accuracy of each solve
+
+    def settle(self, accuracy: float, inner: float) -> bool:
+        """Iterate until the path stands still. False if it does not."""
+        small, arnoldi = self.small, self.arnoldi
+        resolvent = small.drift_resolvent(self.shift)
+        ringing = _Ringing(small, self.shift, self.times, accuracy, forced=self.forced)
+        previous, changes = np.zeros((len(self.times), 0)), [1.0, 1.0]
+        for _ in range(_ITERATIONS):
+            # The later vectors count for less, so their solves may be less exact.
+            relaxed = min(1e-3, 0.03 * inner * accuracy / max(*changes[-2:], accuracy)) / ringing.sensitivity
+            image, solved = small.solve(resolvent, small.mass(arnoldi.newest), relaxed)
+            if not (solved and np.isfinite(image).all()):
+                return False
+            self._inexact.append(relaxed)
+            growing = arnoldi.advance(image)
+            self._flow = _coordinates(arnoldi.H, self.shift, small.tau, self.forced)
+            current = self._at_times(self._flow)
+            change = max(_distance(current, np.pad(previous, ((0, 0), (0, 1)))), ringing.unseen(arnoldi, current))
+            usable = np.isfinite(current).all() and current.any()
+            previous, changes = current, [*changes, min(1.0, change) if usable else 1.0]
+            certain = len(changes) > 20 and small.self_adjoint and not usable
+            if not growing or certain or max(changes[-2:]) <= max(accuracy, 1e-13):
+                return True
+        return False
+
+    def _at_times(self, flow: Path) -> np.ndarray:
+        return np.array([flow(time) for time in self.times])
+
+    def doubt(self) -> float:
+        """What errors like those of the solves do to the path. Oscillations and nonnormality magnify them."""
+        H, current = self.arnoldi.H, self._at_times(self._flow)
+        if not (np.isfinite(current).all() and current.any()):
+            return 0.0
+        sizes = np.linalg.norm(H, axis=0) * (EPS + 0.3 * np.array(self._inexact) / math.sqrt(len(H)))
+        errors = np.random.default_rng(0).standard_normal(H.shape) * sizes
+        other = self._at_times(_coordinates(H + errors, self.shift, self.small.tau, self.forced))
+        return float(np.nan_to_num(_distance(current, other), nan=1.0))
+
+    def path(self, time: float) -> np.ndarray:
+        """The iterate at this time."""
+        return self.arnoldi.scale * self.arnoldi.combine(self._flow(time))
 
 
 def _distance(coordinates: np.ndarray, others: np.ndarray) -> float:
@@ -71,7 +110,7 @@ def _coordinates(H: np.ndarray, shift: float, tau: float, forced: bool) -> Path:
 
 
 class _Ringing:
-    """The modes that oscillate many times without dying out, as the eigenvalues of ``A`` predict them.
+    """The modes that oscillate many times without dying out, as `_pair_rates` predicts them.
 
     The inversion puts them next to those that decay at once. The iteration would take them for such, and settle.
 
@@ -82,10 +121,7 @@ class _Ringing:
     """
 
     def __init__(self, small: SmallSystem, shift: float, times: list[float], accuracy: float, *, forced: bool) -> None:
-        values, tau = small.eigenvalues[small.eigenvalues.imag >= 0], small.tau
-        slowest = values[np.argmin(np.abs(1 - tau * values)) if tau else np.argmax(values.real)]
-        a, b = np.tile(values, 2), np.concatenate([values, np.full(len(values), slowest.conjugate())])
-        rates = np.append((a + b - tau * a * b) / ((1 - tau * a) * (1 - tau * b)), small.drift_rate)
+        tau, rates = small.tau, np.append(_pair_rates(small), small.drift_rate)
         flows = np.array([scalar_flow(rates, tau, time, forced=forced) for time in times])
         self._sizes = np.abs(flows[:, -1])
         # The oscillating part of each, relative to the slowest mode.
@@ -111,3 +147,19 @@ class _Ringing:
         # Where noise has amplified the path, it has amplified them too.
         sizes = np.minimum(np.abs(coordinates).max(axis=1), self._sizes)
         return float(np.nan_to_num(errors / sizes[:, None]).max())
+
+
+def _pair_rates(small: SmallSystem) -> np.ndarray:
+    """About the eigenvalues of the generator that pair each mode of ``A`` with itself, and with the slowest one."""
+    values, tau, upper = small.eigenvalues, small.tau, np.flatnonzero(small.eigenvalues.imag > 0)
+    if not len(upper):
+        return np.zeros(0, complex)
+    slowest = np.argmin(np.abs(1 - tau * values)) if tau else np.argmax(values.real)
+    i, j = np.tile(upper, 2), np.concatenate([upper, np.full(len(upper), slowest)])
+    a, b = values[i], np.concatenate([values[upper], np.full(len(upper), values[slowest].real)])
+    mass = (1 - tau * a) * (1 - tau * b)
+    # Noise can undo a mode's damping. What it does beyond the slowest mode's rate shows in the size of the path.
+    fed = np.abs(small.noise(np.eye(small.size)).diagonal())
+    fed = np.maximum(fed, np.roll(fed, -1))  # a complex pair has two rows
+    damping = np.maximum(0.0, small.drift_rate - (a + b).real)
+    return (a + b - tau * a * b + np.minimum(np.sqrt(fed[i] * fed[j]), damping)) / mass

@@ -35,8 +35,14 @@ def add_oscillations(growth: Growth, *, both_sides: bool = False) -> bool:
     return complete
 
 
-def _add(growth: Growth, side: Pencil, U: VectorArray) -> None:
-    U = _filter(growth, side, U)
+def add_oscillations_of(growth: Growth, U: VectorArray) -> None:
+    """Add the part of `U` in these modes. The residual then asks for each of them."""
+    if not growth.pencil.symmetric:
+        _add(growth, growth.pencil, U, 2 * _TRANSFORMS)
+
+
+def _add(growth: Growth, side: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> None:
+    U = _filter(growth, side, U, transforms)
     # Of a badly scaled mode, such as a fast spring's, only one direction survives. A solve gives the other.
     for block in (U, side.solve(growth.pole + growth.scale, side.E.apply(U))):
         growth.basis.extend(block if side is growth.pencil or side.coercive else side.E.apply(block))
@@ -53,13 +59,13 @@ def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:
     return combine([U], vectors[:, :count] / np.sqrt(values[:count])), complete
 
 
-def _filter(growth: Growth, pencil: Pencil, U: VectorArray) -> VectorArray:
+def _filter(growth: Growth, pencil: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> VectorArray:
     """The transforms commute, so one more factorization at a time is enough."""
     for rung in range(1 + max(0, math.ceil(math.log(growth.pencil.fastest / growth.scale / 3, RATIO)))):
         distance = growth.scale * RATIO**rung
         pole = growth.pole + distance
         in_use = pencil.is_factored(pole)
-        for _ in range(_TRANSFORMS):
+        for _ in range(transforms):
             change = scaled(pencil.solve(pole, pencil.E.apply(U)), -2 * distance)
             change += U
             U = change

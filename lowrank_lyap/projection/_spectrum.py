@@ -8,10 +8,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg as la
 
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._compress import symmetrized
+from lowrank_lyap.linalg._blocks import random_vectors
+from lowrank_lyap.linalg._compress import EPS, orthonormalize, symmetrized
+from lowrank_lyap.linalg._operators import dense
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.linalg._ranks import is_distributed
 from lowrank_lyap.model._system import System
@@ -20,7 +23,7 @@ from lowrank_lyap.projection._growth import SMALL, Growth
 from lowrank_lyap.projection._instability import pole_above
 from lowrank_lyap.projection._oscillations import add_oscillations
 from lowrank_lyap.projection._settle import Answer, settle
-from lowrank_lyap.projection._small import MatrixMap, SmallSystem
+from lowrank_lyap.projection._small import SmallSystem
 
 
 def is_negative(rate: float, pencil: Pencil) -> bool:
@@ -35,24 +38,30 @@ def stationary_growth(pencil: Pencil, limit: int | None = None) -> Growth:
     return Growth(pencil, pole, max(pole, pencil.slowest(pole)), limit=limit)
 
 
-def _perron(apply: MatrixMap, start: np.ndarray, accuracy: float) -> tuple[float, np.ndarray, float]:
-    """The spectral radius of a positive map, its eigenmatrix, and the relative residual."""
-    value, Y, residual = 0.0, start, 1.0
+def _perron(
+    apply: Callable[[np.ndarray, float], np.ndarray], start: np.ndarray, accuracy: float, *, exact: bool = False
+) -> tuple[float, np.ndarray, float]:
+    """The spectral radius of the positive map ``apply(Y, accuracy)``, its eigenmatrix, and its relative error."""
+    value, Y, error, condition = 0.0, start, 1.0, 1.0
     rough = accuracy > 1e-4  # such a search is a precaution, and must not cost more than the solve
-    for _ in range(1 if rough else 10):
-        arnoldi = Arnoldi(Y)
+    for _ in range(2 if rough else 10):
+        arnoldi, inner = Arnoldi(Y), EPS if exact else max(EPS, 0.1 * accuracy / condition)
         for _ in range(25 if rough else 50):
-            growing = arnoldi.advance(apply(arnoldi.newest))
-            values, vectors = np.linalg.eig(arnoldi.H)
+            growing = arnoldi.advance(apply(arnoldi.newest, inner))
+            values, left, right = la.eig(arnoldi.H, left=True, check_finite=False)
             best = np.argmax(values.real)
-            value = float(values[best].real)
-            residual = abs(vectors[-1, best]) * arnoldi.remainder / (abs(value) or 1.0) if growing else 0.0
-            if residual <= accuracy:
+            value, size = float(values[best].real), float(np.abs(arnoldi.H).max())
+            # Far from normality, a small residual alone says little.
+            cosine = max(abs(np.vdot(left[:, best], right[:, best])), 1e-100)
+            seen = max(condition, size / cosine / abs(value) if value else 1.0)
+            residual = abs(right[-1, best]) * arnoldi.remainder / (size or 1.0) if growing else 0.0
+            error = seen * (residual + inner)
+            if error <= accuracy or residual <= inner:
                 break
-        Y = arnoldi.combine(vectors[:, best].real)
-        if residual <= accuracy:
+        Y, condition = arnoldi.combine(right[:, best].real), seen
+        if error <= accuracy or (rough and residual > inner) or residual <= inner == EPS:
             break
-    return value, Y * np.sign(np.trace(Y)), residual
+    return value, Y * np.sign(np.trace(Y)), min(error, 1.0)
 
 
 def small_rate(small: SmallSystem, accuracy: float) -> Answer:
@@ -65,8 +74,10 @@ def small_rate(small: SmallSystem, accuracy: float) -> Answer:
     shift = small.safe_shift(drift, 0.05 * abs(drift) + 1e6 * blur)
     resolvent = small.drift_resolvent(shift)
     start = symmetrized(resolvent(np.eye(small.size)))
-    value, Y, residual = _perron(lambda Y: small.solve(resolvent, small.mass(Y), accuracy / 10)[0], start, accuracy)
-    return Answer(small.frame, [shift - 1 / value], residual, Y, scale=abs(drift) + 1 / value)
+    value, Y, error = _perron(lambda Y, inner: small.solve(resolvent, small.mass(Y), inner)[0], start, accuracy)
+    if not value * (shift - drift) > 0.99:  # noise cannot lower the rate
+        return Answer(small.frame, [drift], 1.0, Y)
+    return Answer(small.frame, [shift - 1 / value], error, Y, scale=abs(drift) + 1 / value)
 
 
 def small_radius(small: SmallSystem, accuracy: float, *, linear: bool) -> Answer:
@@ -75,7 +86,7 @@ def small_radius(small: SmallSystem, accuracy: float, *, linear: bool) -> Answer
     Y, radius, residual = symmetrized(resolvent(np.eye(small.size))), 1.0, 0.0
     for _ in range(1 if linear else 8):  # a closure is not linear in the strength of the noise
         noise = small.noise.scaled(radius**-0.5)
-        value, Y, residual = _perron(lambda Y: resolvent(noise(Y)), Y, accuracy)  # noqa: B023
+        value, Y, residual = _perron(lambda Y, _: resolvent(noise(Y)), Y, accuracy, exact=True)  # noqa: B023
         radius *= max(value, 0.0)
         if not radius or abs(value - 1) < accuracy:
             break
@@ -91,6 +102,20 @@ def needs_all_modes(system: System) -> bool:
     if pencil.symmetric or is_distributed(pencil.space):
         return system.size <= SMALL
     return system.size <= (300 if len(system.noise) else 1500)
+
+
+def in_even_units(system: System) -> System:
+    """A small system with its states rescaled, if their units differ as widely as a fast spring's do.
+
+    That keeps the rates, which the noise would otherwise make ill-conditioned.
+    """
+    if system._pencil.symmetric or system.noise.rough or not (len(system.noise) and needs_all_modes(system)):
+        return system
+    A, *noise = np.linalg.solve(dense(system.E), np.array([dense(M) for M in (system.A, *system.noise)]))
+    units = la.matrix_balance(A, permute=False, separate=True)[1][0]
+    if units.max() < 100 * units.min():
+        return system
+    return System(A * units / units[:, None], noise=[N * units / units[:, None] for N in noise])
 
 
 class Spectrum:
@@ -112,6 +137,17 @@ class Spectrum:
         else:
             self.growth.explore(16, sweeps=4)
             self.complete = add_oscillations(self.growth)
+            if len(system.noise) and 20 * self.growth.scale < system.noise.strength(self.pencil.E) < math.inf:
+                self._add_noisy_modes()
+
+    def _add_noisy_modes(self) -> None:
+        """Add the directions, however fast, in which the noise is strongest beside the drift."""
+        pencil, noise, growth = self.pencil, self.system.noise, self.growth
+        U = random_vectors(pencil.space, 6, growth.rng)
+        for _ in range(12):
+            terms = (N.apply(pencil.solve(math.inf, M.apply(U))) for N, M in zip(noise, noise.T, strict=True))
+            U = orthonormalize(pencil.solve(growth.pole, sum(terms, U.zeros(len(U)))), pencil.product)
+        growth.basis.extend(U)
 
     def rate(self, tol: float) -> float:
         """The mean square grows like ``exp(rate t)``."""
@@ -146,6 +182,6 @@ class Spectrum:
         if not error <= tol:
             raise ConvergenceError(
                 f"The {name} settled to {error:.1e} on {len(self.growth.basis)} columns, not to tol={tol:g}. "
-                "Raise tol, or use a coarser mesh."
+                "It is ill-conditioned under strong convection. Raise tol, or watch the growth of second_moment."
             )
         return float(answer.values[0])

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from lowrank_lyap.readers._variables import Variable, Variables, damaged, require_room, unreadable_object
+from lowrank_lyap.readers._variables import Variable, Variables, check_columns, damaged, require_room, unreadable_object
 
 _HEADER_SIZE = 128
 _CHUNK_SIZE = 1 << 16
@@ -159,9 +159,9 @@ def _fetch(file: BinaryIO, position: int, header: bytes, name: str, nbytes: floa
 
 def _loadmat(file: BinaryIO) -> dict[str, Any]:
     with warnings.catch_warnings():
-        # SciPy warns of its own changing defaults, and of parts of a struct that a model does not use.
+        # SciPy warns of parts of a struct that a model does not use.
         warnings.simplefilter("ignore")
-        loaded = scipy.io.loadmat(file)
+        loaded = scipy.io.loadmat(file, spmatrix=False)  # converting an unchecked matrix could crash
     return {name: value for name, value in loaded.items() if not name.startswith("__")}
 
 
@@ -169,7 +169,7 @@ def _plain(value: Any, name: str, path: Path) -> Any:
     """SciPy's form of a variable in the form that `Variable.fetch` promises."""
     if sp.issparse(value):
         if value.format == "csc":
-            value.check_format()
+            check_columns(value)
         return value
     if isinstance(value, str):  # SciPy puts its error message in place of the value
         raise damaged(path, f"{name}: {value}")

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_lyap.readers._variables import Variable, Variables, require_room, unreadable_object
+from lowrank_lyap.readers._variables import Variable, Variables, check_columns, require_room, unreadable_object
 
 _NUMERIC = {"double", "single", "logical", "canonical empty"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -77,5 +77,5 @@ def _sparse(group: Any, name: str, path: Path) -> sp.csc_array:
     require_room(16.0 * count, f"{name} in {path}")
     rows = _array(group["ir"], name, path).ravel()[:count].astype(np.int64)
     matrix = sp.csc_array((_array(group["data"], name, path).ravel()[:count], rows, starts), shape=shape)
-    matrix.check_format()
+    check_columns(matrix)
     return matrix

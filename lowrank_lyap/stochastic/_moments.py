@@ -55,7 +55,10 @@ def second_moment(
     """
     problem = _forward(system, x0, T, steps, tol)
     solution = solve_problem(problem, method)
-    # Without noise the second moment is the square of the mean.
+    if not len(system.noise):
+        solution._variance = problem.pencil.space.zeros(1)
+        return solution
+    # Without its noise the second moment is the square of the mean.
     quiet = dataclasses.replace(problem, system=System._from_parts(problem.pencil, Modes(())))
     try:
         mean = solve_problem(quiet, "projected")

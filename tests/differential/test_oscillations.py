@@ -56,7 +56,7 @@ def test_the_jump_follows_an_oscillation(frequency, kind):
 
 def test_a_phase_that_rounding_has_lost():
     system, C = mixed(1e7)
-    with pytest.raises(ll.ConvergenceError, match="Rounding"):
+    with pytest.raises(ll.ConvergenceError, match="oscillate"):
         ll.solve_differential(system, terminal=C, T=1, steps=None)
 
 
