@@ -20,9 +20,11 @@ def require_stable(system: System, eigenvalues: np.ndarray | None = None) -> Non
     else:
         spectrum = Spectrum(in_even_units(system))
         try:
-            rate = spectrum.rate(1e-2)
+            rate = spectrum.rate()
             if abs(rate) < 0.1 * abs(spectrum.drift_rate):
                 rate = spectrum.rate(1e-6)
+            elif spectrum.drift_rate < 0 < rate and not pencil.symmetric:
+                rate = spectrum.rate(1e-2)
         except ConvergenceError:
             return  # a semidefinite solution with a small residual is still right
         drift = spectrum.drift_rate

@@ -25,5 +25,5 @@ def growing_modes(system: System, T: float, pole: float) -> Spectrum | None:
         return None
     spectrum = Spectrum(system, limit=256)
     with suppress(ConvergenceError):
-        spectrum.rate(1e-2)
+        spectrum.rate()
     return spectrum if np.nan_to_num(spectrum.latest_rate) * T > _HARMLESS else None

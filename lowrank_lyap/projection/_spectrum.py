@@ -39,32 +39,34 @@ def stationary_growth(pencil: Pencil, limit: int | None = None) -> Growth:
 
 
 def _perron(
-    apply: Callable[[np.ndarray, float], np.ndarray], start: np.ndarray, accuracy: float, *, exact: bool = False
+    apply: Callable[[np.ndarray, float], np.ndarray], Y: np.ndarray, accuracy: float, *, rough: bool = False
 ) -> tuple[float, np.ndarray, float]:
-    """The spectral radius of the positive map ``apply(Y, accuracy)``, its eigenmatrix, and its relative error."""
-    value, Y, error, condition = 0.0, start, 1.0, 1.0
-    rough = accuracy > 1e-4  # such a search is a precaution, and must not cost more than the solve
-    for _ in range(2 if rough else 10):
-        arnoldi, inner = Arnoldi(Y), EPS if exact else max(EPS, 0.1 * accuracy / condition)
+    """The spectral radius of the positive map ``apply(Y, accuracy)``, its eigenmatrix, and its relative error.
+
+    Far from normality a small residual says little, so the error counts the eigenvalue's condition. A `rough`
+    search does not: it is a precaution, and must not cost more than the solve.
+    """
+    value, error, condition = 0.0, 1.0, 1.0
+    for _ in range(1 if rough else 10):
+        arnoldi, inner = Arnoldi(Y), max(EPS, 0.1 * accuracy / condition)
         for _ in range(25 if rough else 50):
             growing = arnoldi.advance(apply(arnoldi.newest, inner))
             values, left, right = la.eig(arnoldi.H, left=True, check_finite=False)
             best = np.argmax(values.real)
-            value, size = float(values[best].real), float(np.abs(arnoldi.H).max())
-            # Far from normality, a small residual alone says little.
-            cosine = max(abs(np.vdot(left[:, best], right[:, best])), 1e-100)
-            seen = max(condition, size / cosine / abs(value) if value else 1.0)
+            value, cosine = float(values[best].real), max(abs(np.vdot(left[:, best], right[:, best])), 1e-100)
+            size = abs(value) if rough else np.abs(arnoldi.H).max()
+            seen = 1.0 if rough or not value else max(condition, size / cosine / abs(value))
             residual = abs(right[-1, best]) * arnoldi.remainder / (size or 1.0) if growing else 0.0
             error = seen * (residual + inner)
             if error <= accuracy or residual <= inner:
                 break
         Y, condition = arnoldi.combine(right[:, best].real), seen
-        if error <= accuracy or (rough and residual > inner) or residual <= inner == EPS:
+        if error <= accuracy or residual <= inner == EPS:
             break
     return value, Y * np.sign(np.trace(Y)), min(error, 1.0)
 
 
-def small_rate(small: SmallSystem, accuracy: float) -> Answer:
+def small_rate(small: SmallSystem, accuracy: float, *, rough: bool) -> Answer:
     """The rightmost eigenvalue of ``generator(Y) = rate mass(Y)``."""
     drift, blur = small.drift_rate, small.frame.pencil.blur
     if not small.has_noise:
@@ -74,7 +76,9 @@ def small_rate(small: SmallSystem, accuracy: float) -> Answer:
     shift = small.safe_shift(drift, 0.05 * abs(drift) + 1e6 * blur)
     resolvent = small.drift_resolvent(shift)
     start = symmetrized(resolvent(np.eye(small.size)))
-    value, Y, error = _perron(lambda Y, inner: small.solve(resolvent, small.mass(Y), inner)[0], start, accuracy)
+    value, Y, error = _perron(
+        lambda Y, inner: small.solve(resolvent, small.mass(Y), inner)[0], start, accuracy, rough=rough
+    )
     if not value * (shift - drift) > 0.99:  # noise cannot lower the rate
         return Answer(small.frame, [drift], 1.0, Y)
     return Answer(small.frame, [shift - 1 / value], error, Y, scale=abs(drift) + 1 / value)
@@ -86,7 +90,7 @@ def small_radius(small: SmallSystem, accuracy: float, *, linear: bool) -> Answer
     Y, radius, residual = symmetrized(resolvent(np.eye(small.size))), 1.0, 0.0
     for _ in range(1 if linear else 8):  # a closure is not linear in the strength of the noise
         noise = small.noise.scaled(radius**-0.5)
-        value, Y, residual = _perron(lambda Y, _: resolvent(noise(Y)), Y, accuracy, exact=True)  # noqa: B023
+        value, Y, residual = _perron(lambda Y, _: resolvent(noise(Y)), Y, accuracy)  # noqa: B023
         radius *= max(value, 0.0)
         if not radius or abs(value - 1) < accuracy:
             break
@@ -149,20 +153,20 @@ class Spectrum:
             U = orthonormalize(pencil.solve(growth.pole, sum(terms, U.zeros(len(U)))), pencil.product)
         growth.basis.extend(U)
 
-    def rate(self, tol: float) -> float:
-        """The mean square grows like ``exp(rate t)``."""
+    def rate(self, tol: float | None = None) -> float:
+        """The mean square grows like ``exp(rate t)``. Without `tol` this is a quick guess, to about 1%."""
 
         def solve(small: SmallSystem, accuracy: float) -> Answer:
-            answer = small_rate(small, accuracy)
+            answer = small_rate(small, accuracy, rough=tol is None)
             self.drift_rate, self.latest_rate = small.drift_rate, answer.values[0]
             return answer
 
-        return self._settle(solve, tol, "mean-square rate")
+        return self._settle(solve, tol or 1e-2, "mean-square rate")
 
     def step_growth(self, tau: float) -> float:
         """The factor by which a step of the scheme multiplies the mean square, on the basis so far."""
         small = SmallSystem(Frame(self.growth.basis), self.system.noise, tau, 1e-4)
-        return 1 + tau * small_rate(small, 1e-4).values[0]
+        return 1 + tau * small_rate(small, 1e-4, rough=True).values[0]
 
     def critical_scale(self, tol: float) -> float:
         """The factor on the noise that makes the rate 0. Call `rate` first."""

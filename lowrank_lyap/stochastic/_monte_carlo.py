@@ -95,7 +95,7 @@ class PathCost:
             return
         typical, T = logarithms.mean() / self.scheme.T, self.scheme.T
         try:
-            rate = Spectrum(self.scheme.system).rate(1e-2)
+            rate = Spectrum(self.scheme.system).rate()
         except ConvergenceError:
             rate = typical + logarithms.var() / (2 * T)
         # A lognormal whose logarithm has variance v needs exp(v) samples. A gap to the growth of the mean

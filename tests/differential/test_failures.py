@@ -147,6 +147,6 @@ def test_equations_of_very_different_scales():
     scales = 10 ** np.random.default_rng(3).uniform(-3, 3, system.size)
     A, E, *noise = (sp.diags_array(scales) @ M.matrix for M in (system.A, system.E, *system.noise))
     scaled, exact = ll.System(A, E, noise), iterate(system, 1, 100, C.T @ C) / np.outer(scales, scales)
-    with pytest.raises(ll.ConvergenceError, match="different scales"):
-        ll.solve_differential(scaled, running=C, T=1, steps=100, method="projected")
-    assert distance(ll.solve_differential(scaled, running=C, T=1, steps=100), exact, scaled) <= 1e-6
+    for method in ("projected", "auto"):
+        solution = ll.solve_differential(scaled, running=C, T=1, steps=100, method=method)
+        assert distance(solution, exact, scaled) <= 1e-6

@@ -143,7 +143,7 @@ MISTAKES = [
     (lambda: differential(times=[2]), "between 0 and T"),
     (lambda: differential().functional([1, 2]), "x has shape"),
     (lambda: ll.functional(ll.System(A), np.eye(3), T=1, steps=1), "one vector"),
-    (lambda: ll.monte_carlo(ll.System(A), B, running=B, T=1, steps=1, samples=1), "samples"),
+    (lambda: ll.monte_carlo(ll.System(A), B, running=B.T, T=1, steps=1, samples=1), "samples"),
     (lambda: ll.sample_paths(ll.System(A), B, T=1, steps=10**9, samples=10**6), "GB of memory"),
 ]
 
