@@ -128,14 +128,19 @@ def in_background(task: Callable[[], _Result]) -> Callable[[], _Result]:
     return _pool(os.getpid()).submit(task).result if _cores() > 1 else task
 
 
+def _run_length(columns: int) -> int:
+    """The rows that stay in the cache, but enough of them for a product with a wide matrix to run at full speed."""
+    return max(_CHUNK // max(1, columns), min(columns, 1024))
+
+
 def over_rows(size: int, columns: int, work: Callable[[slice], _Result]) -> list[_Result]:
-    """The results of `work` on runs of rows that cover a block, which stay in the cache with so many `columns`."""
-    return _on_all_cores(work, size, math.ceil(size * columns / _CHUNK))
+    """The results of `work` on runs of rows that cover a block of so many `columns`."""
+    return _on_all_cores(work, size, math.ceil(size / _run_length(columns)))
 
 
 def sum_over_rows(size: int, columns: int, work: Callable[[slice], np.ndarray]) -> np.ndarray:
     """The sum of those results, without holding them all."""
-    length = max(1, _CHUNK // columns)
+    length = _run_length(columns)
 
     def add(share: slice) -> np.ndarray:
         first, *others = _split(share, math.ceil((share.stop - share.start) / length))

@@ -132,15 +132,12 @@ class _Ringing:
         turning = parts[chosen] * times[-1] / np.abs(self._z) ** 2
         self.sensitivity = float(np.max(turning / (shift - small.drift_rate), initial=1.0))
 
-    def __len__(self) -> int:
-        return len(self._z)
-
     def unseen(self, arnoldi: Arnoldi, coordinates: np.ndarray) -> float:
         """The relative error that they can hide in a path with these `coordinates` at the times.
 
         The larger the basis polynomials are at an eigenvalue, the less of the start it can hold (Christoffel).
         """
-        if not self:
+        if not len(self._z):
             return 0.0
         polynomials = arnoldi.polynomials(self._z)
         errors = np.abs(self._flows - coordinates @ polynomials[:-1]) / np.linalg.norm(polynomials, axis=0)
