@@ -23,15 +23,32 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def real_values(array: np.ndarray, name: str) -> np.ndarray:
+    """`array` without imaginary parts, which must all be zero: an eigensolver or an FFT leaves a complex type."""
+    if array.dtype.kind != "c":
+        return array
+    if array.imag.any():
+        raise complex_error(name, float(abs(array.imag).max()))
+    return array.real.copy()
+
+
+def complex_error(name: str, size: float) -> InputError:
+    """The error for imaginary parts of this `size`. Only the user can tell whether they are rounding errors."""
+    return InputError(
+        f"{name} is complex, with imaginary parts up to {size:.2g}, but the solvers are real. Pass its real form, "
+        "or its real part if the rest is rounding."
+    )
+
+
 def real_array(value: Any, name: str) -> np.ndarray:
     """`value` as a finite float64 array, which may be `value` itself."""
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise InputError(f"{name} has rows of different lengths. Give a rectangular array.") from error
+    array = real_values(array, name)
     if array.dtype.kind not in "biuf":
-        found = "complex values" if array.dtype.kind == "c" else f"a {type(value).__name__} of other things"
-        raise InputError(f"{name} must give real numbers, but gave {found}.")
+        raise InputError(f"{name} must give real numbers, but gave a {type(value).__name__} of other things.")
     if not np.isfinite(array).all():
         raise InputError(f"{name} has NaN or infinite values. Look for a division by zero or an overflow.")
     return array.astype(np.float64, copy=False)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from fem._checks import positive_number
+from fem._checks import complex_error, positive_number, real_values
 from fem._memory import require_memory
 from lowrank_lyap.errors import InputError
 
@@ -23,26 +23,24 @@ def as_matrix(value: Any, name: str) -> Matrix:
             value = np.asarray(value)
         except ValueError as error:
             raise InputError(f"{name} is not a matrix: its rows differ in length.") from error
-    if value.dtype.kind == "c":
-        raise InputError(f"{name} is complex, but the solvers are real. Pass its real form.")
-    if value.dtype.kind not in "biuf":
+    if value.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, not {value.dtype}. Pass an array or a sparse matrix.")
     if value.ndim > 2:
         raise InputError(f"{name} has shape {value.shape}. Pass a matrix or a vector.")
     if value.ndim < 2:
         value = value.reshape((-1, 1))
-    matrix = _canonical(value) if sp.issparse(value) else np.array(value, dtype=float, order="C")
+    matrix = _canonical(value, name) if sp.issparse(value) else np.array(real_values(value, name), float, order="C")
     if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
         raise InputError(f"{name} contains NaN or infinity. Check how it was computed.")
     return matrix
 
 
-def _canonical(value: Any) -> sp.csr_array:
+def _canonical(value: Any, name: str) -> sp.csr_array:
     if value.format == "coo":  # converted before duplicates are summed: small integers would wrap around
-        value = sp.coo_array((value.data.astype(float), (value.row, value.col)), shape=value.shape)
+        value = sp.coo_array((real_values(value.data, name).astype(float), (value.row, value.col)), shape=value.shape)
     matrix = sp.csr_array(value)
     index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-    parts = matrix.data.astype(float), matrix.indices.astype(index), matrix.indptr.astype(index)
+    parts = real_values(matrix.data, name).astype(float), matrix.indices.astype(index), matrix.indptr.astype(index)
     matrix = sp.csr_array(parts, shape=matrix.shape)
     matrix.sum_duplicates()
     return matrix
@@ -87,8 +85,8 @@ def as_vectors(value: Any, space: VectorSpace, name: str, *, rows: bool = False)
 
 
 def _checked_copy(vectors: VectorArray, name: str) -> VectorArray:
-    if len(vectors) and np.any(vectors.imag.norm()):
-        raise InputError(f"{name} is complex, but the solvers are real. Pass its real form.")
+    if len(vectors) and np.any(imaginary := vectors.imag.norm()):
+        raise complex_error(name, imaginary.max())
     if len(vectors) and not np.isfinite(vectors.norm()).all():
         raise InputError(f"{name} contains NaN or infinity. Check how it was computed.")
     return vectors.real.lincomb(np.eye(len(vectors)))  # float64 whatever it was

@@ -2,12 +2,11 @@
 
 import copy
 from functools import cached_property
-from os import PathLike
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
+from pymor.models.iosys import LinearStochasticModel, LTIModel
 from pymor.operators.constructions import IdentityOperator, VectorArrayOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -18,6 +17,7 @@ from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import as_vectors
 from lowrank_lyap.linalg._operators import MatrixOperator, as_operator
 from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.model._models import noise_of
 from lowrank_lyap.model._noise import Modes, Noise
 
 
@@ -93,15 +93,8 @@ class System:
             For a discrete-time model, the result is the system that `solve_stein` takes. The other solvers are
             for continuous time, and warn if they get it.
         """
-        if not isinstance(model, LTIModel | LinearStochasticModel | BilinearModel):
-            remedy = "Many other models convert with .to_lti()."
-            if isinstance(model, System | str | PathLike):
-                remedy = "Make one with system.to_model(B, C) or read_model(path)."
-            raise InputError(
-                f"model must be pyMOR's LTIModel, LinearStochasticModel or BilinearModel, not {type(model).__name__}. "
-                + remedy
-            )
-        system = cls(model.A, model.E, getattr(model, "As", None) or getattr(model, "N", ()))
+        _, noise = noise_of(model)
+        system = cls(model.A, model.E, noise)
         system._sampling_time = model.sampling_time
         return system
 

@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-from pymor.algorithms.to_matrix import to_matrix
-from pymor.core.exceptions import NoMatchingRuleError
 from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
-from pymor.operators.interface import Operator
 
 from fem._atomic import atomic_write
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import Matrix, as_matrix
+from lowrank_lyap.model._models import matrix_of, noise_of
 from lowrank_lyap.readers._npz import npz_arrays
 from lowrank_lyap.readers._variables import KIND_NAME, VERSION, VERSION_NAME
 
@@ -53,16 +50,7 @@ def write_model(path: str | os.PathLike[str], model: LTIModel | LinearStochastic
 
 
 def _variables(model: Any) -> dict[str, Any]:
-    if isinstance(model, LinearStochasticModel):
-        kind, terms = "stochastic", model.As
-    elif isinstance(model, BilinearModel):
-        kind, terms = "bilinear", model.N
-    elif isinstance(model, LTIModel):
-        kind, terms = "none", ()
-    else:
-        raise InputError(
-            f"model must be a pyMOR LTIModel, LinearStochasticModel or BilinearModel, not a {type(model).__name__}."
-        )
+    kind, terms = noise_of(model)
     operators = {f"N{index}": term for index, term in enumerate(terms, 1)}
     if not isinstance(model.E, IdentityOperator):
         operators["E"] = model.E
@@ -71,15 +59,4 @@ def _variables(model: Any) -> dict[str, Any]:
     # A MATLAB file that is cut between two variables is still valid. With A last, it is no longer a model.
     operators |= {"C": model.C, "B": model.B, "A": model.A}
     marks = {VERSION_NAME: VERSION, KIND_NAME: kind, "sampling_time": float(model.sampling_time)}
-    return marks | {name: _matrix(operator, name) for name, operator in operators.items()}
-
-
-def _matrix(operator: Operator, name: str) -> Matrix:
-    label = f"{name} of the model"
-    if operator.parametric:
-        raise InputError(f"{label} depends on parameters. Assemble it for fixed values first.")
-    try:
-        matrix = to_matrix(operator)
-    except (NoMatchingRuleError, NotImplementedError) as error:
-        raise InputError(f"{label} has no matrix form. Reduce the model, or build it from matrices.") from error
-    return as_matrix(matrix, label)
+    return marks | {name: matrix_of(operator, name) for name, operator in operators.items()}

@@ -11,7 +11,8 @@ from pymor.vectorarrays.interface import VectorArray
 from fem._checks import positive_number, whole_number
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.reduction._balancing import Balancing, Model
+from lowrank_lyap.model._models import Model, reducible
+from lowrank_lyap.reduction._balancing import Balancing
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Reduction:
     Attributes
     ----------
     model
-        The reduced model, of the class of the full one, with $E = I$.
+        The reduced model, of the class of the full one, with $E = I$. That of a `PHLTIModel` is an `LTIModel`.
     hankel_values : ndarray
         All that the Gramians resolve, largest first.
     error_bound : float or None
@@ -82,7 +83,7 @@ def balanced_truncation(
     Parameters
     ----------
     model : LTIModel, LinearStochasticModel or BilinearModel
-        In continuous or discrete time.
+        Real and without parameters, in continuous or discrete time.
     order : int, optional
         The order of the reduced model.
     tol : float, optional
@@ -104,7 +105,8 @@ def balanced_truncation(
     order, tol = order and whole_number(order, "order"), tol and positive_number(tol, "tol")
     if not (order or tol):
         raise InputError("order or tol must be above 0.")
-    if T is not None and getattr(model, "sampling_time", 0) > 0:
+    model = reducible(model)
+    if T is not None and model.sampling_time > 0:
         raise InputError("T is for continuous time, but the model has a sampling time. Leave T out.")
     balancing = Balancing.of(model, None if T is None else positive_number(T, "T"))
     if (order or 1) > balancing.resolved:
