@@ -16,12 +16,13 @@ from lowrank_lyap.readers._model import read_model
 from lowrank_lyap.readers._write import write_model
 from lowrank_lyap.reduction._balanced import balanced_truncation
 
-_Noise = Annotated[Literal["stochastic", "bilinear"] | None, Parameter(help="What the file's N1, N2, ... mean.")]
+_Noise = Annotated[Literal["stochastic", "bilinear", "none"] | None, Parameter(help="What the file's N, N1, ... mean.")]
+_Period = Annotated[float | None, Parameter(help="In place of the file's sampling time; 0 for continuous time.")]
 _Json = Annotated[bool, Parameter(help="Print JSON.")]
-_Model = Annotated[Path, Parameter(help="A .mat or .npz file, or a Matrix Market set.")]
+_Model = Annotated[Path, Parameter(help="A .mat or .npz file, or a folder or stem with one file for each matrix.")]
 
 
-def info(model: _Model, /, *, noise: _Noise = None, json: _Json = False) -> None:
+def info(model: _Model, /, *, noise: _Noise = None, sampling_time: _Period = None, json: _Json = False) -> None:
     """Check a model file and describe it.
 
     Examples
@@ -29,7 +30,7 @@ def info(model: _Model, /, *, noise: _Noise = None, json: _Json = False) -> None
         lowrank-lyap info rail.mat
         lowrank-lyap info matrices/rail.A --json
     """
-    full = read_model(model, noise=noise)
+    full = read_model(model, noise=noise, sampling_time=sampling_time)
     system = System.from_model(full)
     facts = {
         "model": type(full).__name__,
@@ -52,6 +53,7 @@ def solve(
     time: float | None = None,
     tol: float | None = None,
     noise: _Noise = None,
+    sampling_time: _Period = None,
     json: _Json = False,
 ) -> None:
     """Save the low-rank factor of a Gramian, in discrete time if the model has a sampling time.
@@ -73,7 +75,7 @@ def solve(
         The relative residual, 1e-10 by default. With --time it is the relative error, 1e-6 by default.
     """
     check_output(output, (".npz",), model)
-    full = read_model(model, noise=noise)
+    full = read_model(model, noise=noise, sampling_time=sampling_time)
     system, observed = System.from_model(full), gramian == "observability"
     B = as_vectors(full.C if observed else full.B, system.A.source, "C" if observed else "B", rows=observed)
     system = system.T if observed else system
@@ -99,6 +101,7 @@ def reduce(
     tol: float | None = None,
     time: float | None = None,
     noise: _Noise = None,
+    sampling_time: _Period = None,
     json: _Json = False,
 ) -> None:
     """Reduce a model by balanced truncation and save it.
@@ -122,7 +125,8 @@ def reduce(
     check_output(output, (".mat", ".npz"), model)
     if (order is None) == (tol is None):
         raise InputError("Pass either --order or --tol.")
-    reduction = balanced_truncation(read_model(model, noise=noise), order=order, tol=tol, T=time)
+    full = read_model(model, noise=noise, sampling_time=sampling_time)
+    reduction = balanced_truncation(full, order=order, tol=tol, T=time)
     write_model(output, reduction.model)
     facts = {name: getattr(reduction, name) for name in ("order", "error_bound", "error_norm")}
     report({**facts, "hankel_values": reduction.hankel_values.tolist(), "output": str(output)}, json)

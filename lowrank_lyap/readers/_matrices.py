@@ -1,5 +1,6 @@
 """From the variables of a file to the checked matrices A, B, C, D and E."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -59,9 +60,17 @@ def system_matrices(variables: Variables, path: Path) -> dict[str, Any]:
     D = None
     if "D" in values and not is_empty(values["D"]) and number(values["D"]) != 0:
         D = _dense_if_thin(fitted(values["D"], str(found["D"]), C.shape[0], B.shape[1]))
-    if "E" not in found and "M" in variables and _shape(variables["M"]) == (n, n):
+    if "E" not in found and getattr(bystander(variables, "M"), "shape", ()) == (n, n):
         warn(f"{variables['M']} is ignored and E is the identity. If it is the mass matrix, name it E.")
     return {"A": A, "B": _dense_if_thin(B), "C": _dense_if_thin(C) if "C" in values else C, "D": D, "E": E}
+
+
+def bystander(variables: Variables, name: str) -> Any:
+    """The value of a variable that is no part of the model; None if it is missing or cannot be read."""
+    try:
+        return variables[name].load() if name in variables else None
+    except InputError:
+        return None
 
 
 def listing(variables: Variables) -> str:
@@ -78,8 +87,10 @@ def is_empty(value: Any) -> bool:
 
 def number(value: Any) -> float | None:
     """The single real number that `value` holds; None if it holds anything else."""
-    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "biuf":
-        return float(value.item())
+    if sp.issparse(value) and math.prod(value.shape) == 1:
+        value = value.toarray()
+    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "biufc" and not value.imag.any():
+        return float(value.real.item())
     return None
 
 
@@ -124,13 +135,6 @@ def _drop_scratch(values: dict[str, Any], found: Variables, variables: Variables
             del values[letter]
         if letter == "D" and inputs == 1 and number(value):
             warn(f"{found['D']} is ignored. If it is the feedthrough, name it D.")
-
-
-def _shape(variable: Variable) -> tuple[int, ...]:
-    try:
-        return getattr(variable.load(), "shape", ())
-    except InputError:  # it is no part of the model, so it need not be readable
-        return ()
 
 
 def _dense_if_thin(matrix: Matrix) -> Matrix:

@@ -5,39 +5,26 @@ for 1.5 and ``1,5`` for 1, and some cut-off files crash it. So the strict `numpy
 numbers here.
 """
 
-import codecs
-import gzip
-import io
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 import scipy.sparse as sp
 
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.readers._entries import from_pairs, sparse_matrix
+from lowrank_lyap.readers._text import check_last_number, number_table, open_text, uncommented
 from lowrank_lyap.readers._variables import damaged, require_room
 
-# UTF-32 comes first because its little-endian mark starts like that of UTF-16.
-_ENCODINGS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ((b"%\0",), "utf-16-le"),
-    ((b"\0%",), "utf-16-be"),
-)
 _BANNER = re.compile(
     r"%+\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern|complex)"
     r"\s+(general|symmetric|hermitian|skew-symmetric)",
     re.IGNORECASE,
 )
 _MIRROR_SIGN = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-# Fortran's exponent letter, the typographic minus and the end-of-file mark of DOS.
-_SPELLINGS = str.maketrans({"D": "e", "d": "e", "\N{MINUS SIGN}": "-", "\x1a": " "})
-# Fortran drops the letter to make room for an exponent of three digits.
-_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})\b")
+_VALUES = {"pattern": [], "complex": ["a real part", "an imaginary part"]}
 _BLOCK_SIZE = 1 << 20
 
 
@@ -45,14 +32,24 @@ _BLOCK_SIZE = 1 << 20
 class _Header:
     shape: tuple[int, int]
     entries: int
-    width: int  # numbers in a line: 1 in an array, 2 in a pattern, 3 otherwise
+    places: list[str]  # what a line holds, first to place an entry
+    values: list[str]  # and then to give its value
     mirror: int  # the sign of the triangle that is not stored; 0 if both are
     lines: int
+
+    @property
+    def width(self) -> int:
+        return len(self.places) + len(self.values)
+
+
+def is_matrix_market(start: str) -> bool:
+    """Whether a file starts like this format."""
+    return bool(re.match(r"\s*%+\s*matrixmarket", start, re.IGNORECASE))
 
 
 def read_matrix_market(path: Path, name: str) -> np.ndarray | sp.coo_array:
     """The matrix `name` of a model: sparse from a coordinate file, dense from an array file."""
-    with _open_text(path) as file:
+    with open_text(path) as file:
         header = _read_header(file, path)
         stored = header.entries * header.width * (2 if header.mirror else 1)
         require_room(8.0 * (stored + sum(header.shape)), f"{name} in {path}")
@@ -64,23 +61,11 @@ def read_matrix_market(path: Path, name: str) -> np.ndarray | sp.coo_array:
             f"{path} has {len(table):,} entries, but its first lines announce {header.entries:,}. "
             "Correct the size line or the symmetry."
         )
-    return _dense(table[:, 0], header) if header.width == 1 else _sparse(table, header, path)
-
-
-@contextmanager
-def _open_text(path: Path) -> Iterator[TextIO]:
-    with path.open("rb") as raw:
-        # Browsers unpack a download and keep its name, so the content decides.
-        file: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
-        start = file.peek(4)
-        encoding = next((name for marks, name in _ENCODINGS if start.startswith(marks)), "utf-8-sig")
-        # Text in a legacy code page does no harm in a comment, and is refused in a number.
-        with io.TextIOWrapper(file, encoding, errors="replace") as text:
-            yield text
-
-
-def _content(line: str) -> str:
-    return line.partition("%")[0].strip()
+    places, values = np.hsplit(table, [len(header.places)])
+    values = np.ones(len(table)) if not header.values else (from_pairs(values) if len(header.values) == 2 else values)
+    if not header.places:
+        return _dense(values.ravel(), header)
+    return sparse_matrix(places, values.ravel(), header.shape, path, header.mirror)
 
 
 def _read_header(file: TextIO, path: Path) -> _Header:
@@ -93,12 +78,10 @@ def _read_header(file: TextIO, path: Path) -> _Header:
             "'%%MatrixMarket matrix coordinate real general'. Export it again in that format."
         )
     layout, field, symmetry = map(str.lower, banner.groups())
-    if field == "complex":
-        raise InputError(f"{path} is complex, but the solvers are real. Store its real form.")
-    number, line = next(((number, line) for number, line in lines if _content(line)), (0, ""))
+    number, line = next(((number, line) for number, line in lines if uncommented(line)), (0, ""))
     if not line:
         raise damaged(path, "it ends before the size line")
-    words = _content(line).split()
+    words = uncommented(line).split()
     expected = ["rows", "columns"] if layout == "array" else ["rows", "columns", "entries"]
     if len(words) != len(expected) or not all(word.isdecimal() for word in words):
         raise _bad_line(path, number, line, f"the numbers of {', '.join(expected)}")
@@ -107,8 +90,11 @@ def _read_header(file: TextIO, path: Path) -> _Header:
     if mirror and rows != columns:
         raise InputError(f"{path} is marked {symmetry}, but is {rows} x {columns}. Mark it general.")
     if count:
-        return _Header((rows, columns), count[0], 2 if field == "pattern" else 3, mirror, number)
-    return _Header((rows, columns), rows * (rows + mirror) // 2 if mirror else rows * columns, 1, mirror, number)
+        places, entries, values = ["a row", "a column"], count[0], _VALUES.get(field, ["a number"])
+    else:
+        places, entries = [], rows * (rows + mirror) // 2 if mirror else rows * columns
+        values = _VALUES.get(field) or ["one number"]
+    return _Header((rows, columns), entries, places, values, mirror, number)
 
 
 def _read_table(file: TextIO, header: _Header, path: Path) -> np.ndarray:
@@ -118,49 +104,21 @@ def _read_table(file: TextIO, header: _Header, path: Path) -> np.ndarray:
     while lines := file.readlines(_BLOCK_SIZE):
         block = _numbers(lines, header.width)
         if block is None:
-            lines = _BARE_EXPONENT.sub(r"\1e\2", "".join(lines).translate(_SPELLINGS)).splitlines(keepends=True)
-            block = _numbers(lines, header.width)
-        if block is None:
             bad = next(i for i, line in enumerate(lines) if _numbers([line], header.width) is None)
-            expected = ("one number", "a row and a column", "a row, a column and a number")[header.width - 1]
+            expected = " and ".join(", ".join(header.places + header.values).rsplit(", ", 1))
             raise _bad_line(path, number + bad, lines[bad], expected)
         blocks.append(block)
         number += len(lines)
         last = (last + lines[-20:])[-20:]
-    if _ends_inside_a_number(last):
-        raise InputError(
-            f"{path} seems cut off inside its last number, {last[-1].split()[-1]}. Copy it again or, if "
-            "the number is complete, add a line break after it."
-        )
+    if last and not last[-1][-1].isspace() and "%" not in last[-1]:
+        check_last_number([line.split()[-1] for line in map(uncommented, last) if line], path)
     return np.concatenate(blocks)
 
 
 def _numbers(lines: list[str], width: int) -> np.ndarray | None:
     """The table in `lines`; None unless each line is blank, a comment or `width` numbers."""
-    if not any(map(_content, lines)):  # NumPy would warn
-        return np.empty((0, width))
-    try:
-        table = np.loadtxt(lines, comments="%", ndmin=2)
-    except ValueError:
-        return None
-    return table if table.shape[1] == width else None
-
-
-def _ends_inside_a_number(lines: list[str]) -> bool:
-    """Whether a last line without a line break falls short of the way the numbers before it are written.
-
-    Editors leave out the last line break too, so its absence alone proves nothing.
-    """
-    if not lines or lines[-1][-1].isspace() or "%" in lines[-1]:
-        return False
-    *others, last = (_content(line).split()[-1].lstrip("+-").lower() for line in lines if _content(line))
-    if len(others) < 2:
-        return False
-    exponents = [len(word.partition("e")[2]) for word in others]
-    if min(exponents):
-        return len(last.partition("e")[2]) < min(exponents)
-    shortest = min(map(len, others))
-    return shortest >= 8 and len(last) < shortest and "e" not in last
+    table = number_table(lines)
+    return table.reshape(-1, width) if table is not None and (not table.size or table.shape[1] == width) else None
 
 
 def _bad_line(path: Path, number: int, line: str, expected: str) -> InputError:
@@ -177,31 +135,7 @@ def _dense(values: np.ndarray, header: _Header) -> np.ndarray:
         return values.reshape(header.shape, order="F")
     # The lower triangle by columns is the upper one by rows.
     columns, rows = np.triu_indices(header.shape[0], k=int(header.mirror < 0))
-    matrix = np.zeros(header.shape)
+    matrix = np.zeros(header.shape, values.dtype)
     matrix[columns, rows] = header.mirror * values
     matrix[rows, columns] = values
     return matrix
-
-
-def _sparse(table: np.ndarray, header: _Header, path: Path) -> sp.coo_array:
-    places = table[:, :2]
-    valid = ((places >= 1) & (places <= header.shape) & (places == np.floor(places))).all(axis=1)
-    if not valid.all():
-        row, column = places[valid.argmin()]
-        raise InputError(
-            f"{path} has an entry at row {row:.15g}, column {column:.15g}, which is no place in a "
-            f"{header.shape[0]} x {header.shape[1]} matrix. Check the size line, and count from 1."
-        )
-    rows, columns = places.T.astype(np.int64) - 1
-    values = table[:, 2] if header.width == 3 else np.ones(len(table))
-    if header.mirror:
-        keys = np.maximum(rows, columns) * header.shape[0] + np.minimum(rows, columns)
-        if np.isin(keys[rows < columns], keys[rows > columns]).any():
-            raise InputError(
-                f"{path} is marked as storing one triangle, but has entries together with their mirror "
-                "images. Mark it general in its first line."
-            )
-        off = rows != columns
-        rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
-        values = np.concatenate([values, header.mirror * values[off]])
-    return sp.coo_array((values, (rows, columns)), shape=header.shape)

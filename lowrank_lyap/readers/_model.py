@@ -1,6 +1,5 @@
 """Reading a pyMOR model from a file."""
 
-import math
 import os
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,28 +10,32 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import as_choice
 from lowrank_lyap.readers._formats import open_variables
-from lowrank_lyap.readers._matrices import is_empty, model_variables, number, system_matrices
-from lowrank_lyap.readers._noise import KINDS, noise_kind, noise_terms, one_for_each_input
+from lowrank_lyap.readers._matrices import model_variables, number, system_matrices
+from lowrank_lyap.readers._noise import KINDS, one_for_each_input, read_noise
+from lowrank_lyap.readers._sampling import as_sampling_time, stored_sampling_time
 from lowrank_lyap.readers._variables import VERSION, VERSION_NAME, Variables
 
 
 def read_model(
-    path: str | os.PathLike[str], *, noise: str | None = None
+    path: str | os.PathLike[str], *, noise: str | None = None, sampling_time: float | None = None
 ) -> LTIModel | LinearStochasticModel | BilinearModel:
     """Read the model ``E x' = A x + B u``, ``y = C x + D u`` and its noise terms ``N_k``.
 
     The matrices go by these letters, in upper or lower case. A and B are required. Without E or C the
     identity is used, without D zero. Noise terms are ``N1``, ``N2``, ... or one variable ``N``. A positive
-    ``sampling_time`` or ``Ts`` makes the model discrete in time.
+    ``sampling_time``, ``Ts`` or ``dt`` makes the model discrete in time.
 
     Parameters
     ----------
     path : str or path-like
-        A MATLAB file of any version, a NumPy ``.npz`` archive, or a set of Matrix Market files
-        (``name.A``, ``name_A.mtx`` or ``A.mtx``, ...) given by its stem, its folder or any member.
+        A MATLAB file of any version, an Octave text file or a NumPy ``.npz`` archive. Or a set with one file
+        for each matrix (``A.npy``, ``name_A.csv``, ``A_name.mtx``, ``name.A``, ...), given by its folder, its
+        stem or any member.
     noise : str, optional
-        "stochastic" if the noise terms are ``N_k x dW_k``, or "bilinear" for ``N_k x u_k``. Required for a
-        file with noise terms, unless `write_model` wrote it.
+        "stochastic" if the noise terms are ``N_k x dW_k``, "bilinear" for ``N_k x u_k``, or "none" if the file's
+        ``N`` is something else. Required for a file with noise terms, unless `write_model` wrote it.
+    sampling_time : float, optional
+        The sampling period, or 0 for continuous time, in place of what the file says.
 
     Returns
     -------
@@ -47,6 +50,8 @@ def read_model(
     """
     if noise is not None:
         as_choice(noise, "noise", KINDS)
+    if sampling_time is not None:
+        sampling_time = as_sampling_time(sampling_time)
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a model file, not a {type(path).__name__}.")
     path = Path(path).expanduser()
@@ -55,9 +60,9 @@ def read_model(
         _check_version(variables, path)
         matrices = system_matrices(variables, path)
         n, inputs = matrices["B"].shape
-        terms = noise_terms(variables, n, path)
-        kind = noise_kind(variables, noise, bool(terms), path)
-        sampling_time = _sampling_time(variables)
+        kind, terms = read_noise(variables, noise, n, inputs, path)
+        if sampling_time is None:
+            sampling_time = stored_sampling_time(variables, matrices["A"], matrices["E"])
 
     common = {letter: NumpyMatrixOperator(M) if M is not None else None for letter, M in matrices.items()}
     common |= {"sampling_time": sampling_time, "name": path.stem or None}
@@ -75,15 +80,3 @@ def _check_version(variables: Variables, path: Path) -> None:
             f"{path} has format version {'unknown' if version is None else f'{version:g}'}, but this "
             f"release reads version {VERSION}. Upgrade lowrank-lyap."
         )
-
-
-def _sampling_time(variables: Variables) -> float:
-    variable = variables.get("sampling_time") or variables.get("Ts")
-    if variable is None or is_empty(value := variable.load()):
-        return 0.0
-    time = number(value)
-    if time == -1:  # MATLAB's mark for discrete time with an unspecified period
-        return 1.0
-    if time is None or not 0 <= time < math.inf:
-        raise InputError(f"{variable} must be one number: 0 for continuous time, or the sampling period.")
-    return time

@@ -67,12 +67,12 @@ def require_room(nbytes: float, label: str) -> None:
 
 
 def check_columns(matrix: Any) -> None:
-    """Raise on a garbled CSC matrix, which would crash SciPy. Its own check can skip the column pointers."""
+    """Raise on a garbled compressed matrix, which would crash SciPy. Its own check can skip the column pointers."""
     if (matrix.indptr[1:] < matrix.indptr[:-1]).any():
         raise ValueError("the columns of a sparse matrix are garbled")
     matrix.check_format()
 
 
 def unreadable_object(name: str, path: Path) -> InputError:
-    """The error for what only MATLAB can interpret."""
+    """The error for what only MATLAB or Octave can interpret."""
     return InputError(f"{name} in {path} is a MATLAB object, function or struct array. Save plain matrices instead.")

@@ -39,6 +39,11 @@ def test_info(run):
     assert "LTIModel" in run("info model.mat")
 
 
+def test_options_overrule_the_file(run):
+    facts = run("info noisy.mat --noise none --sampling-time 0.5 --json")
+    assert (facts["noise_terms"], facts["sampling_time"]) == (0, 0.5)
+
+
 def test_solve(run):
     assert run("solve model.mat -o P.npz --json")["rank"] == ll.load("P.npz").rank
     run("solve model.mat -o Q.npz --gramian observability")

@@ -103,6 +103,7 @@ def test_spellings_read_alike(read, check, spelling):
         ("coordinate integer skew-symmetric\n2 2 1\n2 1 3\n", [[0, -3], [3, 0]]),
         ("coordinate pattern general\n2 2 1\n2 1\n", [[0, 0], [1, 0]]),
         ("coordinate real general\n2 2 2\n2 1 1\n2 1 0.5\n", [[0, 0], [1.5, 0]]),
+        ("coordinate complex hermitian\n2 2 1\n2 1 3 0\n", [[0, 3], [3, 0]]),
         ("array real general\n2 2\n10\n20\n30\n4", [[10, 30], [20, 4]]),
         ("array real symmetric\n3 3\n1\n2\n3\n4\n5\n6\n", [[1, 2, 3], [2, 4, 5], [3, 5, 6]]),
         ("array real skew-symmetric\n3 3\n1\n2\n3\n", [[0, -1, -2], [1, 0, -3], [2, 3, 0]]),
@@ -131,7 +132,7 @@ def test_layouts(read, check, text, expected):
         (BANNER + "array real general\n2 2\n1 2\n3 4\n", "Line 3 .* one number"),
         (BANNER + "array real symmetric\n2 2\n1\n2\n", "has 2 of the 3 entries"),
         (BANNER + "array real symmetric\n2 3\n", "is 2 x 3"),
-        (BANNER + "coordinate complex general\n2 2 1\n1 1 1 0\n", "is complex"),
+        (BANNER + "coordinate complex general\n2 2 1\n1 1 1 2\n", "is complex"),
         (BANNER + "coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "mirror images"),
     ],
 )

@@ -1,0 +1,41 @@
+"""A sparse matrix from a list of entries."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_lyap.errors import InputError
+
+
+def sparse_matrix(
+    places: np.ndarray, values: np.ndarray, shape: tuple[int, int], path: Path, mirror: int = 0
+) -> sp.coo_array:
+    """The matrix with `values` at the rows and columns in `places`, which count from 1.
+
+    `mirror` is the sign of the triangle that is not stored, or 0 if both are.
+    """
+    valid = ((places >= 1) & (places <= shape) & (places == np.floor(places))).all(axis=1)
+    if not valid.all():
+        row, column = places[valid.argmin()]
+        raise InputError(
+            f"{path} has an entry at row {row:.15g}, column {column:.15g}, which is no place in a "
+            f"{shape[0]} x {shape[1]} matrix. Check the size line, and count from 1."
+        )
+    rows, columns = places.T.astype(np.int64) - 1
+    if mirror:
+        keys = np.maximum(rows, columns) * shape[0] + np.minimum(rows, columns)
+        if np.isin(keys[rows < columns], keys[rows > columns]).any():
+            raise InputError(
+                f"{path} is marked as storing one triangle, but has entries together with their mirror "
+                "images. Mark it general (unsymmetric) in its header."
+            )
+        off = rows != columns
+        rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
+        values = np.concatenate([values, mirror * values[off]])
+    return sp.coo_array((values, (rows, columns)), shape=shape)
+
+
+def from_pairs(table: np.ndarray) -> np.ndarray:
+    """The complex numbers whose real and imaginary parts alternate along the rows of `table`."""
+    return np.ascontiguousarray(table).view(complex)
