@@ -6,6 +6,8 @@ from fem import InputError
 
 __all__ = ["ConvergenceError", "InputError", "MonteCarloWarning", "UnstableSystemError"]
 
+_PUBLIC = "lowrank_lyap"  # the module that tracebacks and pickles name
+
 
 class UnstableSystemError(RuntimeError):
     """The system is not stable, so the quantity asked for does not exist or overflows.
@@ -15,6 +17,8 @@ class UnstableSystemError(RuntimeError):
     rate : float or None
         The mean square grows like ``exp(rate * t)``; in discrete time ``t`` counts steps.
     """
+
+    __module__ = _PUBLIC
 
     def __init__(self, message: str, rate: float | None = None) -> None:
         super().__init__(message)
@@ -30,6 +34,8 @@ class ConvergenceError(RuntimeError):
         The best result so far, with its own `error_estimate`; None if there is none yet.
     """
 
+    __module__ = _PUBLIC
+
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
@@ -37,3 +43,5 @@ class ConvergenceError(RuntimeError):
 
 class MonteCarloWarning(UserWarning):
     """A Monte Carlo mean and its standard error cannot be trusted."""
+
+    __module__ = _PUBLIC
