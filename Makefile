@@ -29,7 +29,7 @@ bench: $(VENV)/.with-test
 	mkdir -p benchmarks/results
 	$(BIN)/pytest benchmarks -rs --benchmark-json benchmarks/results/latest.json $(ARGS)
 
-# scikit-sparse is compiled against SuiteSparse: 0.5 needs its version 7, and 0.4 serves the older ones.
+# scikit-sparse is compiled against SuiteSparse: 0.5 needs its version 7.4, and 0.4 serves the older ones.
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .

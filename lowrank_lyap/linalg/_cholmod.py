@@ -1,8 +1,12 @@
 """CHOLMOD through scikit-sparse, in the interfaces of its versions 0.4 and 0.5."""
 
+import ctypes
 import os
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +14,18 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._blas import serial_openmp, threaded_blas
 from lowrank_lyap.linalg._inputs import as_choice
-from lowrank_lyap.linalg._threads import serial_openmp, threaded_blas
 
 try:
     from sksparse import cholmod
 except ImportError:
     cholmod = None
+
+# What we change around a call belongs to the whole process. Taking turns is free: CHOLMOD holds Python's lock anyway.
+_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def use_cholmod() -> bool:
@@ -26,6 +35,38 @@ def use_cholmod() -> bool:
     if choice == "cholmod" and cholmod is None:
         raise InputError(f"{name}=cholmod, but scikit-sparse is missing. Install the extra 'cholmod'.")
     return cholmod is not None and choice != "superlu"
+
+
+@cache
+def _printer() -> tuple[Callable[[], int | None], Callable[[int | None], None]] | None:
+    """The getter and the setter of the function with which SuiteSparse 7 prints, if it is loaded."""
+    # Windows does not look for a symbol in the libraries that an extension depends on.
+    for name in (cholmod.__file__, "suitesparseconfig.dll"):
+        with suppress(OSError, AttributeError):
+            library = ctypes.CDLL(name)
+            get, put = library.SuiteSparse_config_printf_func_get, library.SuiteSparse_config_printf_func_set
+            get.restype, put.argtypes, put.restype = ctypes.c_void_p, [ctypes.c_void_p], None
+            return get, put
+    return None
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Keep CHOLMOD from printing and warning. We probe with indefinite matrices, and check residuals ourselves."""
+    get, put = _printer() or (lambda: None, lambda _: None)
+    with _lock, warnings.catch_warnings():
+        warnings.simplefilter("ignore", cholmod.CholmodWarning)
+        printf = get()
+        put(None)
+        try:
+            yield
+        finally:
+            put(printf)
+
+
+def _solve_quietly(factor: Any, b: np.ndarray) -> np.ndarray:
+    with _quietly():
+        return factor.solve(b)
 
 
 class Analysis:
@@ -48,16 +89,21 @@ class Analysis:
     def factor(self, M: sp.csc_matrix) -> Callable[[np.ndarray], np.ndarray] | None:
         """The solve with `M`, or None if that is not positive definite."""
         try:
-            with warnings.catch_warnings(), serial_openmp(), threaded_blas(M.shape[0] if self._solid else 0):
-                warnings.simplefilter("ignore", cholmod.CholmodWarning)
+            with threaded_blas(M.shape[0] if self._solid else 0), _quietly(), serial_openmp():
                 return self._factor_new(sp.csc_array(M)) if self._new_api else self._factor_old(M)
         except cholmod.CholmodNotPositiveDefiniteError:
             return None
 
-    def _factor_new(self, M: sp.csc_array) -> Callable[[np.ndarray], np.ndarray]:
+    def _factor_new(self, M: sp.csc_array) -> Callable[[np.ndarray], np.ndarray] | None:
+        # A factorization needs the integer type of its analysis.
+        M.indptr, M.indices = self._pattern
         if self._symbolic is None:
             self._symbolic = cholmod.CholeskyFactor(M, supernodal_mode=self._mode)
-        return self._symbolic.copy().factorize(M, ldl=False).solve
+        factor = self._symbolic.copy().factorize(M, ldl=False)
+        # Each solve judges the ratio of the extreme pivots, which mere units can make tiny: it warns, or refuses 0.
+        if factor.rcond > M.shape[0] * np.finfo(float).eps:
+            return factor.solve
+        return partial(_solve_quietly, factor) if factor.rcond else None
 
     def _factor_old(self, M: sp.csc_matrix) -> Callable[[np.ndarray], np.ndarray] | None:
         if self._symbolic is None:

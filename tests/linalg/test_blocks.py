@@ -16,7 +16,7 @@ from lowrank_lyap.linalg._stencils import stencil_width
 
 @pytest.fixture(autouse=True)
 def threads(monkeypatch):
-    monkeypatch.setattr(_threads, "_cores", lambda: 3)
+    monkeypatch.setattr(_threads, "allowed_threads", lambda: 3)
     monkeypatch.setattr(_threads, "_run_length", lambda columns: 10 + 2000 // (1 + columns))
 
 

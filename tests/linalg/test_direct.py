@@ -1,6 +1,7 @@
+import ctypes
 import functools
+import itertools
 import os
-import types
 
 import numpy as np
 import pytest
@@ -13,16 +14,22 @@ from lowrank_lyap.linalg import _cholmod
 from lowrank_lyap.linalg._compress import orthonormalize
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
+from tests.linalg import sksparse_05
 from tests.oracles import distance, iterate, square_problem
 
 
-@pytest.fixture(params=["cholmod", "superlu"])
+@pytest.fixture(params=["cholmod", "stand-in", "superlu"])
 def backend(request, monkeypatch):
-    if request.param == "cholmod" and _cholmod.cholmod is None:
+    if request.param == "stand-in":
+        monkeypatch.setattr(_cholmod, "cholmod", sksparse_05)
+        monkeypatch.setattr(_cholmod, "_printer", lambda: (sksparse_05.get_printf, sksparse_05.set_printf))
+    elif request.param == "cholmod" and _cholmod.cholmod is None:
         assert os.environ.get("LOWRANK_LYAP_BACKEND") != "cholmod", "CHOLMOD is required but missing"
         pytest.skip("scikit-sparse is not installed")
-    monkeypatch.setenv("LOWRANK_LYAP_BACKEND", request.param)
-    return request.param
+    name = "superlu" if request.param == "superlu" else "cholmod"
+    monkeypatch.setenv("LOWRANK_LYAP_BACKEND", name)
+    yield name
+    assert sksparse_05.get_printf() is print
 
 
 def test_the_solution_names_its_backend(backend):
@@ -32,7 +39,9 @@ def test_the_solution_names_its_backend(backend):
     assert distance(solution, iterate(system, 1, 20, C.T @ C), system) <= 1e-6
 
 
-@pytest.mark.parametrize("cells", [8, 200])
+@pytest.mark.parametrize(
+    ("backend", "cells"), [*itertools.product(["cholmod", "superlu"], [8, 200]), ("stand-in", 8)], indirect=["backend"]
+)
 def test_definiteness_is_told_and_indefinite_matrices_are_solved(backend, cells):
     space, solver = fem.Space(fem.unit_square(cells)), DirectSolver()
     for shift, definite in ((1.0, True), (-15.0, True), (-30.0, False)):  # the least eigenvalue is 2 pi^2
@@ -42,37 +51,39 @@ def test_definiteness_is_told_and_indefinite_matrices_are_solved(backend, cells)
         assert (operator.apply(operator.apply_inverse(b, solver=solver)) - b).norm() < 1e-8 * b.norm()
 
 
-def test_the_interface_of_scikit_sparse_05(monkeypatch):
-    """A stand-in with the signatures of 0.5, which does not build against SuiteSparse 5."""
-    analyses = []
-
-    class NotDefiniteError(Exception):
-        pass
-
-    class CholeskyFactor:
-        def __init__(self, A, *, lower=True, order="default", sym_kind=None, supernodal_mode=None):
-            assert isinstance(A, sp.csc_array)
-            analyses.append(supernodal_mode)
-
-        def copy(self):
-            return object.__new__(CholeskyFactor)
-
-        def factorize(self, A, ldl=None, beta=0.0):
-            self.A = A.toarray()
-            if np.linalg.eigvalsh(self.A)[0] <= 0:
-                raise NotDefiniteError
-            return self
-
-        def solve(self, b, system="A"):
-            return np.linalg.solve(self.A, b)
-
-    names = {"CholmodNotPositiveDefiniteError": NotDefiniteError, "CholmodWarning": Warning, "cho_factor": None}
-    monkeypatch.setattr(_cholmod, "cholmod", types.SimpleNamespace(CholeskyFactor=CholeskyFactor, **names))
-    monkeypatch.setenv("LOWRANK_LYAP_BACKEND", "cholmod")
+def test_one_analysis_serves_every_shift(backend, monkeypatch):
+    analyses, analyse = [], _cholmod.Analysis.__init__
+    monkeypatch.setattr(_cholmod.Analysis, "__init__", lambda self, M: analyses.append(analyse(self, M)))
     _, system, C = square_problem(12)
     solution = ll.solve_differential(system, running=C, T=1, steps=200, method="projected")
     assert distance(solution, iterate(system, 1, 200, C.T @ C), system) <= 1e-6
-    assert (solution.backend, len(analyses)) == ("cholmod", 1)
+    assert len(analyses) == (backend == "cholmod")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "diagonal", [[1.0, 1.0], [3.0, 1e30], [1e-200, 1e200]], ids=["indefinite", "penalty", "ratio underflows"]
+)
+def test_probes_and_graded_matrices_are_solved_silently(backend, diagonal, capfd):
+    coupling = 2.0 if diagonal[0] == diagonal[1] else 0.5
+    M = np.diag(diagonal) + coupling * np.eye(2)[::-1]
+    operator = MatrixOperator(sp.csr_array(M))
+    x = operator.apply_inverse(operator.source.from_numpy(M[:, 1]), solver=DirectSolver()).to_numpy().ravel()
+    units = np.sqrt(diagonal)
+    np.testing.assert_allclose(x * units / units[1], [0, 1], atol=1e-14)
+    if os.name == "posix":
+        ctypes.CDLL(None).fflush(None)  # C holds back what it prints to a file
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("backend", ["cholmod", "stand-in"], indirect=True)
+def test_one_pattern_with_indices_of_two_widths(backend):
+    narrow = sp.csc_matrix(fem.Space(fem.unit_square(4)).stiffness())
+    wide, analysis = narrow.copy(), _cholmod.Analysis(narrow)
+    wide.indptr, wide.indices = wide.indptr.astype(np.int64), wide.indices.astype(np.int64)
+    for M in (narrow, wide):
+        assert analysis.fits(M)
+        np.testing.assert_allclose(analysis.factor(M)(M @ np.ones(9)), 1)
 
 
 def test_orthonormalize_graded_and_dependent_columns():
