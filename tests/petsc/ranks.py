@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import fem
 import lowrank_lyap as ll
+from lowrank_lyap.linalg._petsc import _operators
 from lowrank_lyap.linalg._petsc._vectors import _Rows
 from lowrank_lyap.petsc import distribute, from_local_rows, local_rows
 from lowrank_lyap.spde._examples import plate
@@ -69,6 +71,32 @@ def multigrid():
     compare(None, "cg gamg")
 
 
+def without_mumps():
+    # Asking for a package that PETSc does not have is what happens in a build without MUMPS.
+    _operators._SOLVERS = [(*rest, "absent" if name == "mumps" else name) for *rest, name in _operators._SOLVERS]
+    for velocity in (None, [0.3, 0.1]):
+        _, serial, sensors, _ = plate(fem.unit_square(12), velocity)
+        serial = ll.System(serial.A, serial.E)
+        solution = ll.solve_lyapunov(distribute(serial), sensors.T, tol=1e-9)
+        assert solution.backend == "petsc gmres redundant", solution.backend
+        assert residual(serial, gathered(solution).Z, sensors.T) <= 1e-9
+    with pytest.raises(ll.InputError, match="needs pivoting"):
+        distribute(ll.System(-sp.eye_array(12, format="csr"), sp.csr_array(np.eye(12)[::-1])))
+
+
+def chosen_package():
+    serial = plate(fem.unit_square(12)).system
+    PETSc.Options().insertString("-pc_type lu -pc_factor_mat_solver_type superlu_dist")
+    A = distribute(serial).A
+    for width in (1, 16, 3):
+        x = A.source.make_array(np.random.default_rng(comm.rank).normal(size=(A.source.local_size, width)))
+        assert ((A.apply_inverse(A.apply(x)) - x).norm() <= 1e-10 * x.norm()).all()
+    assert A.solver.backend == "petsc superlu_dist"
+    PETSc.Options()["pc_factor_mat_solver_type"] = "absent"
+    with pytest.raises(ll.InputError, match="lacks the solver"):
+        distribute(serial).A.apply_inverse(x)
+
+
 def mistakes():
     system = distribute(plate(fem.unit_square(12)).system)
     rows = np.ones(system.A.source.local_size)
@@ -92,6 +120,10 @@ def mistakes():
     ):
         with pytest.raises(error, match=message):
             call()
+    if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+        with pytest.raises(ll.InputError, match="complex entries"):
+            ll.System(system.A.matrix * (1 + 1e-3j))
+        assert ll.System(system.A.matrix).size == system.size
 
 
 if __name__ == "__main__":

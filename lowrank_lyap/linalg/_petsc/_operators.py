@@ -23,14 +23,26 @@ if pymor_mpi.parallel and pymor_mpi.event_loop_settings()["auto_launch"]:
     )
 
 _RTOL = 1e-12
+# The Krylov method, preconditioner and package to try, in this order. PETSc's own LU, which every build has, does not
+# pivot, so GMRES checks it.
+_SOLVERS = (
+    ("preonly", "cholesky", "mumps"),
+    ("preonly", "lu", "mumps"),
+    ("gmres", "redundant", None),
+)
+_UNAVAILABLE = (56, 86, 92)  # PETSc's errors for an unsupported operation, an unknown type and a missing package
+_WRONG_STATE = 73  # what its own LU may say of a diagonal entry that is not stored
+_ZERO_PIVOT = "PETSc's own LU met a zero pivot: the matrix is singular, or needs pivoting. Use a PETSc with MUMPS."
+_FAILED = "The factorization failed: the matrix is singular, or memory has run out."
 _WIDTH = 16  # MUMPS gathers its right-hand sides on one rank, so it gets few at a time
 
 
 @contextmanager
 def _dense(local: np.ndarray, like: Any) -> Iterator[Any]:
-    """A PETSc matrix on the memory of `local`, with the rows of the matrix `like`."""
+    """A PETSc matrix of `local`, on its memory unless PETSc is complex, with the rows of the matrix `like`."""
     size = like.getSizes()[0], (PETSc.DECIDE, local.shape[1])
-    matrix = PETSc.Mat().createDense(size, array=local.reshape(-1, order="F"), comm=like.comm)
+    values = np.asfortranarray(local, dtype=PETSc.ScalarType).reshape(-1, order="F")
+    matrix = PETSc.Mat().createDense(size, array=values, comm=like.comm)
     matrix.assemble()
     try:
         yield matrix
@@ -44,6 +56,8 @@ class PetscOperator(Operator):
     linear = True
 
     def __init__(self, matrix: Any, solver: Solver | None = None, name: str | None = None) -> None:
+        if np.finfo(PETSc.RealType).eps > np.finfo(float).eps:
+            raise InputError("This PETSc computes in single precision. Use a build with --with-precision=double.")
         self.matrix, self.solver, self.name = matrix, solver or KSPSolver(), name
         comm = matrix.comm.tompi4py()
         self.range = DistributedSpace(comm, tuple(map(int, matrix.getOwnershipRanges())))
@@ -54,14 +68,20 @@ class PetscOperator(Operator):
         """The operator of a user's matrix."""
         if not isinstance(matrix, PETSc.Mat) or not matrix.assembled:
             raise InputError(f"{name} must be an assembled PETSc.Mat. Call its assemble() first.")
+        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+            imaginary = matrix.copy().imagPart()
+            size = imaginary.norm(PETSc.NormType.INFINITY)
+            imaginary.destroy()
+            if size > 0:
+                raise InputError(f"{name} has complex entries, but must be real. Write the system in real form.")
         return cls(matrix.copy())
 
     def apply(self, U: DistributedArray, mu: Any = None) -> DistributedArray:
         if not len(U):
             return self.range.empty()
-        with _dense(np.asfortranarray(U.local), self.matrix) as X:
+        with _dense(U.local, self.matrix) as X:
             product = self.matrix.matMult(X)
-        result = product.getDenseArray().copy(order="F")
+        result = product.getDenseArray().real.copy(order="F")
         product.destroy()
         return self.range.make_array(result)
 
@@ -98,7 +118,7 @@ class PetscOperator(Operator):
 
 
 class KSPSolver(Solver):
-    """MUMPS, unless PETSc's options ask for something else. Each operator keeps its KSP.
+    """The best direct solver at hand, unless PETSc's options ask for something else. Each operator keeps its KSP.
 
     Attributes
     ----------
@@ -122,23 +142,11 @@ class KSPSolver(Solver):
         matrix, symmetric = operator.matrix, is_symmetric(operator)
         PETSc.garbage_cleanup(matrix.comm)  # parallel objects that Python has dropped wait for this
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        ksp = PETSc.KSP().create(matrix.comm)
-        ksp.setOperators(matrix)
-        ksp.setType("preonly")
-        ksp.pc.setType("cholesky" if symmetric else "lu")
-        ksp.pc.setFactorSolverType("mumps")
-        ksp.setFromOptions()
-        if ksp.getType() == "preonly" and ksp.pc.getType() not in ("cholesky", "lu"):
-            ksp.setType("cg")  # a preconditioner alone would be a wrong answer
-        if ksp.getType() == "cg" and not symmetric:
-            ksp.setType("gmres")
+        ksp = _first_available(matrix, symmetric)
         if ksp.getType() == "preonly":
             self._backend = f"petsc {ksp.pc.getFactorSolverType()}"
         else:
-            ksp.setTolerances(rtol=min(ksp.rtol, _RTOL), atol=0.0)
-            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
             self._backend, self._accuracy = f"petsc {ksp.getType()} {ksp.pc.getType()}", ksp.rtol
-        ksp.setUp()
         return ksp
 
     def _solve(self, operator: PetscOperator, V: DistributedArray, mu: Any, initial_guess: Any) -> tuple[Any, dict]:
@@ -156,14 +164,58 @@ class KSPSolver(Solver):
             operator._ksp = self._create(operator)
         ksp, b = operator._ksp, np.asfortranarray(V.local)
         x = np.zeros(b.shape, order="F")
+        # SuperLU_DIST corrupts the heap when the width of the blocks changes.
+        in_blocks = ksp.getType() == "preonly" and ksp.pc.getFactorSolverType() != "superlu_dist"
         # PETSc reports a failed factorization at the next solve: by an error, or with infinity as the solution.
         try:
-            (_solve_blocks if ksp.getType() == "preonly" else _solve_columns)(ksp, operator.matrix, b, x)
+            (_solve_blocks if in_blocks else _solve_columns)(ksp, operator.matrix, b, x)
         except PETSc.Error:
             x[:] = np.inf
         if not V.space.comm.allreduce(bool(np.isfinite(x).all() or not np.isfinite(b).all()), op=MPI.LAND):
-            raise InversionError("The factorization failed: the matrix is singular, or memory has run out.")
+            raise InversionError(_FAILED)
         return operator.source.make_array(x)
+
+
+def _first_available(matrix: Any, symmetric: bool) -> Any:
+    """The KSP of the first of `_SOLVERS` that this PETSc has for this kind of matrix, under the user's options."""
+    failure = None
+    for method, preconditioner, package in _SOLVERS:
+        if preconditioner == "cholesky" and not symmetric:
+            continue
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOperators(matrix)
+        ksp.setType(method)
+        ksp.pc.setType(preconditioner)
+        if package:
+            ksp.pc.setFactorSolverType(package)
+        try:
+            _apply_options(ksp, symmetric)
+            ksp.setUp()
+        except PETSc.Error as error:
+            ksp.destroy()
+            if package is None and error.ierr == _WRONG_STATE:
+                raise InputError(_ZERO_PIVOT) from error
+            if error.ierr not in _UNAVAILABLE:
+                raise
+            failure = error
+        else:
+            return ksp
+    raise InputError(
+        f"This PETSc lacks the solver that its options ask for, or has none for matrices of type {matrix.getType()}. "
+        "Drop the options, or convert the matrices to aij."
+    ) from failure
+
+
+def _apply_options(ksp: Any, symmetric: bool) -> None:
+    """Follow PETSc's options, but keep the solve accurate."""
+    ksp.setFromOptions()
+    if ksp.getType() == "preonly" and ksp.pc.getType() not in ("cholesky", "lu"):
+        ksp.setType("cg")  # a preconditioner alone would be a wrong answer
+    if ksp.getType() == "cg" and not symmetric:
+        ksp.setType("gmres")
+    if ksp.getType() != "preonly":
+        ksp.setTolerances(rtol=min(ksp.rtol, _RTOL), atol=0.0)
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
 
 
 def _solve_blocks(ksp: Any, matrix: Any, b: np.ndarray, x: np.ndarray) -> None:
@@ -171,6 +223,7 @@ def _solve_blocks(ksp: Any, matrix: Any, b: np.ndarray, x: np.ndarray) -> None:
         columns = slice(start, start + _WIDTH)
         with _dense(b[:, columns], matrix) as B, _dense(x[:, columns], matrix) as X:
             ksp.pc.getFactorMatrix().matSolve(B, X)
+            x[:, columns] = X.getDenseArray().real
 
 
 def _solve_columns(ksp: Any, matrix: Any, b: np.ndarray, x: np.ndarray) -> None:
@@ -178,12 +231,17 @@ def _solve_columns(ksp: Any, matrix: Any, b: np.ndarray, x: np.ndarray) -> None:
     for j in range(b.shape[1]):
         right.array[:] = b[:, j]
         ksp.solve(right, solution)
-        if ksp.getConvergedReason() < 0 and right.norm():
+        reason = ksp.getConvergedReason()
+        if reason < 0 and right.norm():
+            if ksp.getType() == "preonly":
+                raise InversionError(_FAILED)
+            if ksp.pc.getType() == "redundant" and reason == ksp.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+                raise InputError(_ZERO_PIVOT)
             raise ConvergenceError(
                 f"PETSc's {ksp.getType()} with {ksp.pc.getType()} stopped after {ksp.getIterationNumber()} iterations "
-                f"(reason {ksp.getConvergedReason()}), short of {ksp.rtol:g}. Choose a stronger preconditioner, "
-                "raise -ksp_max_it, or drop the options to use MUMPS."
+                f"(reason {reason}), short of {ksp.rtol:g}. Choose a stronger preconditioner, "
+                "raise -ksp_max_it, or drop the options to use a direct solver."
             )
-        x[:, j] = solution.array_r
+        x[:, j] = solution.array_r.real
     solution.destroy()
     right.destroy()
