@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from urllib.parse import quote
 
 import meshio
 import numpy as np
@@ -20,6 +21,10 @@ from fem._space import Space
 
 _KINDS = {mesh.elem: kind for kind, mesh in MESH_CLASSES.items()} | {skfem.ElementLineP2: "line3"}
 _WRITERS = {".vtu": meshio.vtu.write, ".vtk": meshio.vtk.write}
+# Markup, and the characters that XML has no way to spell.
+_FORBIDDEN = re.compile(r'[<>&"\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]')
+# The bytes that VTK's reader has room for.
+_LONGEST_LEGACY_NAME = 255
 
 
 def write(path: Path, space: Space, fields: Mapping[str, ArrayLike]) -> None:
@@ -36,19 +41,29 @@ def _columns(space: Space, fields: Mapping[str, ArrayLike], suffix: str) -> dict
     """One vector a name."""
     if not isinstance(fields, Mapping):
         raise InputError('fields must map names to vectors, as in {"variance": u}.')
-    # meshio escapes nothing, and the legacy format splits its lines at spaces.
-    forbidden = r'[^ -~]|[<>&"]' + ("| " if suffix == ".vtk" else "")
     columns: dict[str, np.ndarray] = {}
     for name, values in fields.items():
-        if not isinstance(name, str) or not name or re.search(forbidden, name):
-            raise InputError(f"fields has the name {name!r}, which {suffix} cannot hold. Use a-z, 0-9 and _.")
+        if not isinstance(name, str) or not name or _FORBIDDEN.search(name):
+            raise InputError(
+                f'fields has the name {name!r}, which {suffix} cannot hold. Use text without <, >, & and ".'
+            )
         u = vector_array(values, space.size, f"fields[{name!r}]")
         digits = len(str(u.shape[-1] - 1))
         new = {name: u} if u.ndim == 1 else {f"{name}_{k:0{digits}}": column for k, column in enumerate(u.T)}
         if twice := new.keys() & columns.keys():
             raise InputError(f"fields gives the name {min(twice)!r} twice, once to a column. Rename one field.")
         columns |= new
-    return columns
+    return {_escaped(name, suffix): column for name, column in columns.items()}
+
+
+def _escaped(name: str, suffix: str) -> str:
+    """`name` as the format spells it. meshio escapes nothing, and writes XML in the encoding of the locale."""
+    if suffix == ".vtu":
+        return name.encode("ascii", "xmlcharrefreplace").decode()
+    escaped = re.sub(r"[\s%]", lambda match: quote(match[0]), name)
+    if len(escaped.encode()) > _LONGEST_LEGACY_NAME:
+        raise InputError(f"fields has the name {name!r}, which is too long for .vtk. Shorten it, or write .vtu.")
+    return escaped
 
 
 def _nodal_mesh(space: Space, columns: dict[str, np.ndarray]) -> meshio.Mesh:
