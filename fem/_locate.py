@@ -5,10 +5,12 @@ from scipy.spatial import KDTree
 
 from fem._errors import InputError
 from fem._geometry import Geometry, inverse
-from fem._reference import shape_gradients, shape_values
+from fem._reference import LAGRANGE, shape_gradients, shape_values
 
 # A point counts as inside up to this share of a cell, which covers nodes that were stored as float32.
 _SLACK = 1e-5
+# Without slack, a point on the facet between two cells must still lie in one of them.
+_ROUNDING = 1e-11
 _BATCH = 2**13
 _NEWTON_STEPS = 20
 
@@ -25,26 +27,24 @@ class IntervalLocator:
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell and the reference coordinates of each point."""
         cells = self._cells[np.maximum(np.searchsorted(self._starts, x[0], side="right") - 1, 0)]
-        X, excess = _pull_back(self._geometry, cells, x)
+        X, excess = pull_back(self._geometry, cells, x)
         _require_inside(x, excess)
         return cells, X
 
 
 class BoxLocator:
-    """A binary tree of bounding boxes, which all points descend together.
+    """A binary tree of the bounding boxes of all or some cells, which all points descend together.
 
     Unlike a search among the nearest centres, it cannot miss a cell of a graded or stretched mesh.
     """
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, cells: np.ndarray | None = None) -> None:
         self._geometry = geometry
-        positions = geometry.positions(slice(None))
-        low, high = positions.min(axis=1), positions.max(axis=1)
-        # A curved cell bulges beyond its nodes, by at most half its extent.
-        margin = (high - low) * (4 * _SLACK if geometry.degree == 1 else 0.5)
+        cells = np.arange(geometry.count) if cells is None else cells
+        low, high = _boxes(geometry, cells)
         # In the order of a k-d tree, runs of cells are compact.
-        self._cells = KDTree(((low + high) / 2).T, leafsize=1).indices
-        low, high = (low - margin)[:, self._cells], (high + margin)[:, self._cells]
+        order = KDTree(((low + high) / 2).T, leafsize=1).indices
+        self._cells, low, high = cells[order], low[:, order], high[:, order]
         self._levels: list[tuple[np.ndarray, np.ndarray]] = []
         while low.shape[1] > 1 or not self._levels:
             if low.shape[1] % 2:
@@ -59,13 +59,23 @@ class BoxLocator:
         cells, X, excess = np.zeros(count, dtype=np.intp), np.zeros(x.shape), np.full(count, np.inf)
         for start in range(0, count, _BATCH):
             points, candidates = self._candidates(x, np.arange(start, min(start + _BATCH, count)))
-            places, misses = _pull_back(self._geometry, candidates, x[:, points])
+            places, misses = pull_back(self._geometry, candidates, x[:, points])
             np.minimum.at(excess, points, misses)
             best = np.flatnonzero(misses == excess[points])
             best = best[np.unique(points[best], return_index=True)[1]]
             cells[points[best]], X[:, points[best]] = candidates[best], places[:, best]
         _require_inside(x, excess)
         return cells, X
+
+    def holders(self, x: np.ndarray, other_than: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All pairs of a point and a cell that holds it without slack, leaving out one given cell for each point."""
+        pairs = [np.zeros((2, 0), dtype=np.intp)]
+        for start in range(0, x.shape[1], _BATCH):
+            found = np.array(self._candidates(x, np.arange(start, min(start + _BATCH, x.shape[1]))))
+            found = found[:, found[1] != other_than[found[0]]]
+            pairs.append(found[:, pull_back(self._geometry, found[1], x[:, found[0]])[1] <= _ROUNDING])
+        points, cells = np.hstack(pairs)
+        return points, cells
 
     def _candidates(self, x: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All pairs of one of the `points` and a cell whose box holds it."""
@@ -79,7 +89,20 @@ class BoxLocator:
         return points, self._cells[boxes]
 
 
-def _pull_back(geometry: Geometry, cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _boxes(geometry: Geometry, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper corners of boxes that hold the `cells`."""
+    positions = geometry.positions(cells)
+    corners = positions[:, : geometry.cell.nnodes]
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    margin = 4 * _SLACK * (high - low)
+    if geometry.degree == 2:
+        # A cell bulges at most twice as far as its nodes: no quadratic element has a larger Lebesgue constant.
+        straight = shape_values(LAGRANGE[geometry.cell][0](), geometry.element.doflocs.T).T @ corners
+        margin += 2 * np.abs(positions - straight).max(axis=1)
+    return low - margin, high + margin
+
+
+def pull_back(geometry: Geometry, cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve ``F_c(X) = x`` by Newton's method; also say how far ``X`` lies outside the reference cell."""
     positions = geometry.positions(cells)
     offsets, target = positions - positions[:, :1], x - positions[:, 0]

@@ -7,6 +7,7 @@ from fem._checks import whole_number
 from fem._facets import Facets
 from fem._geometry import Geometry
 from fem._memory import require_memory
+from fem._refinement import keeping_names
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
@@ -65,4 +66,4 @@ def _with_sides(mesh: skfem.Mesh, rest: str | None = None) -> skfem.Mesh:
         parts[high] = x[axis] == mesh.p[axis].max()
     if rest:
         parts[rest] = ~np.any(list(parts.values()), axis=0)
-    return mesh.with_boundaries({name: facets.outer_numbers[part] for name, part in parts.items()})
+    return keeping_names(mesh.with_boundaries({name: facets.outer_numbers[part] for name, part in parts.items()}))
