@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import skfem
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from fem._coefficients import scalar_values
 from fem._errors import InputError
@@ -37,6 +39,12 @@ def ranks(keys: np.ndarray) -> np.ndarray:
     return numbers
 
 
+def components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """Number the connected parts of a graph of `count` nodes, whose links run from `first` to `second`."""
+    links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return connected_components(links, directed=False)[1]
+
+
 def facet_vertices(mesh: skfem.Mesh) -> np.ndarray:
     """The vertices of every facet of every cell, as ``(vertices, sides * cells)``."""
     local = np.array(mesh.refdom.facets).T
@@ -65,6 +73,30 @@ class Facets:
         self.outer_numbers = np.flatnonzero(neighbours == 1)
         self._outer = owner[self.outer_numbers]
         self._named = {name: owner[np.asarray(part)] for name, part in (mesh.boundaries or {}).items() if len(part)}
+        sides, cells = np.divmod(self._outer, geometry.count)
+        self._outer_vertices = mesh.t[np.array(geometry.cell.facets)[sides].T, cells]
+        # One of the two cells at each facet sees the other, which is enough to link them.
+        self._across = (owner % geometry.count).astype(np.int32)[numbers].reshape(-1, geometry.count)
+
+    def pieces(self) -> np.ndarray:
+        """The piece of each cell, numbered from 0. The cells of a piece hang together by their facets."""
+        count = self._geometry.count
+        if self._has_one_skin():
+            return np.zeros(count, dtype=np.int32)
+        other = self._across != np.arange(count, dtype=np.int32)
+        return components(np.nonzero(other)[1].astype(np.int32), self._across[other], count)
+
+    def _has_one_skin(self) -> bool:
+        """Whether the outer facets hang together, which proves at little cost that the cells do."""
+        corners = self._outer_vertices
+        if self._geometry.dim == 1 or not corners.size:
+            return False
+        rims = corners[None] if self._geometry.dim == 2 else np.array([corners, np.roll(corners, 1, axis=0)])
+        numbers = number_columns(rims.reshape(len(rims), -1))
+        # If only two outer facets meet in a rim, one fan of cells leads around it from the first to the second.
+        paired = np.flatnonzero(np.bincount(numbers)[numbers] == 2)
+        first, second = (paired[np.argsort(numbers[paired])] % corners.shape[1]).reshape(-1, 2).T
+        return not components(first, second, corners.shape[1]).any()
 
     def outer_midpoints(self) -> np.ndarray:
         """The midpoints of the facets on the boundary, as ``(dim, facets)``."""

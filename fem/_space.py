@@ -14,6 +14,7 @@ from scipy.sparse.linalg import cg
 from fem._assembly import Assembler
 from fem._checks import point_array, vector_array, whole_number
 from fem._coefficients import Coefficient, scalar_values
+from fem._conformity import require_conforming
 from fem._errors import InputError
 from fem._facets import Facets, Where
 from fem._geometry import Geometry
@@ -47,6 +48,7 @@ class Space:
     ----------
     mesh
         A scikit-fem mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra, curved or not.
+        It must be conforming: hanging nodes, and pieces that touch without sharing nodes, are refused.
     degree
         1 or 2.
     dirichlet
@@ -70,6 +72,7 @@ class Space:
             raise InputError(f"degree must be 1 or 2, not {degree}. Refine the mesh for more accuracy.")
         self._geometry = Geometry(mesh)
         self._facets = Facets(mesh, self._geometry)
+        require_conforming(mesh, self._geometry, self._facets)
         self.dim = self._geometry.dim
         self._element = LAGRANGE[mesh.refdom][self.degree - 1]()
         nodes = mesh.t if self.degree == 1 else skfem.assembly.Dofs(mesh, self._element).element_dofs
