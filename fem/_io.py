@@ -12,11 +12,12 @@ from fem._space import Space
 
 
 def read_mesh(path: str | os.PathLike[str]) -> skfem.Mesh:
-    """The mesh in a Gmsh, VTK, VTU, XDMF, Medit or Abaqus file, with its named boundaries.
+    """The mesh in a Gmsh, VTK, VTU, XDMF, Medit, Netgen or Abaqus file, with its named boundaries and regions.
 
     The cells of highest dimension make the mesh. Constant extra coordinates, unused nodes and repeated cells
     are dropped, and pieces that touch are joined. Where triangles and quadrilaterals are mixed, the
-    quadrilaterals are split. A boundary that has only a number is named by it, as ``"3"``.
+    quadrilaterals are split. A part that has only a number is named by it, as ``"3"``. The names survive
+    ``mesh.refined()``.
 
     Parameters
     ----------
@@ -26,7 +27,8 @@ def read_mesh(path: str | os.PathLike[str]) -> skfem.Mesh:
     Raises
     ------
     InputError
-        If the file is missing, damaged or too large for the memory, or its cells are not supported.
+        If the file is missing, damaged or too large for the memory, or its cells are not supported or not
+        conforming.
     """
     from fem._files.reading import read
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem._errors import InputError
-from fem._files.cells import Contents, reference_nodes, shape_of
+from fem._files.cells import DIMENSIONS, Contents, reference_nodes, shape_of
 from fem._files.text import c_exponents, check_claim, cut_off, decode_name, unix_lines, without_mark
 
 # Families of element types, each followed by its number of nodes.
@@ -38,6 +38,8 @@ _FACES = {
     "hexahedron": ("quad", [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]]),
 }
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "INSTANCE")
+# Masses, springs, connectors and couplings, which sit on a mesh and are no part of it.
+_ATTACHMENTS = ("MASS", "ROTARYI", "HEATCAP", "SPRING", "DASHPOT", "CONN", "DCOUP", "GAP", "DGAP", "JOINT")
 _DEEPEST_INCLUDE = 8
 
 
@@ -45,27 +47,40 @@ class _Card(NamedTuple):
     keyword: str
     options: dict[str, str]
     body: str
+    #: Whether it stands in the assembly and outside the instance, where labels and names start afresh.
+    assembly: bool
 
 
 class _Sets:
     """Named sets of labels. Abaqus ignores the case of names, and adds to a set that is defined again."""
 
-    def __init__(self) -> None:
+    def __init__(self, instance: str) -> None:
         self.names: dict[str, str] = {}
+        self._instance = instance
         self._parts: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._of_part: set[str] = set()
 
-    def add(self, name: str | None, labels: np.ndarray) -> None:
-        if name:
-            self.names.setdefault(name.upper(), name)
-            self._parts[name.upper()].append(labels)
+    def add(self, name: str | None, labels: np.ndarray, assembly: bool) -> None:
+        if not name:
+            return
+        key = name.upper()
+        if assembly and key in self._of_part:
+            # The part's set of that name is another one, and from now on goes by its full name.
+            full = f"{self._instance}.{self.names[key]}"
+            self.names[full.upper()], self._parts[full.upper()] = full, self._parts.pop(key)
+            self._of_part.remove(key)
+        elif not assembly and key not in self.names:
+            self._of_part.add(key)
+        self.names.setdefault(key, name)
+        self._parts[key].append(labels)
 
     def resolve(self, words: list[str]) -> np.ndarray:
         """The labels that `words` give, as numbers or names of sets, with or without an instance in front."""
         words = [word if word.upper() in self.names else word.rpartition(".")[2] for word in words]
-        named = [word.upper() for word in words if not word.isdigit()]
+        named = [word.upper() for word in words if not word.isdecimal()]
         if unknown := set(named) - self.names.keys():
             raise InputError(f"It uses the set {min(unknown)} before defining it. Define the set first.")
-        numbers = np.array([word for word in words if word.isdigit()], dtype=np.int64)
+        numbers = np.array([word for word in words if word.isdecimal()], dtype=np.int64)
         return np.concatenate([numbers, *(part for name in named for part in self._parts[name])])
 
 
@@ -73,21 +88,28 @@ class _Part:
     """The nodes, elements and sets that the cards define, by their labels."""
 
     def __init__(self, cards: list[_Card]) -> None:
-        self.node_sets, self.element_sets = _Sets(), _Sets()
+        instance = next((card.options.get("NAME", "") for card in cards if card.keyword == "INSTANCE"), "")
+        self.node_sets, self.element_sets = _Sets(instance), _Sets(instance)
         self.elements: list[tuple[str, np.ndarray]] = []
         nodes = []
         for card in cards:
-            if card.keyword == "NODE" and card.body.strip():
-                nodes.append(_node_rows(card.body))
-                self.node_sets.add(card.options.get("NSET"), nodes[-1][:, 0].astype(np.int64))
-            elif card.keyword == "ELEMENT":
-                self.elements.append(_element_rows(card))
-                self.element_sets.add(card.options.get("ELSET"), self.elements[-1][1][:, 0])
-            elif card.keyword in ("NSET", "ELSET"):
+            if card.keyword in ("NSET", "ELSET"):
                 sets = self.node_sets if card.keyword == "NSET" else self.element_sets
-                sets.add(card.options[card.keyword], _members(card, sets))
+                sets.add(card.options[card.keyword], _members(card, sets), card.assembly)
+            elif card.keyword in ("NODE", "ELEMENT"):
+                sets, option = (self.node_sets, "NSET") if card.keyword == "NODE" else (self.element_sets, "ELSET")
+                labels = np.arange(0)
+                # The assembly's own nodes are reference points.
+                if card.body.strip() and not card.assembly and not _is_attachment(card):
+                    if card.keyword == "NODE":
+                        nodes.append(rows := _node_rows(card.body))
+                    else:
+                        kind, rows = _element_rows(card)
+                        self.elements.append((kind, rows))
+                    labels = rows[:, 0].astype(np.int64)
+                sets.add(card.options.get(option), labels, card.assembly)
         if not nodes or not self.elements:
-            raise cut_off("an Abaqus mesh has *NODE and *ELEMENT blocks")
+            raise InputError("It lacks *NODE or *ELEMENT, so it holds no Abaqus mesh. Mesh the part, and export it.")
         table = np.vstack(nodes)
         table = table[np.argsort(table[:, 0])]
         self.labels, self.points = table[:, 0].astype(np.int64), table[:, 1:]
@@ -110,7 +132,7 @@ def read(data: bytes, path: Path) -> Contents:
     _check_plain(cards)
     part = _Part(cards)
     contents = Contents(part.points, part.blocks)
-    if cards[-1].keyword == "ELEMENT":
+    if cards[-1].keyword == "ELEMENT" and not _is_attachment(cards[-1]):
         _check_ending(cards[-1].body, part.labels, contents)
     for name in part.node_sets.names.values():
         contents.node_sets[name] = np.flatnonzero(np.isin(part.labels, part.node_sets.resolve([name])))
@@ -140,10 +162,17 @@ def _with_includes(data: bytes, folder: Path, depth: int = 0) -> bytes:
 def _cards(text: bytes) -> Iterator[_Card]:
     # A keyword line that ends in a comma goes on in the next, if that holds a parameter.
     _, *parts = re.split(r"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[^*\n]*=))*.*)", decode_name(text))
+    assembly = False
     for line, body in zip(parts[::2], parts[1::2], strict=True):
         keyword, *options = line.split(",")
+        keyword = " ".join(keyword.upper().split())
+        assembly = keyword == "END INSTANCE" or (assembly and keyword != "INSTANCE")
         pairs = (option.partition("=") for option in options)
-        yield _Card(keyword.strip().upper(), {k.strip().upper(): v.strip().strip('"') for k, _, v in pairs}, body)
+        yield _Card(keyword, {k.strip().upper(): v.strip().strip('"') for k, _, v in pairs}, body, assembly)
+
+
+def _is_attachment(card: _Card) -> bool:
+    return card.options.get("TYPE", "").upper().startswith(_ATTACHMENTS)
 
 
 def _check_plain(cards: list[_Card]) -> None:
@@ -155,6 +184,8 @@ def _check_plain(cards: list[_Card]) -> None:
         if keywords.count(scope) != keywords.count(f"END {scope}"):
             raise cut_off(f"*END {scope} is missing")
     for card in cards:
+        if card.keyword == "ELEMENT" and card.assembly and not _is_attachment(card):
+            raise InputError("It has elements outside its part. Merge them into the part, and export it again.")
         indirect = card.keyword in ("NODE", "ELEMENT") and (
             "INPUT" in card.options or card.options.get("SYSTEM", "R").upper() != "R"
         )
@@ -188,7 +219,7 @@ def _element_rows(card: _Card) -> tuple[str, np.ndarray]:
         )
     width = 1 + len(reference_nodes(kind))
     numbers = np.array(card.body.replace(",", " ").split(), dtype=np.int64)
-    if len(numbers) == 0 or len(numbers) % width:
+    if len(numbers) % width:
         raise cut_off(f"the {name} elements do not have {width - 1} nodes each")
     rows = numbers.reshape(-1, width)
     # Abaqus lists the middle node of a line between its ends.
@@ -196,8 +227,10 @@ def _element_rows(card: _Card) -> tuple[str, np.ndarray]:
 
 
 def _members(card: _Card, sets: _Sets) -> np.ndarray:
-    if "GENERATE" not in card.options:
-        return sets.resolve(_words(card.body))
+    """The labels of the part in a set. In the assembly, a bare number means one of the assembly's own."""
+    own = card.assembly and "INSTANCE" not in card.options
+    if "GENERATE" not in card.options or own:
+        return sets.resolve([word for word in _words(card.body) if not (own and word.isdecimal())])
     ranges = [np.arange(0)]
     for line in filter(str.strip, card.body.split("\n")):
         first, last, step = [*map(int, _words(line)), 1][:3]
@@ -216,10 +249,19 @@ def _surfaces(cards: list[_Card]) -> Iterator[tuple[str, int, list[str]]]:
             yield from ((card.options["NAME"], face, words) for face, words in faces.items())
 
 
+def _last_node_fits(blocks: list[tuple[str, np.ndarray]]) -> bool:
+    """Whether the last node of the last element is its own, or lies on a facet that it shares with another."""
+    cell = blocks[-1][1][-1]
+    users = [row for _, cells in blocks for row in cells[(cells == cell[-1]).any(axis=1)]][:-1]
+    facet = min(len(cell), max(DIMENSIONS[shape_of(kind)] for kind, _ in blocks))
+    return cell[-1] not in cell[:-1] and (not users or any(np.isin(cell, row).sum() >= facet for row in users))
+
+
 def _check_ending(body: str, labels: np.ndarray, contents: Contents) -> None:
     """Look for signs of a cut in a file that ends among its elements; the format has no end marker."""
     last = re.search(r"(?<!\d)\d+\Z", body[-20:])
     longer = last and (np.char.startswith(labels.astype(str), last[0]) & (labels != int(last[0]))).any()
+    longer = longer and not _last_node_fits(contents.blocks)
     unused = len(labels) - len(np.unique(np.concatenate([cells.ravel() for _, cells in contents.blocks])))
     if longer or unused > max(4, 0.05 * len(labels)):
         sign = "its last line has no end" if longer else f"it ends with {unused} nodes in no element"

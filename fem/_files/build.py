@@ -1,15 +1,15 @@
 """From the contents of a file to a scikit-fem mesh."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import skfem
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from fem._conformity import require_conforming
 from fem._errors import InputError
-from fem._facets import Facets, facet_vertices, number_columns
+from fem._facets import Facets, components, facet_vertices, number_columns
 from fem._files.cells import (
     DIMENSIONS,
     MESH_CLASSES,
@@ -21,14 +21,21 @@ from fem._files.cells import (
 )
 from fem._files.text import cut_off
 from fem._geometry import Geometry
+from fem._refinement import keeping_names
 
 _COMPLETE = {"quad8": "quad9", "hexahedron20": "hexahedron27"}
 # The two triangles on either diagonal of a quadrilateral; its centre is the midpoint of both diagonals.
 _HALVES = np.array([[[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]], [[0, 1, 3, 4, 8, 7], [1, 2, 3, 5, 6, 8]]])
+# Nodes of two pieces are joined up to this share of the shortest edge. Larger would close gaps that are meant.
+_JOIN = 1e-4
+# If some of those are farther apart than a mesher's noise, the file is rounded,
+_EXACT = 1e-7
+# and nodes are joined up to this share, so that no part of a seam stays open.
+_JOIN_ROUNDED = 1e-2
 
 
 def build(contents: Contents) -> skfem.Mesh:
-    """The mesh of the cells of highest dimension, with the named boundaries."""
+    """The mesh of the cells of highest dimension, with the named boundaries and regions."""
     blocks = _domain_blocks(contents)
     points = _flat_points(contents.points, blocks)
     kind, cells, points = _one_kind(blocks, points)
@@ -48,9 +55,12 @@ def build(contents: Contents) -> skfem.Mesh:
     coordinates = np.empty((points.shape[1], nodes.max() + 1))
     coordinates[:, nodes] = points.T[:, cells.T]
     mesh = MESH_CLASSES[kind](coordinates, t)
-    facets = Facets(mesh, Geometry(mesh))
+    geometry = Geometry(mesh)
+    facets = Facets(mesh, geometry)
+    require_conforming(mesh, geometry, facets)
     boundaries = _boundaries(contents, mesh, vertex_of, facets.outer_numbers)
-    return mesh.with_boundaries(boundaries) if boundaries else mesh
+    regions = _named(t, _groups(contents, mesh.dim(), len(t)), vertex_of)
+    return keeping_names(replace(mesh, _boundaries=boundaries or None, _subdomains=regions or None))
 
 
 def _domain_blocks(contents: Contents) -> dict[str, np.ndarray]:
@@ -129,24 +139,23 @@ def _vertex_numbers(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The vertex of each point, or -1 for one that is no corner.
 
     Programs that write each cell or part with its own nodes leave a mesh in loose pieces, which are joined
-    here. Coincident nodes within one piece are the two sides of a slit, and stay apart.
+    here. Coincident nodes within one piece may be the two sides of a slit, and stay apart.
     """
     used, local = np.unique(corners, return_inverse=True)
     local = local.reshape(corners.shape)
-    pieces = _components(local[:, :-1].ravel(), local[:, 1:].ravel(), len(used))
+    pieces = components(local[:, :-1].ravel(), local[:, 1:].ravel(), len(used))
     vertex_of = np.full(len(points), -1)
     vertex_of[used] = np.arange(len(used))
     if pieces.max() > 0:
         shortest = np.linalg.norm(np.diff(points[corners], axis=1), axis=2).min()
-        first, second = KDTree(points[used]).query_pairs(1e-4 * shortest, output_type="ndarray").T
+        first, second = KDTree(points[used]).query_pairs(_JOIN_ROUNDED * shortest, output_type="ndarray").T
         apart = pieces[first] != pieces[second]
-        vertex_of[used] = _components(first[apart], second[apart], len(used))
+        first, second = first[apart], second[apart]
+        distances = np.linalg.norm(points[used[first]] - points[used[second]], axis=1) / shortest
+        rounded = ((distances > _EXACT) & (distances <= _JOIN)).any()
+        joined = distances <= (_JOIN_ROUNDED if rounded else _JOIN)
+        vertex_of[used] = components(first[joined], second[joined], len(used))
     return vertex_of
-
-
-def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(links, directed=False)[1]
 
 
 def _boundaries(
@@ -155,19 +164,36 @@ def _boundaries(
     """The facet numbers under each name."""
     vertices = facet_vertices(mesh)
     facets = vertices[:, np.unique(number_columns(vertices), return_index=True)[1]]
-    groups = [
-        (name, vertex_of[cells[:, : len(facets)]].T)
-        for name, kind, cells in contents.groups
-        if DIMENSIONS.get(shape_of(kind)) == mesh.dim() - 1 and corner_count(kind) == len(facets)
-    ]
-    # Numbered together, a named facet gets the number of its twin in the mesh. The shift is for vertex -1.
-    numbers = number_columns(np.hstack([facets, *(columns for _, columns in groups)]) + 1)
-    own, *named = np.split(numbers, np.cumsum([facets.shape[1], *(c.shape[1] for _, c in groups)])[:-1])
-    parts = defaultdict(list)
-    for (name, _), members in zip(groups, named, strict=True):
-        parts[name].append(members)
-    boundaries = {name: np.flatnonzero(np.isin(own, np.concatenate(parts[name]))) for name in parts}
+    boundaries = _named(facets, _groups(contents, mesh.dim() - 1, len(facets)), vertex_of)
     for name, nodes in contents.node_sets.items():
-        if not len(boundaries.get(name, ())):
+        if name not in boundaries:
             boundaries[name] = outer[np.isin(facets[:, outer], vertex_of[nodes]).all(axis=0)]
     return {name: part for name, part in boundaries.items() if len(part)}
+
+
+def _groups(contents: Contents, dim: int, corners: int) -> list[tuple[str, np.ndarray]]:
+    """The corners of the named cells that have the dimension `dim` and that many `corners`."""
+    groups = []
+    for name, kind, cells in contents.groups:
+        if DIMENSIONS.get(shape_of(kind)) == dim and corner_count(kind) == corners:
+            groups.append((name, cells[:, :corners]))
+        elif (shape_of(kind), dim, corners) == ("quad", 2, 3):
+            # If it was split, two of these four triangles are in the mesh.
+            groups.append((name, cells[:, _HALVES[..., :3]].reshape(-1, 3)))
+    return groups
+
+
+def _named(own: np.ndarray, groups: list[tuple[str, np.ndarray]], vertex_of: np.ndarray) -> dict[str, np.ndarray]:
+    """The indices of the columns of vertices `own` under each name that has any."""
+    if not groups:
+        return {}
+    # Numbered together, a named cell gets the number of its twin in the mesh. The shift is for vertex -1.
+    numbers = number_columns(np.hstack([own, *(vertex_of[cells.T] for _, cells in groups)]) + 1)
+    twins, *named = np.split(numbers, np.cumsum([own.shape[1], *(len(cells) for _, cells in groups)])[:-1])
+    index = np.full(numbers.max() + 1, -1)
+    index[twins] = np.arange(len(twins))
+    parts = defaultdict(list)
+    for (name, _), members in zip(groups, named, strict=True):
+        parts[name].append(index[members])
+    found = {name: np.sort(np.concatenate(part)) for name, part in parts.items()}
+    return {name: part[np.diff(part, prepend=-1) > 0] for name, part in found.items() if (part >= 0).any()}

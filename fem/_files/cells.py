@@ -1,9 +1,11 @@
 """The kinds of cell in files, under meshio's names and in VTK's order of nodes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 import skfem
+from skfem.io.meshio import INV_HEX_MAPPING
 
 MESH_CLASSES = {
     "line": skfem.MeshLine1,
@@ -30,6 +32,7 @@ _NODES = {
     ),
 }
 DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3}
+_TAG_FIELDS = ("gmsh:physical", "medit:ref", "CellEntityIds")
 
 
 @dataclass
@@ -38,10 +41,46 @@ class Contents:
 
     points: np.ndarray
     blocks: list[tuple[str, np.ndarray]]
-    #: Named cells of any dimension, as (name, kind, cells). Those that are facets become boundaries.
+    #: Named cells of any dimension, as (name, kind, cells). Facets become boundaries, and cells regions.
     groups: list[tuple[str, str, np.ndarray]] = field(default_factory=list)
     #: Named nodes. The outer facets that have all their corners in one become a boundary.
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def add(
+        self,
+        kind: str,
+        cells: np.ndarray,
+        cell_data: dict[str, np.ndarray],
+        names: dict[tuple[int, int], str] | None = None,
+    ) -> None:
+        """Add cells, and the groups that their data mark. A (dimension, tag) not in `names` is named by its number."""
+        if len(cells) == 0:
+            return
+        self.blocks.append((kind, cells))
+        dim = DIMENSIONS.get(shape_of(kind), 3)
+        for key in filter(marks_groups, cell_data):
+            tags = np.ravel(cell_data[key]).astype(int)
+            if key in _TAG_FIELDS:
+                for tag in np.unique(tags[tags > 0]).tolist():
+                    self.groups.append(((names or {}).get((dim, tag), str(tag)), kind, cells[tags == tag]))
+            elif key.startswith("skfem:s:"):
+                self.groups.append((key.removeprefix("skfem:s:"), kind, cells[tags != 0]))
+            else:
+                self.groups += _marked_facets(key.removeprefix("skfem:b:"), kind, cells, tags)
+
+
+def marks_groups(name: str) -> bool:
+    """Whether the cell data of that name tell boundaries or regions."""
+    return name in _TAG_FIELDS or name.startswith(("skfem:b:", "skfem:s:"))
+
+
+def _marked_facets(name: str, kind: str, cells: np.ndarray, marks: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
+    """A boundary as scikit-fem saves it: one bit for each side of each cell."""
+    if kind.startswith("hexahedron"):
+        cells = cells[:, INV_HEX_MAPPING[:8]]
+    for side, corners in enumerate(MESH_CLASSES[kind].elem.refdom.facets):
+        facet_kind = ("vertex", "line", "triangle", "quad")[len(corners) - 1]
+        yield name, facet_kind, cells[(marks >> side) & 1 == 1][:, corners]
 
 
 def shape_of(kind: str) -> str:

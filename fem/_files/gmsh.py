@@ -19,7 +19,7 @@ from fem._files.cells import Contents
 from fem._files.text import c_exponents, check_claim, cut_off, decode_name, tidy_lines
 
 _SAVE_AGAIN = "Save it from Gmsh, unpartitioned, with -format msh41 or -format msh22."
-_OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+_OPENING = re.compile(rb"(?m)^[ \t]*\$(\w+)[ \t\r]*\n")
 
 
 def read(data: bytes, path: Path) -> Contents:
@@ -29,9 +29,11 @@ def read(data: bytes, path: Path) -> Contents:
     sections = dict(listed)
     if b"PartitionedEntities" in sections:
         raise InputError(f"It holds a partitioned mesh. {_SAVE_AGAIN}")
+    if b"ParametricNodes" in sections:
+        raise InputError("It has parametric nodes. Save it from Gmsh with Mesh.SaveParametric = 0.")
     for name in (b"Nodes", b"Elements"):
-        if [found for found, _ in listed].count(name) != 1:
-            raise cut_off(f"it must have one ${name.decode()} section")
+        if (count := [found for found, _ in listed].count(name)) != 1:
+            raise InputError(f"It has {count} ${name.decode()} sections, not one. Mesh the domain. {_SAVE_AGAIN}")
     counts = {name: _announced(sections[name], modern, binary, size_type) for name in (b"Nodes", b"Elements")}
     if not binary:
         sections[b"Nodes"] = c_exponents(sections[b"Nodes"])
@@ -39,7 +41,7 @@ def read(data: bytes, path: Path) -> Contents:
             _check_lines(sections, counts)
 
     kept = [(name, sections[name]) for name in (b"MeshFormat", b"Nodes", b"Elements")]
-    kept += [(name, body) for name, body in listed if name == b"ElementData" and b"skfem:b:" in body[:40]]
+    kept += [(name, body) for name, body in listed if name == b"ElementData" and b"skfem:" in body[:40]]
     mesh = parse(meshio.gmsh.read, b"".join(b"$%b\n%b$End%b\n" % (name, body, name) for name, body in kept))
     if sum(map(len, mesh.cells)) != counts[b"Elements"]:
         raise cut_off(f"it does not hold the {counts[b'Elements']} elements that it announces")
@@ -68,17 +70,17 @@ def _format(data: bytes) -> tuple[bool, bool, np.dtype]:
 
 
 def _sections(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """The name and the body of each section."""
+    """The name and the body of each section. Gmsh passes over any text between them."""
     position = 0
-    while opening := _OPENING.match(data, position):
+    while opening := _OPENING.search(data, position):
         closing = b"$End" + opening[1]
         end = data.find(closing, opening.end())
         if end < 0:
             raise cut_off(f"{closing.decode()} is missing")
         yield opening[1], data[opening.end() : end]
         position = end + len(closing)
-    if data[position:].strip():
-        raise cut_off(f"{decode_name(data[position:].strip()[:20])!r} stands outside any section")
+    if data[position:].lstrip().startswith(b"$"):
+        raise cut_off("it ends with the opening of a section")
 
 
 def _announced(body: bytes, modern: bool, binary: bool, size_type: np.dtype) -> int:

@@ -6,6 +6,7 @@ from pathlib import Path
 import meshio
 
 from fem._errors import InputError
+from fem._files import netgen
 from fem._files.bridge import contents_of, parse
 from fem._files.cells import Contents
 from fem._files.text import c_exponents, check_claim, cut_off, unix_lines
@@ -24,18 +25,22 @@ _WIDTHS = {
 
 
 def read(data: bytes, path: Path) -> Contents:
-    """The contents of a Medit file.
+    """The contents of a Medit file, or of one of Netgen, which has the same extension.
 
     The format is a free stream of words with many optional sections. meshio gets the sections that make the
     mesh, in the one layout that it expects.
     """
     if data.lstrip().startswith(b"MFEM"):
         raise InputError("It is an MFEM mesh, not a Medit one. Export it as .vtu or .vtk.")
+    if re.match(rb"\s*\d+\s", data):
+        return netgen.read(data)
+    if not re.search(rb"(?i)MeshVersionFormatted|Vertices", data):
+        raise InputError("It is not a Medit mesh in text, nor a neutral one of Netgen. Export it as .msh or .vtu.")
     text = c_exponents(re.sub(rb'#.*|".*"', b"", unix_lines(data)))
     _, *parts = re.split(rb"(?i)(?<!\S)(?!nan\b|inf\b)([a-z]\w*)", text)
     sections = [(name.capitalize(), body) for name, body in zip(parts[::2], parts[1::2], strict=True)]
     if not {b"Dimension", b"Vertices"} <= dict(sections).keys():
-        raise cut_off("a Medit mesh has the sections Dimension and Vertices")
+        raise InputError("It lacks Dimension or Vertices, which a Medit mesh has. Check that it holds a whole mesh.")
     dim = int(dict(sections)[b"Dimension"])
     widths = {b"Vertices": dim + 1, **_WIDTHS}
     # Version 1 would round the coordinates to float32.

@@ -6,7 +6,7 @@ from pathlib import Path
 import skfem
 
 from fem._errors import InputError
-from fem._files import abaqus, gmsh, medit, paraview
+from fem._files import abaqus, gmsh, medit, vtk, vtu, xdmf
 from fem._files.build import build
 from fem._files.cells import Contents
 from fem._files.text import cut_off, without_mark
@@ -14,10 +14,10 @@ from fem._memory import require_memory
 
 _READERS = {
     ".msh": gmsh.read,
-    ".vtk": paraview.read_vtk,
-    ".vtu": paraview.read_vtu,
-    ".xdmf": paraview.read_xdmf,
-    ".xmf": paraview.read_xdmf,
+    ".vtk": vtk.read,
+    ".vtu": vtu.read,
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
     ".mesh": medit.read,
     ".inp": abaqus.read,
 }
@@ -53,5 +53,8 @@ def _contents(path: Path) -> Contents:
     except MemoryError as error:
         raise InputError(f"It needs more memory than there is ({error}). Check its header.") from error
     except Exception as error:
-        # The parsers meet damage with whatever exception comes first, even a bare assertion.
-        raise cut_off(f"parsing stopped with {type(error).__name__}({str(error)[:120]})") from error
+        # Whether the fault is the file's is not known here. The readers say so themselves where it is.
+        raise InputError(
+            f"Parsing stopped with {type(error).__name__}({str(error)[:120]}). If the program that wrote it "
+            "can open it, it uses a feature that is not supported: export it as a plain .vtu or Gmsh file."
+        ) from error

@@ -2,6 +2,9 @@
 
 import codecs
 import re
+from xml.etree import ElementTree
+
+import numpy as np
 
 from fem._errors import InputError
 from fem._memory import require_memory
@@ -47,11 +50,41 @@ def decode_name(name: bytes) -> str:
         return name.decode("cp1252", errors="replace")
 
 
+def parse_numbers(text: bytes, dtype: np.dtype) -> np.ndarray:
+    """The numbers in a text. Reals are rounded to the precision of `dtype`, as a binary file would hold them."""
+    if not text.strip():
+        return np.zeros(0, dtype)
+    try:
+        if dtype.kind == "f":
+            return np.fromstring(c_exponents(text), sep=" ").astype(dtype)
+        return np.fromstring(text, np.int64, sep=" ")
+    except (ValueError, DeprecationWarning) as error:
+        raise cut_off("one of its arrays holds a word that is no number of its type") from error
+
+
+def parse_xml(data: bytes, root: str) -> ElementTree.Element:
+    """The tree of an XML file whose outermost element is `root`."""
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf-?8)([\w-]+)""", data, re.IGNORECASE)
+    # Programs on Windows write comments and names in their code page without saying so.
+    text = (data.decode(declared[1].decode()) if declared else decode_name(data)).strip()
+    if f"<{root}" not in text:
+        raise InputError(f"It has no <{root}> element, so it is not what its extension says. Check its format.")
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise cut_off(f"its XML is broken ({error})") from error
+
+
 def check_claim(count: int, what: str) -> None:
     """Refuse a header that announces more nodes or cells than memory can hold, before they are allocated."""
     require_memory(
         64 * count, f"Its header announces {count:,} {what}, which", "If the header is right, use a coarser mesh."
     )
+
+
+def unsupported(feature: str) -> InputError:
+    """The error for a sound file that is beyond the readers."""
+    return InputError(f"It has {feature}, which is not supported. Convert it to a plain .vtu or Gmsh file.")
 
 
 def cut_off(sign: str) -> InputError:
