@@ -7,6 +7,7 @@ nav:
   - installation.md
   - equations.md
   - methods.md
+  - units.md
   - meshes.md
   - noise.md
   - stability.md

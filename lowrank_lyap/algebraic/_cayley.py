@@ -10,16 +10,15 @@ from contextlib import contextmanager
 from pymor.operators.interface import Operator
 
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._assembly import combination
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System
 from lowrank_lyap.projection._spectrum import Spectrum
+from lowrank_lyap.scaling import for_spectrum
 
 
 def _mix(system: System, a: float, e: float) -> Operator:
-    if system._pencil.has_entries:
-        return MatrixOperator(a * system.A.matrix + e * system.E.matrix)
-    return (system.A * a + system.E * e).assemble().with_(solver=system.A.solver)
+    return combination([system.A, system.E], [a, e])
 
 
 @contextmanager
@@ -42,7 +41,7 @@ def _unstable(system: System) -> UnstableSystemError:
     # A step multiplies the second moment as A would if it were one more noise term.
     stepping = System(_mix(system, 0.0, -0.5), system.E, [system.A, *system.noise])
     try:
-        rate = max(0.0, math.log1p(Spectrum(stepping).rate(1e-3)))
+        rate = max(0.0, math.log1p(Spectrum(for_spectrum(stepping)).rate(1e-3)))
         growth = f"at the rate {rate:.4g}, a factor of {math.exp(rate):.4g} in each step"
     except ConvergenceError:
         rate, growth = None, "from step to step"

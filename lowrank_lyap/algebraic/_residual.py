@@ -13,6 +13,7 @@ from lowrank_lyap.linalg._operators import entries
 from lowrank_lyap.model._system import System
 
 _PROBES = 8
+_STEADY = 1.001  # a norm that two steps of Lanczos raise by less has converged
 
 
 class Side(NamedTuple):
@@ -121,6 +122,16 @@ class _Residual:
         else:
             left.add(left.image(right, np.linalg.svd(self._small(rank)).Vh[:_PROBES].T, rank))
             right.add(right.image(left, np.linalg.svd(self._small(rank)).U[:, :_PROBES], rank))
+
+
+def residual_norm(sides: Sequence[Side], factors: Sequence[VectorArray]) -> float:
+    """The relative residual of the solution with these `factors`."""
+    rank = len(factors[0])
+    seen, norms = _Residual(sides, [([Z], np.eye(rank)) for Z in factors]), [0.0]
+    while len(norms) < 4 or norms[-1] > _STEADY * norms[-3]:
+        seen.add_probes(rank)
+        norms.append(seen.norm(rank))
+    return norms[-1]
 
 
 def compress(

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from lowrank_lyap.algebraic._accuracy import require_tolerance, solve_to
 from lowrank_lyap.algebraic._cayley import continuous_twin
-from lowrank_lyap.algebraic._residual import Factors, Side
-from lowrank_lyap.algebraic._stationary import is_rounding, solve_stationary
-from lowrank_lyap.errors import ConvergenceError, InputError
+from lowrank_lyap.algebraic._residual import Side
+from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import as_tolerance, as_vectors
 from lowrank_lyap.model._observation import factored
 from lowrank_lyap.model._solution import Solution, SylvesterSolution
@@ -18,39 +18,25 @@ def as_side(system: System, B: Any, name: str = "B") -> Side:
     return Side(system, vectors if factored(vectors, name) else vectors.empty())
 
 
-def require_tolerance(result: Factors, tol: float, solution: Any = None) -> None:
-    """Raise, with `solution` attached, if the residual is above `tol`."""
-    if result.residual <= tol:
-        return
-    if is_rounding(result):
-        cause = "tol is below what rounding allows for matrices of this condition."
-    else:
-        cause = (
-            "The solution is not of low rank at this accuracy, as with strong local noise or light damping, or "
-            "the system is barely stable; stability(system) tells."
-        )
-    raise ConvergenceError(
-        f"The {result.method} solver reached a residual of {result.residual:.1e} at rank {len(result.factors[0])}, "
-        f"not tol={tol:g}. {cause} Raise tol to {2 * result.residual:.0e} or more.",
-        solution,
-    )
+def _as_tolerance(tol: Any) -> float | None:
+    return None if tol is None else as_tolerance(tol)
 
 
-def _solve_symmetric(side: Side, tol: float, original: System) -> Solution:
-    result = solve_stationary([side], tol)
+def _solve_symmetric(side: Side, tol: float | None, original: System) -> Solution:
+    outcome = solve_to([side], tol)
     solution = Solution(
-        result.factors[0],
+        outcome.factors[0],
         original.E,
-        method=result.method,
-        backend="lapack" if result.method == "dense" else side.system._pencil.backend,
-        error_estimate=result.residual,
-        history=result.history,
+        method=outcome.balanced.method,
+        backend=outcome.backend,
+        error_estimate=outcome.residual,
+        history=outcome.balanced.history,
     )
-    require_tolerance(result, tol, solution)
+    require_tolerance(outcome.balanced, outcome.residual, tol, solution)
     return solution
 
 
-def solve_lyapunov(system: System, B: Any, *, tol: float = 1e-10) -> Solution:
+def solve_lyapunov(system: System, B: Any, *, tol: float | None = None) -> Solution:
     r"""Solve the algebraic Lyapunov equation, with the noise terms of the system.
 
     $$A X E^\top + E X A^\top + \sum_k N_k X N_k^\top + B B^\top = 0$$
@@ -63,9 +49,11 @@ def solve_lyapunov(system: System, B: Any, *, tol: float = 1e-10) -> Solution:
         The matrices $A$, $E$ and $N_k$.
     B : (n, m) matrix
         The inputs, one a column.
-    tol : float
-        The spectral norm of the residual over that of $B B^\top$. The result has the fewest columns that meet
-        it, and its `error_estimate` is its true residual.
+    tol : float, optional
+        The spectral norm of the residual over that of $B B^\top$, in the given units and in balanced ones. The
+        result has the fewest columns that meet it, and its `error_estimate` is its true residual. By default the
+        solver aims at 1e-10, and returns what rounding allows if that is at most 1e-6. Where rounding alone
+        exceeds that in the given units, the default holds in the balanced ones, and `error_estimate` is theirs.
 
     Raises
     ------
@@ -74,22 +62,22 @@ def solve_lyapunov(system: System, B: Any, *, tol: float = 1e-10) -> Solution:
     ConvergenceError
         If `tol` is below what rounding allows, or the solution is not of low rank.
     """
-    return _solve_symmetric(as_side(as_system(system), B), as_tolerance(tol), system)
+    return _solve_symmetric(as_side(as_system(system), B), _as_tolerance(tol), system)
 
 
-def solve_stein(system: System, B: Any, *, tol: float = 1e-10) -> Solution:
+def solve_stein(system: System, B: Any, *, tol: float | None = None) -> Solution:
     r"""Solve the Stein equation, the Lyapunov equation of discrete time.
 
     $$A X A^\top - E X E^\top + \sum_k N_k X N_k^\top + B B^\top = 0$$
 
     The arguments and errors are those of `solve_lyapunov`, with stability in the sense of discrete time.
     """
-    side, tol = as_side(as_system(system, continuous=False), B), as_tolerance(tol)
+    side, tol = as_side(as_system(system, continuous=False), B), _as_tolerance(tol)
     with continuous_twin(system) as twin:
         return _solve_symmetric(Side(twin, side.B), tol, system)
 
 
-def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float = 1e-10) -> SylvesterSolution:
+def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float | None = None) -> SylvesterSolution:
     r"""Solve the Sylvester equation of two stable systems, which may both be large.
 
     $$A_1 X E_2^\top + E_1 X A_2^\top + \sum_k N_{1,k} X N_{2,k}^\top + B C^\top = 0$$
@@ -100,10 +88,10 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float =
         They have the same number of noise terms.
     B : (n1, m) matrix
     C : (n2, m) matrix
-    tol : float
+    tol : float, optional
         As in `solve_lyapunov`, relative to $B C^\top$.
     """
-    left, right, tol = as_system(left, "left"), as_system(right, "right"), as_tolerance(tol)
+    left, right, tol = as_system(left, "left"), as_system(right, "right"), _as_tolerance(tol)
     B, C = as_vectors(B, left.A.source, "B"), as_vectors(C, right.A.source, "C")
     if len(B) != len(C):
         raise InputError(f"B has {len(B)} columns and C has {len(C)}, but B C' needs equally many.")
@@ -112,8 +100,8 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float =
             f"left has {len(left.noise)} noise terms and right has {len(right.noise)}, but they enter in pairs. "
             "Give both the same number, with zero matrices where needed."
         )
-    result = solve_stationary([as_side(left, B), as_side(right, C, "C")], tol)
-    U, V = result.factors
-    solution = SylvesterSolution(U, V, method=result.method, error_estimate=result.residual, history=result.history)
-    require_tolerance(result, tol, solution)
+    outcome = solve_to([as_side(left, B), as_side(right, C, "C")], tol)
+    (U, V), result = outcome.factors, outcome.balanced
+    solution = SylvesterSolution(U, V, method=result.method, error_estimate=outcome.residual, history=result.history)
+    require_tolerance(result, outcome.residual, tol, solution)
     return solution

@@ -72,21 +72,21 @@ def solve(
     time
         Limit the Gramian to this time.
     tol
-        The relative residual, 1e-10 by default. With --time it is the relative error, 1e-6 by default.
+        The relative residual; by default 1e-10, or what rounding allows up to 1e-6. With --time it is the relative
+        error, 1e-6 by default.
     """
     check_output(output, (".npz",), model)
     full = read_model(model, noise=noise, sampling_time=sampling_time)
     system, observed = System.from_model(full), gramian == "observability"
     B = as_vectors(full.C if observed else full.B, system.A.source, "C" if observed else "B", rows=observed)
     system = system.T if observed else system
-    tol = tol if tol is not None else 1e-10 if time is None else 1e-6
     if time is None:
         solution = (solve_stein if full.sampling_time else solve_lyapunov)(system, B, tol=tol)
     elif full.sampling_time:
         raise InputError(f"--time is for continuous time, but {model} has a sampling time. Leave it out.")
     else:
         T = positive_number(time, "--time")
-        solution = solve_differential(system.T, T=T, steps=None, running=B, tol=tol)
+        solution = solve_differential(system.T, T=T, steps=None, running=B, tol=1e-6 if tol is None else tol)
     solution.save(output)
     facts = {name: getattr(solution, name) for name in ("rank", "error_estimate", "method", "backend")}
     report({"gramian": gramian, "unknowns": system.size, **facts, "output": str(output)}, json)

@@ -7,6 +7,7 @@ from lowrank_lyap.linalg._ranks import is_distributed
 from lowrank_lyap.projection._growth import SMALL, WHOLE_LIMIT
 
 _PATIENCE = 600.0  # seconds that a last resort may take
+_FACTORED_STEPS = 1000  # more would often take longer than that
 
 
 def dense_seconds(problem: Problem) -> float:
@@ -23,6 +24,11 @@ def whole_seconds(problem: Problem) -> float:
     size, noise = problem.system.size, problem.system.noise
     products = min(problem.steps or 120, 120) * min(len(noise), 4) + 10
     return 0.01 + products * (4e-5 + 6e-11 * size**3) * (1 if problem.pencil.symmetric else 3)
+
+
+def suits_factored(problem: Problem) -> bool:
+    """Whether to take each step on the factor, once a projection has turned out unstable."""
+    return 0 < (problem.steps or 0) <= _FACTORED_STEPS and problem.source not in problem.unfactored
 
 
 def candidates(problem: Problem) -> list[str]:

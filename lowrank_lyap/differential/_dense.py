@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 import scipy.linalg as la
+from pymor.vectorarrays.interface import VectorArray
 
 from fem._memory import require_memory
 from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.linalg._blocks import take
 from lowrank_lyap.linalg._compress import EPS, symmetrized, truncate
 from lowrank_lyap.linalg._operators import dense, entries
 from lowrank_lyap.linalg._ranks import on_root, progress
@@ -70,8 +72,17 @@ def solve_dense(problem: Problem) -> Solution:
                 rounding = pencil.solve_error * (n + 10) + n * tau * pencil.blur
                 rounding += min(1.0, np.abs(ghost).max() ** 2 / size) if size > 1e-290 else 0.0
                 with threaded_blas(len(scheme.L)):
-                    budget = max(0.0, min(problem.tol / 2, problem.tol - rounding)) or problem.tol
-                    F, dropped = truncate(scheme.L if R is None else R @ scheme.L @ R.T, budget, problem.max_rank)
-                    Z = F if R is None else la.solve_triangular(R, F)
-                parts.append((pencil.space.from_numpy(Z), dropped + rounding))
+                    parts.append(_compress(problem, scheme.L, R, rounding))
     return problem.solution(parts, "dense")
+
+
+def _compress(problem: Problem, L: np.ndarray, R: np.ndarray | None, rounding: float) -> tuple[VectorArray, float]:
+    """The factor of `L` and its error, in the norm of ``R L R'``."""
+    F, negative = truncate(L if R is None else R @ L @ R.T, EPS / 10)
+    values = np.sum(F**2, axis=0)
+    Z = problem.pencil.space.from_numpy(F if R is None else la.solve_triangular(R, F))
+    magnification = problem.magnification(Z)
+    budget = problem.compression_budget(magnification * rounding, magnification)
+    rank = int(np.count_nonzero(values[: problem.max_rank] > budget * values.max(initial=0.0)))
+    dropped = values[rank] / values[0] if rank < len(values) else 0.0
+    return take(Z, slice(rank)), magnification * (max(dropped, negative) + rounding)

@@ -3,6 +3,7 @@
 Each step sketches that iterate on the previous directions and a few random ones.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -25,6 +26,8 @@ _SPARE = 8  # directions below the threshold that show that none above it is mis
 _GHOST = 6  # columns that follow what was dropped
 _FINEST = 2e-15  # the threshold below which a Gram matrix shows only rounding errors
 _COLUMN_LIMIT = 1500
+_PROBE_TOL = 1e-4  # of the growth in one step, which the steps raise to a high power
+_PROBE_STEPS = 8  # in which a growth that is not there shows as such
 
 Part = tuple[VectorArray, float]
 
@@ -66,11 +69,13 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
     full_rank = problem.initial is not None and problem.initial.factor is None
     modes = 0 if not full_rank else size if size <= 300 else 64
     spectrum = growing_modes(problem.system, problem.T, min(3 / problem.T, 1 / problem.tau))
-    growth = spectrum.step_growth(problem.tau) if spectrum else 0.0
+    growth = _step_growth(problem, spectrum.dominant(problem.tau, _PROBE_TOL)) if spectrum else 0.0
     run = _resume(checkpoint) or _start(problem, max(_FINEST, 0.3 * tol / problem.stops[-1]), modes, [])
     while True:
         complete = _finish(problem, run, checkpoint, growth)
-        factors, stepping = [Z for Z, _ in run.parts], max(error for _, error in run.parts)
+        factors = [Z for Z, _ in run.parts]
+        tol = problem.tol / max(map(problem.magnification, factors))
+        stepping = max(error for _, error in run.parts)
         starting = 0.0 if run.modes in (0, size) else 1.0
         if starting and run.coarser:
             starting = max(_distance(problem, *pair) for pair in zip(factors, run.coarser, strict=True))
@@ -80,6 +85,20 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
             run = _start(problem, max(_FINEST, run.threshold * 0.1 * tol / stepping), run.modes, run.coarser)
         else:
             return problem.solution([_compress(problem, Z, error + starting) for Z, error in run.parts], "factored")
+
+
+def _step_growth(problem: Problem, Z: VectorArray) -> float:
+    """The factor by which a step multiplies the iterate that grows fastest, for which ``Z Z'`` is a guess.
+
+    The guess comes from a projection, which can grow where the system does not. True steps settle that.
+    """
+    free, empty = dataclasses.replace(problem, source=None), Z.empty()
+    run, growth = _Run(_PROBE_TOL, 0, 0, 0.0, Z, orthonormalize(Z, problem.pencil.product), empty, [], []), 0.0
+    while run.step < min(_PROBE_STEPS, problem.stops[-1]) and (size := _norm(problem, run.Z)):
+        run.Z, run.ghost = scaled(run.Z, size**-0.5), empty
+        _step(free, run, _COLUMN_LIMIT)
+        growth = _norm(problem, run.Z)
+    return growth
 
 
 def _start(problem: Problem, threshold: float, modes: int, coarser: list[VectorArray]) -> _Run:
@@ -192,9 +211,10 @@ def _compress(problem: Problem, Z: VectorArray, error: float) -> Part:
     values, vectors = descending_eigh(inner([Z], Z, problem.pencil.product))
     if not len(values):
         return Z, error
-    budget = min(0.7 * problem.tol, 0.99 * (problem.tol - error)) if error < problem.tol else problem.tol
+    magnification = problem.magnification(Z)
+    budget = problem.compression_budget(magnification * error, magnification)
     rank = np.count_nonzero(values[: problem.max_rank] > budget * values[0])
-    return combine([Z], vectors[:, :rank]), error + values[rank:].max(initial=0.0) / values[0]
+    return combine([Z], vectors[:, :rank]), magnification * (error + values[rank:].max(initial=0.0) / values[0])
 
 
 def _save(run: _Run, checkpoint: Checkpoint) -> None:

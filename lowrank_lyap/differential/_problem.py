@@ -1,5 +1,6 @@
 """The recursion that every method solves, and how a method hands back its result."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,10 @@ from lowrank_lyap.model._observation import Square
 from lowrank_lyap.model._solution import History, Solution, timeline
 from lowrank_lyap.model._system import System
 from lowrank_lyap.projection._instability import overflow
+from lowrank_lyap.scaling import Scaled, scale
+
+_COMPRESSION_SHARE = 0.7  # of tol; the rest is a margin for the estimate of the other errors
+_UNITS_MARGIN = 30.0  # balanced units come from estimates of the states' sizes, and a few more columns cost little
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,8 @@ class Problem:
     ----------
     times
         Where the solution is wanted: ascending, on the grid of steps, and ending with ``T``.
+    scaled
+        The way back to the user's units, once the problem is `balanced`.
     """
 
     system: System
@@ -38,6 +45,33 @@ class Problem:
     steps: int | None
     tol: float
     max_rank: int | None = None
+    scaled: Scaled | None = None
+
+    def units(self, found: VectorArray | None = None) -> Scaled:
+        """The system in the units that suit the problem, and the factor of a rough solution if one was `found`."""
+        return scale(self.system, self.source, self.initial, 1 / self.T, found)
+
+    def balanced(self, scaled: Scaled | None = None) -> "Problem":
+        """The problem in the units of `scaled`; by default in those that suit it."""
+        scaled = scaled or self.units()
+        source, initial = scaled.source(self.source), scaled.source(self.initial)
+        return dataclasses.replace(self, system=scaled.system, source=source, initial=initial, scaled=scaled)
+
+    @property
+    def has_two_norms(self) -> bool:
+        """Whether the user's norm, in which `tol` must hold too, differs from that of the `system`."""
+        return self.scaled is not None and not self.scaled.keeps_norm
+
+    def magnification(self, Z: VectorArray) -> float:
+        """The factor that turns a relative error of ``Z Z'`` into a bound for both norms."""
+        return self.scaled.magnification(Z) if self.scaled else 1.0
+
+    def compression_budget(self, error: float, magnification: float) -> float:
+        """The relative size of the eigenvalues that a result may drop, if it has this `error` in both norms."""
+        if not error < self.tol:
+            return self.tol / magnification
+        budget = min(_COMPRESSION_SHARE * self.tol, 0.99 * (self.tol - error)) / magnification
+        return min(budget, self.tol / _UNITS_MARGIN) if self.has_two_norms else budget
 
     @property
     def pencil(self) -> Pencil:
@@ -70,10 +104,13 @@ class Problem:
             raise overflow(self.pencil, math.log(1e140) / (time or self.T))
 
     def solution(self, parts: Sequence[tuple[VectorArray, float]], method: str, history: History = ()) -> Solution:
-        """The solution with this factor and error at each of the `times`."""
-        pencil = self.pencil
+        """The solution with this factor and error at each of the `times`, in the user's units."""
+        scaled, backend = self.scaled or Scaled(self.system), self.pencil.backend
+        parts = [(scaled.states(Z), error) for Z, error in parts]
+        if scaled.units:
+            self.require_finite([min(Z.sup_norm().max(initial=0.0), 1e150) ** 2 for Z, _ in parts])
         solutions = [
-            Solution(Z, pencil.E, method=method, backend=pencil.backend, error_estimate=error, history=history)
+            Solution(Z, scaled.given.E, method=method, backend=backend, error_estimate=error, history=history)
             for Z, error in parts
         ]
         return timeline(self.times, solutions)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from fem._checks import whole_number
-from lowrank_lyap.differential._choose import candidates
+from lowrank_lyap.differential._choose import candidates, suits_factored
 from lowrank_lyap.differential._dense import solve_dense
 from lowrank_lyap.differential._factored import solve_factored
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
@@ -17,6 +17,7 @@ from lowrank_lyap.model._observation import as_cost
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.model._system import System, as_system
 from lowrank_lyap.projection._instability import require_short_step
+from lowrank_lyap.scaling import Scaled
 
 
 def solve_differential(
@@ -94,9 +95,36 @@ def solve_problem(problem: Problem, method: str, path: FilePath | None = None) -
     if not (problem.source or problem.initial):
         zero = problem.pencil.space.empty(), 0.0
         return problem.solution([zero] * len(problem.times), methods[0].replace("whole", "projected"))
-    attempts = []
-    for name in methods:
-        solution = _run(problem, name, path)
+    checkpoint = None if path is None else _checkpoint(problem, methods[0], path)
+    if problem.scaled:
+        return _first_success(problem, method, methods, checkpoint)
+    scaled = Scaled(problem.system, checkpoint.units) if checkpoint and checkpoint.state else problem.units()
+    if checkpoint:
+        checkpoint.units = scaled.units
+    try:
+        return _first_success(problem.balanced(scaled), method, methods, checkpoint)
+    except ConvergenceError as failure:
+        if checkpoint or scaled.keeps_norm or failure.solution is None:
+            raise
+        revised = problem.units(failure.solution.factor)
+        if revised.is_like(scaled):
+            raise
+    return _first_success(problem.balanced(revised), method, methods, None)
+
+
+def _first_success(problem: Problem, method: str, names: list[str], checkpoint: Checkpoint | None) -> Solution:
+    methods = list(names)
+    attempts: list[tuple[float, Solution]] = []
+    while methods:
+        name = methods.pop(0)
+        try:
+            solution = _run(problem, name, checkpoint)
+        except ConvergenceError:
+            if method == "auto" and name == "projected" and checkpoint is None and suits_factored(problem):
+                methods.insert(0, "factored")
+            if not (methods or attempts):
+                raise
+            continue
         error = max(solution.at(time).error_estimate for time in solution.times)
         if error <= problem.tol:
             return solution
@@ -105,12 +133,13 @@ def solve_problem(problem: Problem, method: str, path: FilePath | None = None) -
     raise ConvergenceError(_failure(problem, solution, error), solution)
 
 
-def _run(problem: Problem, method: str, path: FilePath | None) -> Solution:
-    checkpoint = None
-    if path is not None:
-        settings = {"method": method, "times": list(problem.times), "size": problem.system.size}
-        settings |= {name: getattr(problem, name) for name in ("steps", "tol", "max_rank")}
-        checkpoint = Checkpoint(path, settings, problem.system, (problem.source, problem.initial))
+def _checkpoint(problem: Problem, method: str, path: FilePath) -> Checkpoint:
+    settings = {"method": method, "times": list(problem.times), "size": problem.system.size}
+    settings |= {name: getattr(problem, name) for name in ("steps", "tol", "max_rank")}
+    return Checkpoint(path, settings, problem.system, (problem.source, problem.initial))
+
+
+def _run(problem: Problem, method: str, checkpoint: Checkpoint | None) -> Solution:
     if method in ("projected", "whole"):
         return solve_projected(problem, checkpoint, whole=method == "whole")
     require_short_step(problem.pencil, problem.tau)

@@ -4,14 +4,14 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg as la
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg._blocks import Blocks, combine, inner, inner_each, join
-from lowrank_lyap.linalg._compress import orthonormalize, symmetrized
+from lowrank_lyap.linalg._compress import EPS, orthonormalize
 from lowrank_lyap.linalg._operators import dense, is_symmetric
 from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.linalg._schur import schur
 
 
 class Basis:
@@ -82,30 +82,26 @@ class Frame:
     ----------
     A : ndarray
         The projected matrix: diagonal for a symmetric pencil, else quasi-triangular.
+    rounding : float
+        What the decomposition adds to the error of a slow eigenvalue, if that is well conditioned.
+    contamination : float
+        What a penalty adds to it.
     """
 
     def __init__(self, basis: Basis) -> None:
-        self.basis, self.pencil = basis, basis.pencil
+        self.basis = basis
+        self.pencil = pencil = basis.pencil
         basis.close_round()
         self.trial, self.test, self.size = list(basis.trial), list(basis.test), len(basis)
         A = basis.matrices([self.pencil.A], basis.test, basis.trial)[0]
         known = not basis.whole and (self.pencil.product is not None or not self.pencil.coercive)
         E = np.eye(self.size) if known else basis.matrices([self.pencil.E], basis.test, basis.trial)[0]
-        if self.pencil.symmetric:
-            values, self.right = _eigenpairs(symmetrized(A), E)
-            self.A, self.left = np.diag(values), self.right.T
-        elif np.array_equal(E, np.eye(self.size)):
-            self.A, self.right = la.schur(A, check_finite=False)
-            self.left = self.right.T
-        elif self.pencil.product is not None:
-            R = la.solve_triangular(la.cholesky(E), np.eye(self.size))
-            self.A, Q = la.schur(R.T @ A @ R)
-            self.right = R @ Q
-            self.left = self.right.T
-        else:
-            inverse = np.linalg.inv(E)
-            self.A, self.right = la.schur(inverse @ A)
-            self.left = self.right.T @ inverse
+        self.A, self.left, self.right, self.rounding = schur(
+            A, E, definite=pencil.product is not None, symmetric=pencil.symmetric, ordinary=pencil.ordinary
+        )
+        # A vector that is not 0 where a penalty holds passes that on to all later ones, and A magnifies their rounding.
+        largest = np.abs(A.diagonal()).max(initial=0.0)
+        self.contamination = EPS * largest if largest > pencil.ordinary and not basis.whole else 0.0
 
     def reduce(self, operators: Sequence[Operator]) -> np.ndarray:
         """Each operator between the test and the trial vectors."""
@@ -124,17 +120,3 @@ class Frame:
     def expand_test(self, C: np.ndarray) -> VectorArray:
         """The combinations `C` of the test vectors."""
         return combine(self.test, self.left.T @ C)
-
-
-def _eigenpairs(A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenpairs of a symmetric pencil, slowest first."""
-    values, vectors = la.eigh(-A, E, check_finite=False)
-    slow = np.abs(values[:2]).max()
-    if values[-1] <= 1e5 * slow:
-        return -values, vectors
-    # eigh errs by eps times the largest eigenvalue, which would spoil the slow modes of a fine or graded
-    # mesh. The shifted inverse has those as its largest; a shift between the ends keeps both accurate.
-    shift = 2 * slow + math.sqrt(max(slow, 1e-16 * values[-1]) * values[-1]) / 30
-    inverses, vectors = la.eigh(E, shift * E - A, check_finite=False)
-    inverses = np.maximum(inverses[::-1], 0.5 / (values[-1] + shift))
-    return shift - 1 / inverses, vectors[:, ::-1] / np.sqrt(inverses)

@@ -143,6 +143,11 @@ def scaled(U: VectorArray, factor: float | np.ndarray) -> VectorArray:
     return U * factor
 
 
+def rows_times(U: VectorArray, factors: np.ndarray) -> VectorArray:
+    """Each row of NumPy vectors times its own factor."""
+    return U.space.make_array(U.to_numpy() * factors[:, None])
+
+
 def norms(U: VectorArray) -> np.ndarray:
     """The Euclidean norm of each column."""
     if isinstance(U.space, NumpyVectorSpace):

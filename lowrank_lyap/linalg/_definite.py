@@ -8,6 +8,7 @@ from pymor.operators.interface import Operator
 from lowrank_lyap.linalg._blocks import random_vectors
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._units import equilibrated
 
 
 def is_positive_definite(operator: Operator) -> bool | None:
@@ -53,14 +54,13 @@ def _conjugate_gradients(operator: Operator, iterations: int) -> bool | None:
 
 
 def is_singular(operator: Operator) -> bool:
-    """Whether a solve with a random right-hand side fails, with the rows scaled to one size."""
+    """Whether a solve with a random right-hand side fails, in the units that suit the matrix."""
     solver = None
     if isinstance(operator, MatrixOperator):
-        sizes = abs(operator.matrix).sum(axis=1)
-        if not sizes.all():
+        try:
+            operator, solver = equilibrated(operator), DirectSolver()
+        except np.linalg.LinAlgError:
             return True
-        scaled = sp.diags_array(1 / sizes) @ operator.matrix
-        operator, solver = MatrixOperator(sp.csr_array(scaled) if operator.sparse else scaled), DirectSolver()
     b = random_vectors(operator.source, 2, np.random.default_rng(0))
     try:
         x = operator.apply_inverse(b, solver=solver)

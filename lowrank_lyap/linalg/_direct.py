@@ -46,9 +46,9 @@ class DirectSolver(Solver):
         return type(self), ()
 
     @property
-    def backends(self) -> list[str]:
+    def backend(self) -> str:
         """The libraries behind the factorizations that are kept."""
-        return sorted({factorization.backend for factorization in self._factorizations.values()})
+        return "+".join(sorted({factorization.backend for factorization in self._factorizations.values()})) or "lapack"
 
     def factorization(self, operator: Operator) -> Factorization:
         """The factors of `operator`. Raises `InversionError` if it is singular."""

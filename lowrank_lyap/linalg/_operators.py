@@ -1,20 +1,20 @@
-"""Every kind of matrix as a pyMOR operator."""
+"""Matrices as pyMOR operators, and what can be asked of any operator."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
-from pymor.vectorarrays.numpy import NumpyVectorSpace
+from scipy.sparse.csgraph import connected_components
 
-from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix
+from lowrank_lyap.linalg._inputs import Matrix, as_dense
 from lowrank_lyap.linalg._threads import over_rows
+
+_ASSEMBLY_ERROR = 1e-15
 
 
 class MatrixOperator(NumpyMatrixOperator):
@@ -40,7 +40,23 @@ class MatrixOperator(NumpyMatrixOperator):
             M, T = sp.csr_array(M), sp.csr_array(M.T)
             if all(np.array_equal(getattr(M, part), getattr(T, part)) for part in ("indptr", "indices", "data")):
                 return True
-        return bool(np.all(abs(M - M.T).sum(axis=1) <= 1e-15 * abs(M).sum(axis=1)))
+        return self.is_symmetric_within(_ASSEMBLY_ERROR)
+
+    def is_symmetric_within(self, tolerance: float) -> bool:
+        """Whether each row equals its column that nearly, in the units that make the diagonal 1.
+
+        An entry without a mirror image may be what an assembly left of a zero, unless it alone links two states.
+        """
+        M, diagonal = self.matrix, np.abs(self.matrix.diagonal())
+        weights = diagonal**-0.5 if diagonal.all() else np.ones(len(diagonal))
+        difference, sizes = abs(M - M.T), abs(M)
+        if not np.all(difference @ weights <= tolerance * (sizes @ weights)):
+            return False
+        rows, columns = (difference > sizes / 2).nonzero()
+        if not len(rows):
+            return True
+        parts = connected_components(sp.csr_array(sizes > 2 * difference), directed=False)[1]
+        return np.array_equal(parts[rows], parts[columns])
 
     @cached_property
     def _transposed(self) -> "MatrixOperator":
@@ -78,44 +94,8 @@ class MatrixOperator(NumpyMatrixOperator):
         return self.range.make_array(result)
 
 
-def as_operator(value: Any, name: str, space: VectorSpace | None = None) -> Operator:
-    """A square matrix of any kind as an operator on `space`."""
-    if type(value).__module__.startswith("petsc4py"):
-        from lowrank_lyap.linalg._petsc._operators import PetscOperator
-
-        value = PetscOperator.copy_of(value, name)
-    if isinstance(value, Operator):
-        if value.parametric or not value.linear:
-            raise InputError(f"{name} must be linear and without parameters. Fix them with .assemble(mu).")
-        value = _matrix_inside(value.assemble())
-    operator = value if isinstance(value, Operator) else MatrixOperator(as_matrix(value, name))
-    shape = operator.range.dim, operator.source.dim
-    if shape[0] != shape[1] or not shape[0]:
-        raise InputError(f"{name} must be square and not empty, but has shape {shape}.")
-    if space is not None and shape[0] != space.dim:
-        raise InputError(f"{name} has shape {shape}, but the system has {space.dim} unknowns.")
-    if operator.source != operator.range or (space is not None and operator.source != space):
-        raise InputError(f"{name} must map the vector space of A to itself. Use one kind of operator for all.")
-    if not isinstance(operator, MatrixOperator):
-        image = operator.apply(_probes(operator.source))
-        if not np.isfinite(image.norm()).all() or image.imag.norm().any():
-            raise InputError(f"{name} must be real and finite, but gives complex values, NaN or infinity.")
-    return operator
-
-
-def _matrix_inside(operator: Operator) -> Any:
-    if isinstance(operator, MatrixOperator) or not isinstance(operator.source, NumpyVectorSpace):
-        return operator
-    if isinstance(operator, NumpyMatrixOperator):
-        return operator.matrix
-    if isinstance(operator, IdentityOperator):
-        return sp.eye_array(operator.source.dim)
-    if isinstance(operator, ZeroOperator):
-        return sp.csr_array((operator.range.dim, operator.source.dim))
-    return operator
-
-
-def _probes(space: VectorSpace) -> VectorArray:
+def probes(space: VectorSpace) -> VectorArray:
+    """A few random vectors, to test an operator that has no entries."""
     with new_rng(0):
         return space.random(3, distribution="normal")
 
@@ -124,7 +104,7 @@ def is_symmetric(operator: Operator) -> bool:
     """Whether the operator equals its transpose; tested on random vectors where there are no entries."""
     if isinstance(operator, MatrixOperator):
         return operator.symmetric
-    U = _probes(operator.source)
+    U = probes(operator.source)
     image = operator.apply(U)
     return bool(np.all((image - operator.apply_adjoint(U)).norm() <= 1e-14 * image.norm()))
 

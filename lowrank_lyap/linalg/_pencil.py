@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from pymor.core.exceptions import InversionError
-from pymor.operators.constructions import IdentityOperator, LincombOperator
+from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._assembly import combination, first_solver
 from lowrank_lyap.linalg._blocks import norms, random_vectors, scaled
 from lowrank_lyap.linalg._compress import EPS
 from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator, is_symmetric
+from lowrank_lyap.linalg._units import penalties
 
 _KEPT = 14  # factorizations; the least recently used goes first
 
@@ -28,7 +30,7 @@ class _Shifted:
 
     def __init__(self, A: Operator, E: Operator, has_entries: bool) -> None:
         self.A, self.E, self.has_entries = A, E, has_entries
-        self.solver = DirectSolver() if has_entries else A.solver or E.solver
+        self.solver = DirectSolver() if has_entries else first_solver([A, E])
         self.operators: dict[complex, Operator] = {}
         self.lock = threading.Lock()
 
@@ -46,7 +48,7 @@ class _Shifted:
         if shift == math.inf:
             return self.E
         if not self.has_entries:
-            return LincombOperator([self.A, self.E], [-1.0, shift]).assemble()
+            return combination([self.A, self.E], [-1.0, shift])
         symmetric = self.A.symmetric and self.E.symmetric and not shift.imag
         return MatrixOperator.known_symmetric(shift * self.E.matrix - self.A.matrix, symmetric)
 
@@ -154,12 +156,22 @@ class Pencil:
         return size
 
     @cached_property
+    def _penalties(self) -> tuple[np.ndarray, float]:
+        return penalties(self.A.matrix, self.E.matrix)
+
+    @property
+    def ordinary(self) -> float:
+        """Roughly the largest rate among the states that no penalty holds; infinite if there is no penalty."""
+        return self._penalties[1] if self.has_entries else math.inf
+
+    @cached_property
     def typical(self) -> float:
-        """The size of `A` relative to `E` on a smooth vector, before its entries cancel."""
+        """The size of `A` relative to `E` on a slow mode, before its entries cancel. It vanishes at a penalty."""
         if not self.has_entries:
             U = random_vectors(self.space, 1, np.random.default_rng(0))
             return float(norms(self.A.apply(U))[0] / norms(self.E.apply(U))[0]) or 1.0
-        return float(abs(self.A.matrix).sum() / abs(self.E.matrix).sum()) or 1.0
+        free = (self._penalties[0] == 1).astype(float)
+        return float(free @ (abs(self.A.matrix) @ free) / (free @ (abs(self.E.matrix) @ free))) or 1.0
 
     @property
     def blur(self) -> float:
@@ -187,10 +199,7 @@ class Pencil:
     @property
     def backend(self) -> str:
         """The library that has done the solves."""
-        solver = self._shifted.solver
-        if not self.has_entries:
-            return getattr(solver, "backend", "pymor")
-        return "+".join(solver.backends) or "lapack"
+        return getattr(self._shifted.solver, "backend", "pymor")
 
 
 def _symmetric_part(E: Operator) -> Operator:

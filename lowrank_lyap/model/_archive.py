@@ -20,14 +20,14 @@ from lowrank_lyap.linalg._blocks import join
 from lowrank_lyap.linalg._ranks import is_distributed, on_root
 
 FilePath = str | PathLike[str]
-VERSION = 1
+VERSIONS = {"solution": 1, "checkpoint": 2}
 
 
 def write_archive(
     path: FilePath, kind: str, header: Mapping[str, Any], blocks: Mapping[str, VectorArray], space: VectorSpace
 ) -> None:
     """Write a JSON `header` and the `blocks`, atomically."""
-    text = json.dumps({"format": f"lowrank-lyap {kind}", "version": VERSION, **header})
+    text = json.dumps({"format": f"lowrank-lyap {kind}", "version": VERSIONS[kind], **header})
     with ExitStack() as stack:
         opened: dict[str, Any] = {}  # the open files exist on rank 0 only
 
@@ -73,10 +73,10 @@ class Archive:
             self.header: dict[str, Any] = json.loads(np.frombuffer(member.read(), dtype).reshape(shape).item())
         if self.header["format"] != f"lowrank-lyap {kind}":
             raise InputError(f"{path} holds a {self.header['format']}, not a {kind}. Check the path.")
-        if self.header["version"] > VERSION:
+        if self.header["version"] > VERSIONS[kind]:
             raise InputError(
-                f"{path} has format version {self.header['version']}, but this release reads up to {VERSION}. "
-                "Upgrade lowrank-lyap."
+                f"{path} has format version {self.header['version']}, but this release reads up to "
+                f"{VERSIONS[kind]}. Upgrade lowrank-lyap."
             )
 
     def block(self, name: str, space: VectorSpace) -> VectorArray:

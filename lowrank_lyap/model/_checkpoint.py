@@ -10,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._ranks import on_root
+from lowrank_lyap.linalg._units import Units
 from lowrank_lyap.model._archive import FilePath, read_archive, write_archive
 from lowrank_lyap.model._observation import Square
 from lowrank_lyap.model._system import System
@@ -24,6 +25,8 @@ class Checkpoint:
     ----------
     state : dict
         What was saved last; empty if the file does not exist yet.
+    units : Units or None
+        Those of the saved vectors. None means the system's own, as in every file of version 1.
     """
 
     def __init__(
@@ -34,11 +37,14 @@ class Checkpoint:
         self._due = 0.0
         self._blocks: list[VectorArray] = []
         self.state: dict[str, Any] = {}
+        self.units: Units | None = None
         if on_root(self._space, Path(path).exists):
             with read_archive(path, "checkpoint") as archive:
                 self._require_same_problem(archive.header)
                 self.state = archive.header["state"]
                 self._blocks = [archive.block(f"block_{k}", self._space) for k in range(archive.header["blocks"])]
+                if archive.header.get("has_units"):
+                    self.units = Units(*archive.block("units", self._space).to_numpy().T)
 
     def _require_same_problem(self, saved: Mapping[str, Any]) -> None:
         settings, ours, theirs = self._problem["settings"], self._problem["fingerprint"], saved["fingerprint"]
@@ -67,8 +73,10 @@ class Checkpoint:
     def save(self, state: Mapping[str, Any], blocks: Sequence[VectorArray]) -> None:
         """Replace the file with this `state` and these `blocks`."""
         start = time.monotonic()
-        header = {**self._problem, "state": state, "blocks": len(blocks)}
+        header = {**self._problem, "state": state, "blocks": len(blocks), "has_units": self.units is not None}
         named = {f"block_{k}": block for k, block in enumerate(blocks)}
+        if self.units is not None:
+            named["units"] = self._space.from_numpy(np.column_stack([self.units.left, self.units.right]))
         write_archive(self._path, "checkpoint", header, named, self._space)
         self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - start)
 

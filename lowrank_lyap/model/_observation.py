@@ -10,14 +10,18 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._assembly import as_operator
 from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._blocks import combine, inner, norms, random_vectors
+from lowrank_lyap.linalg._blocks import combine, inner, norms, random_vectors, rows_times
 from lowrank_lyap.linalg._compress import symmetrized
 from lowrank_lyap.linalg._definite import is_positive_definite
 from lowrank_lyap.linalg._inputs import as_vectors
-from lowrank_lyap.linalg._operators import MatrixOperator, as_operator, dense, is_symmetric
+from lowrank_lyap.linalg._operators import MatrixOperator, dense, is_symmetric
 from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.linalg._units import Units
 from lowrank_lyap.model._noise import ProjectedNoise
+
+_SKETCH = 8  # random columns, so that hardly any row is small by chance
 
 
 class Gram:
@@ -97,6 +101,14 @@ class Square(ABC):
     def values(self, X: VectorArray) -> np.ndarray:
         """``x' S x`` for each column."""
 
+    @abstractmethod
+    def scaled(self, factors: np.ndarray) -> "Square":
+        """``D S D`` for the diagonal matrix of these `factors`."""
+
+    @abstractmethod
+    def sketch(self) -> VectorArray:
+        """A few vectors whose rows are about as large as those of a factor of ``S``."""
+
 
 class Factored(Square):
     """``B B'``."""
@@ -123,6 +135,14 @@ class Factored(Square):
     def values(self, X: VectorArray) -> np.ndarray:
         return np.sum(inner([self.factor], X) ** 2, axis=0)
 
+    def scaled(self, factors: np.ndarray) -> "Factored":
+        return Factored(rows_times(self.factor, factors))
+
+    def sketch(self) -> VectorArray:
+        if len(self.factor) <= _SKETCH:
+            return self.factor
+        return combine([self.factor], np.random.default_rng(0).standard_normal((len(self.factor), _SKETCH)))
+
 
 class Unfactored(Square):
     """A Gram matrix, of any rank."""
@@ -142,6 +162,18 @@ class Unfactored(Square):
 
     def values(self, X: VectorArray) -> np.ndarray:
         return self.W.pairwise_apply2(X, X)
+
+    def scaled(self, factors: np.ndarray) -> "Unfactored":
+        if isinstance(self.W, MatrixOperator):
+            return Unfactored(Units(factors, factors).of(self.W))
+        D = MatrixOperator(sp.diags_array(factors, format="csr"))
+        return Unfactored(D @ self.W @ D)
+
+    def sketch(self) -> VectorArray:
+        U = random_vectors(self.W.source, _SKETCH, np.random.default_rng(0))
+        if isinstance(self.W, MatrixOperator):
+            return rows_times(U, np.abs(self.W.matrix.diagonal()) ** 0.5)
+        return self.W.apply(U)
 
 
 def factored(B: VectorArray, name: str) -> Factored | None:

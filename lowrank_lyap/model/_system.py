@@ -14,8 +14,9 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._assembly import as_operator
 from lowrank_lyap.linalg._inputs import as_vectors
-from lowrank_lyap.linalg._operators import MatrixOperator, as_operator
+from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.model._models import noise_of
 from lowrank_lyap.model._noise import Modes, Noise
@@ -40,6 +41,7 @@ class System:
     """
 
     _sampling_time = 0.0  # that of the model that it came from
+    _units: Any = None  # what `scaling` has found out about it
 
     def __init__(self, A: Any, E: Any = None, noise: Any = ()) -> None:
         A = as_operator(A, "A")

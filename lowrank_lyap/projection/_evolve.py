@@ -26,6 +26,8 @@ class Evolution:
         ``Y`` at each time. It holds infinity or NaN after an overflow.
     error : float
         An estimate of their relative error. With `amplify` it counts how errors can outgrow the solution.
+    rate : float
+        The mean rate at which the scheme, with its noise, makes an error grow.
     load, source_weight
         A weighted sum of iterates, each scaled to its size, and the sum of those weights. The residual of
         that sum shows what the basis lacks.
@@ -47,12 +49,15 @@ class Evolution:
         zero = np.zeros((small.size, small.size))
         self.small, self.F = small, zero if F is None else F
         self._Y0, self._times = zero if Y0 is None else Y0, times
+        self.rate = small.drift_rate
         with np.errstate(all="ignore"):
             self._run(accuracy, 1.0)
             if not (amplify and times[-1] and np.isfinite(self.states).all()):
                 return
             growth = self._growth()
             loss = self._loss(growth)
+            if small.has_noise:
+                self.rate = max(self.rate, float(np.log(growth[-1])) / times[-1])
             if loss > 30 and self.error:
                 # Only a mode that grows can hide from the outer iteration; any can from the inner one.
                 outer = max(accuracy / min(loss, max(1.0, *growth)), min(accuracy, _FINEST))

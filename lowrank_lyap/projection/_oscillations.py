@@ -61,7 +61,8 @@ def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:
 
 def _filter(growth: Growth, pencil: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> VectorArray:
     """The transforms commute, so one more factorization at a time is enough."""
-    for rung in range(1 + max(0, math.ceil(math.log(growth.pencil.fastest / growth.scale / 3, RATIO)))):
+    fastest = min(pencil.fastest, pencil.ordinary)
+    for rung in range(1 + max(0, math.ceil(math.log(fastest / growth.scale / 3, RATIO)))):
         distance = growth.scale * RATIO**rung
         pole = growth.pole + distance
         in_use = pencil.is_factored(pole)
@@ -71,4 +72,6 @@ def _filter(growth: Growth, pencil: Pencil, U: VectorArray, transforms: int = _T
             U = change
         if not in_use:
             pencil.forget(pole)
+    if pencil.ordinary < math.inf:  # the modes of a penalty lie beyond the ladder
+        U = scaled(pencil.solve(pencil.ordinary, pencil.E.apply(U)), pencil.ordinary)
     return U

@@ -14,7 +14,10 @@ def flow_without_noise(A: np.ndarray, F: np.ndarray, tau: float, time: float) ->
     identity = np.eye(len(A))
     if tau:
         count, inverse = round(time / tau), np.linalg.inv(identity - tau * A)
-        step = tau * inverse @ A, tau * inverse @ F @ inverse.T
+        stiff = (
+            tau * np.abs(A.diagonal()) > 1
+        )  # the product would cancel in these columns, the difference in the others
+        step = np.where(stiff, inverse - identity, tau * inverse @ A), tau * inverse @ F @ inverse.T
     else:
         count = 2 ** max(0, math.ceil(math.log2(64 * time * np.abs(A).sum(axis=0).max() + 1)))
         step = _short_flow(A * (time / count), F * (time / count))

@@ -17,6 +17,8 @@ from lowrank_lyap.model._observation import Square
 from lowrank_lyap.projection._growth import Growth, Sources
 from lowrank_lyap.projection._small import SmallSystem
 
+_FINEST = 1e-13  # no small equation is solved better than this
+
 
 @dataclass
 class Answer:
@@ -34,6 +36,8 @@ class Answer:
         Whether the caller sees that more columns cannot help.
     scale
         The size against which smaller values are measured.
+    magnification
+        The factor by which an error of the values can be larger in the user's norm.
     """
 
     frame: Frame
@@ -43,6 +47,7 @@ class Answer:
     sources: Sources = field(default_factory=list)
     hopeless: bool = False
     scale: float = 0.0
+    magnification: float = 1.0
 
 
 def settle(
@@ -60,6 +65,7 @@ def settle(
     those of the sources in `explore`; None stands for all modes.
     """
     previous, changes = _resume(growth, checkpoint)
+    aim = tol
     with progress(growth.pencil.space, "projected", " rounds") as bar:
         while True:
             if checkpoint and checkpoint.is_due() and not growth.basis.whole:
@@ -67,15 +73,22 @@ def settle(
             # Solving a small equation far better than its basis allows would be wasted.
             expected = 0.0 if growth.basis.whole else 0.01 * min([0.1, *changes])
             with threaded_blas(len(growth.basis)):
-                small = SmallSystem(Frame(growth.basis), noise, growth.tau, tol)
+                small = SmallSystem(Frame(growth.basis), noise, growth.tau, aim)
+                if small.frame.contamination > 0.1 * tol * growth.scale:
+                    _leave_penalty(growth)
+                    continue
                 try:
-                    answer = solve(small, 0.03 * max(tol, expected))
+                    answer = solve(small, 0.03 * max(aim, expected))
                 except UnstableSystemError as failure:
                     _escape(growth, failure)
                     continue
                 if previous:
                     changes.append(_change(previous, answer) if not growth.basis.whole else 0.0)
             error = answer.accuracy + (0.0 if growth.basis.whole else _remaining(changes, answer.values, noise.rough))
+            error *= answer.magnification
+            aimed, aim = aim, max(tol / answer.magnification, min(tol, _FINEST))
+            if growth.basis.whole and error > tol and aim < aimed / 2:
+                continue
             growth.history.append((small.size, min(error, 1.0)))
             bar.set_postfix_str(f"{small.size} columns, error {error:.0e}", refresh=False)
             bar.update()
@@ -110,6 +123,15 @@ def _escape(growth: Growth, failure: UnstableSystemError) -> None:
             "dissipative, like a mechanical system in first-order form. Use method='factored', or give E the "
             "matrix of the energy."
         ) from failure
+    growth.use_whole_space()
+
+
+def _leave_penalty(growth: Growth) -> None:
+    if not growth.whole_fits:
+        raise ConvergenceError(
+            "The initial value, or the solution at time 0, is not 0 where a penalty on the diagonal of A holds the "
+            "state, and rounding errors spoil the projection. Set it to 0 there, or use method='factored'."
+        )
     growth.use_whole_space()
 
 

@@ -9,12 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
+from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError
+from lowrank_lyap.linalg._assembly import combination
 from lowrank_lyap.linalg._basis import Frame
 from lowrank_lyap.linalg._blocks import random_vectors
-from lowrank_lyap.linalg._compress import EPS, orthonormalize, symmetrized
-from lowrank_lyap.linalg._operators import dense
+from lowrank_lyap.linalg._compress import EPS, orthonormalize, symmetrized, truncate
 from lowrank_lyap.linalg._pencil import Pencil
 from lowrank_lyap.linalg._ranks import is_distributed
 from lowrank_lyap.model._system import System
@@ -24,6 +25,8 @@ from lowrank_lyap.projection._instability import pole_above
 from lowrank_lyap.projection._oscillations import add_oscillations
 from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import SmallSystem
+
+_FAR = 1e3  # a rate this far above the ordinary ones belongs to a penalty
 
 
 def is_negative(rate: float, pencil: Pencil) -> bool:
@@ -71,8 +74,9 @@ def small_rate(small: SmallSystem, accuracy: float, *, rough: bool) -> Answer:
     drift, blur = small.drift_rate, small.frame.pencil.blur
     if not small.has_noise:
         values, vectors = np.linalg.eig(small.A)
-        v = vectors[:, np.argmax(values.real)]
-        return Answer(small.frame, [drift], 0.0, np.outer(v, v.conj()).real, scale=1e9 * blur)
+        v = vectors[:, np.argmin(np.abs(1 - small.tau * values)) if small.tau else np.argmax(values.real)]
+        error = 0.0 if rough else _drift_error(small) / max(abs(drift), 1e9 * blur)
+        return Answer(small.frame, [drift], error, np.outer(v, v.conj()).real, scale=1e9 * blur)
     shift = small.safe_shift(drift, 0.05 * abs(drift) + 1e6 * blur)
     resolvent = small.drift_resolvent(shift)
     start = symmetrized(resolvent(np.eye(small.size)))
@@ -82,6 +86,16 @@ def small_rate(small: SmallSystem, accuracy: float, *, rough: bool) -> Answer:
     if not value * (shift - drift) > 0.99:  # noise cannot lower the rate
         return Answer(small.frame, [drift], 1.0, Y)
     return Answer(small.frame, [shift - 1 / value], error, Y, scale=abs(drift) + 1 / value)
+
+
+def _drift_error(small: SmallSystem) -> float:
+    """How far errors like those of rounding move the rate. Convection and repeated poles magnify them."""
+    if small.diagonal:
+        return 0.0
+    free = np.abs(small.eigenvalues) < _FAR * small.frame.pencil.ordinary
+    A = small.A[free][:, free]
+    errors = np.random.default_rng(0).standard_normal(A.shape) * small.frame.rounding / math.sqrt(len(A) or 1)
+    return 2 * abs(np.linalg.eigvals(A + errors).real.max() - small.eigenvalues[free].real.max()) if len(A) else 0.0
 
 
 def small_radius(small: SmallSystem, accuracy: float, *, linear: bool) -> Answer:
@@ -106,20 +120,6 @@ def needs_all_modes(system: System) -> bool:
     if pencil.symmetric or is_distributed(pencil.space):
         return system.size <= SMALL
     return system.size <= (300 if len(system.noise) else 1500)
-
-
-def in_even_units(system: System) -> System:
-    """A small system with its states rescaled, if their units differ as widely as a fast spring's do.
-
-    That keeps the rates, which the noise would otherwise make ill-conditioned.
-    """
-    if system._pencil.symmetric or system.noise.rough or not (len(system.noise) and needs_all_modes(system)):
-        return system
-    A, *noise = np.linalg.solve(dense(system.E), np.array([dense(M) for M in (system.A, *system.noise)]))
-    units = la.matrix_balance(A, permute=False, separate=True)[1][0]
-    if units.max() < 100 * units.min():
-        return system
-    return System(A * units / units[:, None], noise=[N * units / units[:, None] for N in noise])
 
 
 class Spectrum:
@@ -158,15 +158,30 @@ class Spectrum:
 
         def solve(small: SmallSystem, accuracy: float) -> Answer:
             answer = small_rate(small, accuracy, rough=tol is None)
-            self.drift_rate, self.latest_rate = small.drift_rate, answer.values[0]
+            self.drift_rate, self.latest_rate, self._latest = small.drift_rate, answer.values[0], answer
             return answer
 
         return self._settle(solve, tol or 1e-2, "mean-square rate")
 
-    def step_growth(self, tau: float) -> float:
-        """The factor by which a step of the scheme multiplies the mean square, on the basis so far."""
-        small = SmallSystem(Frame(self.growth.basis), self.system.noise, tau, 1e-4)
-        return 1 + tau * small_rate(small, 1e-4, rough=True).values[0]
+    def bracket(self) -> tuple[float, float]:
+        """A rate that the system reaches at least, and about the most that it can add. Call `rate` first.
+
+        ``N_k = c_k E + M_k`` leaves the rate as it is if ``A`` becomes ``A + sum_k c_k (N_k - c_k E / 2)`` and the
+        noise ``M_k``, and that noise cannot lower it. The ``c_k`` make the ``M_k`` small on the dominant mode. Without
+        noise, an eigenvalue is far better conditioned.
+        """
+        system, Z = self.system, self._latest.frame.expand(truncate(self._latest.load, 1e-2)[0])
+        EZ = system.E.apply(Z)
+        images = (N.apply(Z) for N in system.noise)
+        c, squares = np.transpose([(EZ.pairwise_inner(U).sum(), U.norm2().sum()) for U in images]) / EZ.norm2().sum()
+        A = combination([system.A, system.E, *system.noise], [1.0, -(c @ c) / 2, *c])
+        least = Spectrum(System(A, system.E)).rate(1e-2)
+        return least, max(0.0, float(squares.sum() - c @ c))
+
+    def dominant(self, tau: float, tol: float) -> VectorArray:
+        """A factor of the second moment that steps of length `tau` amplify most, on the basis so far."""
+        small = SmallSystem(Frame(self.growth.basis), self.system.noise, tau, tol)
+        return small.frame.expand(truncate(small_rate(small, tol, rough=True).load, tol)[0])
 
     def critical_scale(self, tol: float) -> float:
         """The factor on the noise that makes the rate 0. Call `rate` first."""
@@ -186,6 +201,7 @@ class Spectrum:
         if not error <= tol:
             raise ConvergenceError(
                 f"The {name} settled to {error:.1e} on {len(self.growth.basis)} columns, not to tol={tol:g}. "
-                "It is ill-conditioned under strong convection. Raise tol, or watch the growth of second_moment."
+                "It is ill-conditioned under strong convection and at repeated poles. Raise tol, or watch the "
+                "growth of second_moment."
             )
         return float(answer.values[0])

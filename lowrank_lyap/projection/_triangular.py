@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrsyl
 
 _LEAF = 48
+_STIFF = 1e10  # LAPACK takes an eigenvalue below eps times the largest entry for 0
 
 
 def solve_triangular_sylvester(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
@@ -12,16 +13,21 @@ def solve_triangular_sylvester(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> n
     LAPACK's routine works entry by entry. Halving recursively, after Jonsson and Kagstrom, leaves most of
     the work to matrix products.
     """
-    if max(C.shape) <= _LEAF:
+    if max(C.shape) <= _LEAF and not (_is_stiff(A) or _is_stiff(B)):
         X, scale, _ = dtrsyl(A, B, C, tranb="T")
         return X / scale
-    if len(A) < len(B):
+    if len(A) < len(B) if max(C.shape) > _LEAF else not _is_stiff(A):
         return solve_triangular_sylvester(B, A, C.T).T
     k = len(A) // 2
     k += bool(A[k, k - 1])  # a 2 x 2 block stays whole
     lower = solve_triangular_sylvester(A[k:, k:], B, C[k:])
     upper = solve_triangular_sylvester(A[:k, :k], B, C[:k] - A[:k, k:] @ lower)
     return np.vstack([upper, lower])
+
+
+def _is_stiff(T: np.ndarray) -> bool:
+    sizes = np.abs(T.diagonal())
+    return len(T) > 1 + bool(T[1:2, 0].any()) and sizes.max() > _STIFF * sizes.min() > 0
 
 
 def schur_eigenvalues(T: np.ndarray) -> np.ndarray:

@@ -108,7 +108,7 @@ def balanced_truncation(
     model = reducible(model)
     if T is not None and model.sampling_time > 0:
         raise InputError("T is for continuous time, but the model has a sampling time. Leave T out.")
-    balancing = Balancing.of(model, None if T is None else positive_number(T, "T"))
+    balancing = Balancing(model, None if T is None else positive_number(T, "T"))
     if (order or 1) > balancing.resolved:
         remedy = "Lower order, or pass tol." if balancing.resolved else "The inputs do not reach the outputs."
         raise InputError(

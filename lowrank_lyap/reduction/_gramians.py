@@ -1,22 +1,74 @@
 """Gramians for model reduction, as accurate as the model allows."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.algebraic._accuracy import BalancedEquation, require_tolerance
 from lowrank_lyap.algebraic._cayley import continuous_twin
-from lowrank_lyap.algebraic._residual import Factors, Side
-from lowrank_lyap.algebraic._solve import require_tolerance
+from lowrank_lyap.algebraic._residual import Side, source_norm
 from lowrank_lyap.algebraic._stationary import solve_stationary
+from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.differential._solve import solve_problem
+from lowrank_lyap.linalg._blocks import norms, rows_times
+from lowrank_lyap.model._observation import factored
 from lowrank_lyap.model._system import System
+from lowrank_lyap.scaling import Scaled
 
 _ACCEPTED = 1e-7
+_TIME_LIMITED_TOL = 1e-10
 
 
-def gramian(sides: Sequence[Side], aim: float = 1e-12) -> Factors:
+@dataclass(frozen=True)
+class Gramian:
+    """The `factors` of a Gramian in the model's units, and its relative `error` in those of the `scalings`.
+
+    Hankel values do not depend on units, so only the balanced ones count. `source` is the norm of the right-hand
+    side in them.
+    """
+
+    factors: Sequence[VectorArray]
+    error: float
+    scalings: Sequence[Scaled]
+    source: float
+
+    def dual_norms(self, W: VectorArray, side: int = 0) -> np.ndarray:
+        """The norms of vectors that test the equations of a `side`, in the balanced units."""
+        units = self.scalings[side].units
+        return norms(W if units is None else rows_times(W, 1 / units.left))
+
+    def reach(self, dual: VectorArray) -> float:
+        """``|E Z| |dual|`` in the balanced units: what ``dual' E Z`` is accurate relative to."""
+        scaled = self.scalings[0]
+        loads = scaled.loads(scaled.given.E.apply(self.factors[0]))
+        return float(norms(loads).max(initial=0.0) * self.dual_norms(dual).max(initial=0.0))
+
+    def trace_error(self, *duals: VectorArray) -> float:
+        """The most by which the residual ``R`` changes an output's variance, ``trace(W1' R W2)`` for the `duals`."""
+        lengths = [np.linalg.norm(self.dual_norms(W, side)) for side, W in enumerate(duals)]
+        return float(self.error * self.source * lengths[0] * lengths[-1])
+
+
+def gramian(sides: Sequence[Side], aim: float = 1e-12, scalings: Sequence[Scaled] = ()) -> Gramian:
     """Solve to the residual `aim`. Rounding may stop short of that, but not above 1e-7."""
-    result = solve_stationary(sides, aim)
-    require_tolerance(result, max(aim, _ACCEPTED))
-    return result
+    equation = BalancedEquation(sides, scalings)
+    result = solve_stationary(equation.sides, aim)
+    require_tolerance(result, result.residual, max(aim, _ACCEPTED))
+    return Gramian(equation.factors(result), result.residual, equation.scalings, source_norm(equation.sides))
+
+
+def time_limited_gramian(side: Side, T: float, scaled: Scaled | None = None) -> Gramian:
+    """The Gramian of the times up to `T`."""
+    problem = Problem(side.system, factored(side.B, "B"), None, (T,), None, _TIME_LIMITED_TOL).balanced(scaled)
+    assert problem.scaled is not None
+    scaled = problem.scaled
+    solution = solve_problem(dataclasses.replace(problem, scaled=Scaled(problem.system)), "auto")
+    source = source_norm([Side(scaled.system, scaled.loads(side.B))])
+    return Gramian([scaled.states(solution.factor)], solution.error_estimate, [scaled], source)
 
 
 @contextmanager

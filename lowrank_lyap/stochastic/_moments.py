@@ -1,6 +1,7 @@
 """The second moment of the SPDE scheme, and the cost of one initial value."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,9 @@ from lowrank_lyap.model._system import System, as_system
 from lowrank_lyap.projection._evolve import Evolution
 from lowrank_lyap.projection._settle import Answer, settle
 from lowrank_lyap.projection._small import SmallSystem
+from lowrank_lyap.scaling import for_steps
+
+_PLAIN_STEPS = 100_000  # of one vector, which cost about as much as the second moment did
 
 
 def as_state(x0: Any, system: System) -> VectorArray:
@@ -58,16 +62,31 @@ def second_moment(
     if not len(system.noise):
         solution._variance = problem.pencil.space.zeros(1)
         return solution
-    # Without its noise the second moment is the square of the mean.
-    quiet = dataclasses.replace(problem, system=System._from_parts(problem.pencil, Modes(())))
-    try:
-        mean = solve_problem(quiet, "projected")
-    except ConvergenceError as failure:
-        mean = failure.solution  # its error matters only relative to the second moment
-        if mean.error_estimate * mean.eigenvalues.max(initial=0) > tol * solution.eigenvalues.max(initial=0):
-            raise ConvergenceError(f"The mean, which the variance needs, failed. {failure}", solution) from failure
-    solution._variance = problem.pencil.space.from_numpy(np.maximum(solution.diagonal - mean.diagonal, 0.0)[:, None])
+    squares = _squared_mean(problem, solution)
+    solution._variance = problem.pencil.space.from_numpy(np.maximum(solution.diagonal - squares, 0.0)[:, None])
     return solution
+
+
+@serial_blas()
+def _squared_mean(problem: Problem, moment: Solution) -> np.ndarray:
+    """The square of each unknown's mean. It takes plain steps if the second `moment` did, or if a jump fails."""
+    if moment.method == "projected" or not problem.initial:
+        # Without its noise the second moment is the square of the mean.
+        quiet = dataclasses.replace(problem, system=System._from_parts(problem.pencil, Modes(())))
+        try:
+            return solve_problem(quiet, "projected").diagonal
+        except ConvergenceError as failure:
+            mean, size = failure.solution, moment.eigenvalues.max(initial=0)
+            if mean and mean.error_estimate * mean.eigenvalues.max(initial=0) <= problem.tol * size:
+                return mean.diagonal  # its error matters only relative to the second moment
+            if not problem.steps or problem.steps > _PLAIN_STEPS:
+                raise ConvergenceError(f"The mean, which the variance needs, failed. {failure}", moment) from failure
+    assert problem.initial and problem.initial.factor and problem.steps
+    scaled, right = for_steps(problem.system), problem.initial.factor
+    for _ in range(problem.steps):
+        x = scaled.solve(1 / problem.tau, right * (1 / problem.tau))
+        right = problem.system.E.apply(x)
+    return x.to_numpy()[:, 0] ** 2
 
 
 @serial_blas()
@@ -105,8 +124,12 @@ def functional(
     R, G = as_cost(running, terminal, problem.pencil)
     if not (problem.initial and (R or G)):
         return 0.0
-    cost = _Cost(problem, problem.initial, R, G, sampled)
-    answer, error = settle(start_growth(problem), system.noise, cost, problem.tol)
+    problem = problem.balanced()
+    assert problem.initial and problem.scaled
+    cost = _Cost(problem, problem.initial, problem.scaled.output(R), problem.scaled.output(G), sampled)
+    answer, error = settle(
+        start_growth(problem, at_zero=sampled and bool(steps)), problem.system.noise, cost, problem.tol
+    )
     if not error <= problem.tol:
         cause = "The second moment is not of low rank at this accuracy"
         if answer.accuracy > error / 2:
@@ -151,7 +174,13 @@ class _Cost:
         elif self.terminal:
             last = (problem.steps - 1) * tau if problem.steps else problem.T
             path = evolve(problem, small, small.solve_mass(P0), None, (last,), accuracy)
-            P = path.states[0] + tau * small.noise(path.states[0])
+            P = path.states[0]
+            if self.terminal.factor and problem.pencil.ordinary < math.inf:  # this noise leaves the basis for good
+                z, V = problem.pencil.T.solve(math.inf, self.terminal.factor), frame.expand(np.eye(small.size))
+                S = self.terminal.project(frame, small.noise, output=True)
+                yield S + tau * V.inner(problem.system.noise.T.apply(z, V)), P, path
+                return
+            P = P + tau * small.noise(P)
             yield self.terminal.project(frame, small.noise, tau, output=True), P, path
 
     def _solve(self, small: SmallSystem, accuracy: float) -> Answer:

@@ -19,6 +19,7 @@ from lowrank_lyap.model._observation import Square, as_cost
 from lowrank_lyap.model._solution import Solution
 from lowrank_lyap.model._system import System, as_system
 from lowrank_lyap.projection._spectrum import Spectrum
+from lowrank_lyap.scaling import for_spectrum, for_steps
 from lowrank_lyap.stochastic._executors import run_batches
 from lowrank_lyap.stochastic._moments import as_state
 from lowrank_lyap.stochastic._paths import Scheme, Seed, as_seed, copies
@@ -95,7 +96,7 @@ class PathCost:
             return
         typical, T = logarithms.mean() / self.scheme.T, self.scheme.T
         try:
-            rate = Spectrum(self.scheme.system).rate()
+            rate = Spectrum(for_spectrum(self.scheme.system)).rate()
         except ConvergenceError:
             rate = typical + logarithms.var() / (2 * T)
         # A lognormal whose logarithm has variance v needs exp(v) samples. A gap to the growth of the mean
@@ -195,7 +196,7 @@ def monte_carlo_operator(
     require_memory(150.0 * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
     R, G = as_cost(running, terminal, pencil)
     entropy, total, squares = as_seed(seed, system), np.zeros((size, size)), np.zeros((size, size))
-    start = pencil.solve(math.inf, pencil.space.from_numpy(np.eye(size)))
+    start = for_steps(system).solve(math.inf, pencil.space.from_numpy(np.eye(size)))
     for batch in scheme.batches(samples, max(1, 2**16 // size**2)):
         increments = (np.repeat(dW, size, axis=1) for dW in scheme.increments(entropy, batch))
         L = np.zeros((len(batch), size, size))
@@ -209,4 +210,5 @@ def monte_carlo_operator(
     mean = total / samples
     stderr = math.sqrt(max(0.0, np.sum(squares / samples - mean**2)) / (samples - 1))
     Z, error = pencil.space.from_numpy(square_root(mean)), stderr and stderr / symmetric_norm(mean)
-    return Solution(Z, pencil.T.E, method="monte carlo", backend=pencil.backend, error_estimate=error)
+    backend = for_steps(system).system._pencil.backend
+    return Solution(Z, pencil.T.E, method="monte carlo", backend=backend, error_estimate=error)

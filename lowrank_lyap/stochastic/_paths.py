@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from lowrank_lyap.linalg._ranks import on_root
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System
 from lowrank_lyap.projection._instability import overflow, require_short_step
+from lowrank_lyap.scaling import Scaled, for_steps
 from lowrank_lyap.stochastic._moments import as_state
 
 Seed = tuple[int, ...]
@@ -44,13 +46,17 @@ class Scheme:
     def checked(cls, system: System, T: Any, steps: Any) -> "Scheme":
         """From what a user passed."""
         scheme = cls(system, positive_number(T, "T"), whole_number(steps, "steps"))
-        require_short_step(system._pencil, scheme.tau)
+        require_short_step(for_steps(system).system._pencil, scheme.tau)
         return scheme
 
     @property
     def tau(self) -> float:
         """The length of a step."""
         return self.T / self.steps
+
+    @cached_property
+    def _scaled(self) -> Scaled:
+        return for_steps(self.system)
 
     def batches(self, samples: int, size: int | None = None) -> list[range]:
         """The samples in blocks that advance together, of a few megabytes each by default."""
@@ -78,7 +84,7 @@ class Scheme:
         right = scaled(right, 1 / self.tau)
         if forcing is not None:
             right += forcing
-        return self.system._pencil.solve(1 / self.tau, right)
+        return self._scaled.solve(1 / self.tau, right)
 
     def states(self, X: VectorArray, increments: Iterable[np.ndarray]) -> Iterator[VectorArray]:
         """``x_0, ..., x_N``."""

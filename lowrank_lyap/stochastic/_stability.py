@@ -10,7 +10,8 @@ from lowrank_lyap.linalg._blocks import random_vectors
 from lowrank_lyap.linalg._inputs import as_tolerance
 from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._system import System, as_system
-from lowrank_lyap.projection._spectrum import Spectrum, in_even_units, is_negative
+from lowrank_lyap.projection._spectrum import Spectrum, is_negative
+from lowrank_lyap.scaling import for_spectrum
 from lowrank_lyap.stochastic._monte_carlo import Estimate, collect, estimate
 from lowrank_lyap.stochastic._paths import Scheme, as_seed, copies
 
@@ -80,7 +81,7 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
     RuntimeWarning
         If a large system has more than 40 lightly damped modes, so that the search may miss the decisive one.
     """
-    spectrum, tol = Spectrum(in_even_units(as_system(system))), as_tolerance(tol)
+    spectrum, tol = Spectrum(for_spectrum(as_system(system))), as_tolerance(tol)
     rate, scale = spectrum.rate(tol), spectrum.critical_scale(tol)
     if rate < 0 < scale < 1:  # the second search has found a mode that the first had not
         rate = spectrum.rate(tol)

@@ -182,3 +182,13 @@ def test_slicot(data, name):
     system = ll.System.from_model(model)
     for side, B in ((system, full(model.B)), (system.T, full(model.C).T)):
         assert residual(side, ll.solve_lyapunov(side, B, tol=1e-8).Z, B) <= 1e-8
+
+
+@pytest.mark.parametrize(("speed", "excess"), [(8, 1.2), (20, 3.0), (40, 1.3)])
+def test_noise_that_overcomes_convection_is_called_unstable(speed, excess):
+    space = fem.Space(fem.unit_square(20))
+    A, E = -space.stiffness() - space.convection([speed, speed / 4]), space.mass()
+    drift = 2 * la.eigvals(A.toarray(), E.toarray()).real.max()
+    with pytest.raises(ll.UnstableSystemError, match="critical_scale") as caught:
+        ll.solve_lyapunov(ll.System(A, E, [np.sqrt(-excess * drift) * E]), space.load(1.0))
+    assert caught.value.rate == pytest.approx((1 - excess) * drift, rel=0.02)

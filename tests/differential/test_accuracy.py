@@ -39,7 +39,7 @@ def case(mesh, observed, cells=18):
 @pytest.mark.parametrize("tol", [1e-4, pytest.param(1e-6, marks=pytest.mark.slow), 1e-8])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("observed", ["running", "both", "identity"])
-@pytest.mark.parametrize("mesh", MESHES)
+@pytest.mark.parametrize("mesh", [pytest.param(m, marks=[pytest.mark.slow] * (m == "convection")) for m in MESHES])
 def test_tol_is_met(mesh, observed, method, tol):
     system, arguments, L = case(mesh, observed)
     solution = ll.solve_differential(system, method=method, tol=tol, **arguments)

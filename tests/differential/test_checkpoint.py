@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import lowrank_lyap as ll
 from lowrank_lyap.model._checkpoint import Checkpoint
@@ -75,3 +76,21 @@ def test_a_checkpoint_of_version_1_resumes(method, tmp_path):
     solution = ll.solve_differential(system, method=method, checkpoint=path, **arguments)
     expected = sum(np.sum((1 + np.arange(1, 201) / 3) ** -n) ** 2 / 3 for n in (1, 2, 3))
     assert solution.functional(np.ones(200)) == pytest.approx(expected, rel=1e-5)
+
+
+def in_mixed_units():
+    """200 lags whose states and equations span 12 decades, and the cost of a start at 1 in natural units."""
+    rates, units = np.arange(1.0, 201), 10.0 ** (np.arange(200) % 13 - 6)
+    system = ll.System(sp.diags_array(-rates * units), sp.diags_array(units))
+    expected = sum(np.sum((1 + rates / 3) ** -n) ** 2 / 3 for n in (1, 2, 3))
+    return system, {"running": units[::-1], "T": 1, "steps": 3}, 1 / units[::-1], expected
+
+
+@pytest.mark.parametrize("method", ["factored", "projected"])
+def test_a_checkpoint_of_version_2_resumes_in_its_own_units(method, tmp_path):
+    path = tmp_path / "run.npz"
+    path.write_bytes((Path(__file__).parent / "version_2" / f"{method}.npz").read_bytes())
+    assert "units" in np.load(path).files
+    system, arguments, x0, expected = in_mixed_units()
+    solution = ll.solve_differential(system, method=method, checkpoint=path, **arguments)
+    assert solution.functional(x0) == pytest.approx(expected, rel=1e-5)

@@ -11,7 +11,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 
 import lowrank_lyap as ll
-from tests.oracles import distance, full, kronecker, sparse_system, square_problem
+from tests.oracles import distance, full, iterate, kronecker, residual, sparse_system, square_problem
 
 A = np.array([[-3, 1, 0], [0, -2, 1], [1, 0, -4]])
 E = np.array([[2, 1, 0], [0, 2, 0], [0, 1, 3]])
@@ -71,21 +71,16 @@ def test_vectors_and_later_changes():
 @pytest.mark.parametrize(("mass", "size"), [(1e-10, 1), (1, 1e-12), (1e8, 1e12)])
 def test_units_do_not_matter(method, mass, size):
     _, system, C = square_problem(18)
-
-    def solve(mass, size):
-        noise = [] if method == "adi" else [mass**0.5 * N.matrix for N in system.noise]
-        scaled = ll.System(system.A, mass * system.E.matrix, noise)
-        if method in ("lyapunov", "adi"):
-            return ll.solve_lyapunov(scaled, size * C.T, tol=1e-8).Z * mass**0.5 / size
-        return (
-            ll.solve_differential(scaled, running=size * C, T=mass, steps=8, method=method, tol=1e-8).Z
-            * mass**0.5
-            / size
-        )
-
-    Z, expected = solve(mass, size), solve(1, 1)
-    np.testing.assert_allclose(Z @ Z.T, expected @ expected.T, atol=1e-6 * abs(expected).max() ** 2)
-    assert abs(Z.shape[1] - expected.shape[1]) <= 1
+    noise, tol = [] if method == "adi" else [mass**0.5 * N.matrix for N in system.noise], 1e-8
+    scaled = ll.System(system.A, mass * system.E.matrix, noise)
+    if method in ("lyapunov", "adi"):
+        Z = ll.solve_lyapunov(scaled, size * C.T, tol=tol).Z
+        assert residual(scaled, Z, size * C.T) <= tol < residual(scaled, Z[:, :-1], size * C.T)
+        return
+    solution = ll.solve_differential(scaled, running=size * C, T=mass, steps=8, method=method, tol=tol)
+    assert distance(solution, iterate(system, 1, 8, C.T @ C) * size**2 / mass, scaled) <= tol
+    # Rounding may move the rank by a few columns, but none of them is idle.
+    assert solution.eigenvalues.min() > tol / 100 * solution.eigenvalues.max()
 
 
 @pytest.mark.parametrize("modes", [0, 1])

@@ -128,3 +128,11 @@ def test_band_of_inverse(size, width):
     M = np.random.default_rng(size).uniform(-1, 1, (size, size)) * near
     M = M + M.T + 12 * np.eye(size)
     np.testing.assert_allclose(band_of_inverse(sp.csr_array(M), width).toarray()[near], np.linalg.inv(M)[near])
+
+
+def test_a_cost_that_grows_for_a_long_time_meets_a_tight_tolerance():
+    space, (T, steps) = fem.Space(fem.interval(251)), (18, 138)
+    system, c = ll.heat_system(space, 1.0, noise=ll.WhiteNoise(6.0)), space.load(lambda x: x[0] < 0.3)
+    x0 = np.sin(np.pi * space.points[0])
+    expected = ll.solve_differential(system, T=T, steps=steps, running=c, method="dense", tol=2e-10).functional(x0)
+    assert ll.functional(system, x0, T=T, steps=steps, running=c, tol=3e-10) == pytest.approx(expected, rel=3e-10)

@@ -18,7 +18,7 @@ def test_second_moment_and_variance(method):
     np.testing.assert_allclose(solution.variance, P.diagonal() - mean**2, atol=1e-7 * P.max())
 
 
-@pytest.mark.parametrize("steps", [1, 12, 80])
+@pytest.mark.parametrize("steps", [1, *(pytest.param(steps, marks=pytest.mark.slow) for steps in (12, 80))])
 @pytest.mark.parametrize("observed", ["sensors", "identity"])
 def test_functional_in_both_schemes(observed, steps):
     space, system, C = square_problem(18, [1.0, 0.5], skew=True)

@@ -1,0 +1,134 @@
+"""Every kind of matrix as a checked operator, and sums of operators."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.operators.constructions import (
+    ConcatenationOperator,
+    IdentityOperator,
+    LincombOperator,
+    LowRankOperator,
+    ZeroOperator,
+)
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg._inputs import as_matrix
+from lowrank_lyap.linalg._operators import MatrixOperator, probes
+from lowrank_lyap.linalg._updated import UpdatedOperator
+
+_ADD_UP = 250  # unknowns up to which every solver is dense, and a term of low rank is added to its matrix
+
+
+def as_operator(value: Any, name: str, space: VectorSpace | None = None) -> Operator:
+    """A square matrix of any kind as an operator on `space`."""
+    if type(value).__module__.startswith("petsc4py"):
+        from lowrank_lyap.linalg._petsc._operators import PetscOperator
+
+        value = PetscOperator.copy_of(value, name)
+    if isinstance(value, Operator):
+        if value.parametric or not value.linear:
+            raise InputError(f"{name} must be linear and without parameters. Fix them with .assemble(mu).")
+        value = _assembled(value, name)
+    operator = value if isinstance(value, Operator) else MatrixOperator(as_matrix(value, name))
+    shape = operator.range.dim, operator.source.dim
+    if shape[0] != shape[1] or not shape[0]:
+        raise InputError(f"{name} must be square and not empty, but has shape {shape}.")
+    if space is not None and shape[0] != space.dim:
+        raise InputError(f"{name} has shape {shape}, but the system has {space.dim} unknowns.")
+    if operator.source != operator.range or (space is not None and operator.source != space):
+        raise InputError(f"{name} must map the vector space of A to itself. Use one kind of operator for all.")
+    if not isinstance(operator, MatrixOperator):
+        image = operator.apply(probes(operator.source))
+        if not np.isfinite(image.norm()).all() or image.imag.norm().any():
+            raise InputError(f"{name} must be real and finite, but gives complex values, NaN or infinity.")
+    return operator
+
+
+def _matrix_inside(operator: Operator) -> Any:
+    if isinstance(operator, MatrixOperator) or not isinstance(operator.source, NumpyVectorSpace):
+        return operator
+    if isinstance(operator, NumpyMatrixOperator):
+        return operator.matrix
+    if isinstance(operator, IdentityOperator):
+        return sp.eye_array(operator.source.dim)
+    if isinstance(operator, ZeroOperator):
+        return sp.csr_array((operator.range.dim, operator.source.dim))
+    return operator
+
+
+def _terms(operator: Operator, coefficient: float = 1.0) -> Iterator[tuple[float, Operator]]:
+    if isinstance(operator, LincombOperator):
+        for term, factor in zip(operator.operators, operator.evaluate_coefficients(None), strict=True):
+            yield from _terms(term, coefficient * factor)
+    else:
+        yield coefficient, operator
+
+
+def _low_rank_factors(operator: Operator) -> tuple[VectorArray, VectorArray] | None:
+    """``(U, V)`` if the operator is given as ``U V'`` with few columns."""
+    if isinstance(operator, LowRankOperator):
+        core = np.linalg.inv(operator.core) if operator.inverted else operator.core
+        return operator.left.lincomb(core), operator.right
+    if isinstance(operator, ConcatenationOperator):
+        factors = operator.operators
+        narrowest = min(range(len(factors)), key=lambda k: factors[k].source.dim)
+        link = factors[narrowest].source
+        if isinstance(link, NumpyVectorSpace) and link.dim < operator.source.dim:
+            left = right = link.from_numpy(np.eye(link.dim))
+            for factor in factors[narrowest::-1]:
+                left = factor.apply(left)
+            for factor in factors[narrowest + 1 :]:
+                right = factor.apply_adjoint(right)
+            return left, right
+    return None
+
+
+def _assembled(operator: Operator, name: str) -> Any:
+    """The matrix of a pyMOR operator if it has one. Terms of low rank stay apart from a large sparse one."""
+    terms = [(c, term, _low_rank_factors(term)) for c, term in _terms(operator)]
+    updates = [(factors[0] * c, factors[1]) for c, _, factors in terms if factors]
+    if not updates:
+        return _matrix_inside(operator.assemble())
+    others = [term * c for c, term, factors in terms if not factors] or [ZeroOperator(operator.range, operator.source)]
+    bases = [as_operator(term, name) for term in others]
+    base, (left, right) = combination(bases, [1.0] * len(bases)), map(_side_by_side, zip(*updates, strict=True))
+    if isinstance(base, MatrixOperator) and (not base.sparse or base.source.dim <= _ADD_UP):
+        return base.matrix + left.to_numpy() @ right.to_numpy().conj().T
+    return UpdatedOperator(base, left, right)
+
+
+def _side_by_side(blocks: Sequence[VectorArray]) -> VectorArray:
+    joined = blocks[0].empty()
+    for block in blocks:
+        joined.append(block)
+    return joined
+
+
+def combination(operators: Sequence[Operator], coefficients: Sequence[complex]) -> Operator:
+    """``sum_k coefficients[k] operators[k]``, assembled, with the first solver that one of them has."""
+    pairs = list(zip(coefficients, operators, strict=True))
+    if all(isinstance(M, MatrixOperator) for M in operators):
+        first, *others = (c * M.matrix for c, M in pairs)
+        return MatrixOperator(sum(others, first))
+    if updates := [(M.left * c, M.right) for c, M in pairs if isinstance(M, UpdatedOperator)]:
+        base = combination([M.base if isinstance(M, UpdatedOperator) else M for M in operators], coefficients)
+        return UpdatedOperator(base, *map(_side_by_side, zip(*updates, strict=True)))
+    # pyMOR adds SciPy's sparse arrays to its other operators wrongly, and its sparse matrices rightly.
+    operators = [
+        NumpyMatrixOperator(sp.csc_matrix(M.matrix)) if isinstance(M, MatrixOperator) and M.sparse else M
+        for M in operators
+    ]
+    total, solver = LincombOperator(operators, coefficients).assemble(), first_solver(operators)
+    return total.with_(solver=solver) if solver and total.solver is not solver else total
+
+
+def first_solver(operators: Sequence[Operator]) -> Any:
+    """The solver that suits their sums, or None for pyMOR's default."""
+    ordered = sorted(operators, key=lambda operator: not isinstance(operator, UpdatedOperator))
+    return next((operator.solver for operator in ordered if operator.solver), None)

@@ -1,0 +1,253 @@
+"""Choosing the units of a system.
+
+They come from the matrices first, and then from the right-hand side. Units in which the system dissipates energy
+mean something, and are kept for all states that act on each other. Where little would change, nothing does.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg import _couplings as couplings
+from lowrank_lyap.linalg._compress import symmetrized
+from lowrank_lyap.linalg._definite import is_positive_definite
+from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._units import Structure
+from lowrank_lyap.model._observation import Square
+from lowrank_lyap.model._system import System
+from lowrank_lyap.scaling._scaled import Scaled
+from lowrank_lyap.scaling._sizes import responses
+
+# Spreads between the largest and the smallest unit that are left alone, as logarithms.
+_EVEN_UNITS = np.log(4.0)  # its square is what a state can lose in accuracy
+_EVEN_SIZES = np.log(4.0)
+_EVEN_GIVEN_SIZES = np.log(32.0)  # in units that mean something, inputs may differ on purpose
+_EVEN_PIVOTS = np.log(16.0)  # those of E hold masses, or the stiffness of an implicit step, as much as units
+_EVEN_MASSES = np.log(128.0)  # the norm of a definite E already makes up for these, as on a graded mesh
+_EVEN_MESH = np.log(1e3)  # evening out the sizes would cost a large system the symmetry of its E
+_EVEN_SPECTRUM = np.log(100.0)  # and so would evening out its convection, which then costs four digits
+
+_SLOW_MASS = 1e-3  # the weight of E beside A for a slow mode
+_SMALL = 96  # unknowns up to which solvers take the whole space, and do not need a dissipative system
+_WEAK = 1e-3  # a coupling below this, relative to the rates of its states, may be weak through their units
+_STRONG_NOISE = 10.0  # a coupling by noise above this comes from the units
+_UNDAMPED = 2.0  # by this factor the couplings of a state exceed its damping if it oscillates
+_MAJOR = 0.1  # the share of the largest coupling in a row from which another takes part in the oscillation
+_LOSSLESS = 0.9  # by this factor they reach its damping if it passes on what flows in
+_NEGLIGIBLE = 100.0  # the logarithm of the factor by which a state may be smaller than the largest
+_UNSEEN = 1e-14  # the size, relative to the largest, that stands in for a state that a Gramian lacks
+_ROUNDED_ZERO = 1e-10  # relative to its row, the damping that an undamped state may seem to lack
+
+
+def scale(
+    system: System,
+    source: Square | None,
+    initial: Square | None = None,
+    lowest: float | None = None,
+    found: VectorArray | None = None,
+) -> Scaled:
+    """The system in units that give all states a like size, for this `source` and `initial` value.
+
+    `lowest` is the slowest rate that matters; by default that of the slowest mode. `found` is the factor of a rough
+    solution. It shows the states that grow, which the solves with the right-hand side cannot.
+    """
+    choice = _Choice.of(system)
+    if choice is None:
+        return Scaled(system)
+    if not (source or initial) or not choice.parts.any():
+        return choice.scaled
+    changes = choice.even_sizes(source, initial, lowest, found)
+    return choice.apply(choice.similarity + changes) if changes.any() else choice.scaled
+
+
+def for_steps(system: System) -> Scaled:
+    """The system in units that suit its linear solves."""
+    return scale(system, None)
+
+
+def for_spectrum(system: System) -> System:
+    """A system with the same growth rates, in which they are as well conditioned as units can make them.
+
+    Couplings that act one way only change no rate, and are left out.
+    """
+    choice = _Choice.of(system)
+    return system if choice is None else choice.decoupled
+
+
+def for_gramians(system: System, reached: VectorArray, observed: VectorArray, level: float) -> Scaled | None:
+    """The system in the units that give the Gramians with these factors the same diagonal.
+
+    Each Gramian is accurate relative to its own norm. Where they live on different states, as up and down a flow,
+    the Hankel values lie far below the product of those norms. None unless the units bring that below `level`.
+    """
+    choice = _Choice.of(system)
+    if choice is None:
+        return None
+    right = choice.structure.units(choice.similarity).right
+    p = np.linalg.norm(reached.to_numpy(), axis=1) / right
+    q = np.linalg.norm(system.E.apply_adjoint(observed).to_numpy(), axis=1) * right
+    if not p @ q < level:
+        return None
+    p, q = (sizes / sizes.max() + _UNSEEN for sizes in (p, q))
+    return Scaled(system, choice.structure.final_units(choice.similarity + np.log(p / q) / 2))
+
+
+class _Choice:
+    """What the matrices of a `system` say about its units."""
+
+    def __init__(self, system: System) -> None:
+        self.system, pencil = system, system._pencil
+        self.structure = Structure(pencil.E, pencil.A, list(system.noise), definite=pencil.product is not None)
+        self._start, self._rigid = self.structure.symmetric_mass
+        if pencil.symmetric and self._rigid.any():
+            self._rigid = couplings.joined(self._rigid, self.structure.drift[1])
+
+    @staticmethod
+    def of(system: System) -> "_Choice | None":
+        """The choice, made once for a system. None where there are no entries to go by, or a mesh sets the units."""
+        if system.noise.rough or not all(isinstance(M, MatrixOperator) for M in (system.A, system.E, *system.noise)):
+            return None
+        if system._units is None or system._units.system is not system:
+            system._units = _Choice(system)
+        return system._units
+
+    @cached_property
+    def _meaningful(self) -> bool:
+        """Whether the given units are those of a mesh or of an energy, once the pivots of ``E`` are 1."""
+        pencil, structure = self.system._pencil, self.structure
+        if pencil.product is not None and not self._rigid.any():
+            return True
+        if structure.noise.max() > _STRONG_NOISE:
+            return False
+        if pencil.symmetric:
+            return True
+        A, E = structure.normalized(pencil.A), structure.normalized(pencil.E)
+        margin = sp.diags_array(_ROUNDED_ZERO * abs(A).sum(axis=1))
+        return all(is_positive_definite(MatrixOperator(symmetrized(M))) for M in (E, margin - A))
+
+    @cached_property
+    def _balanced(self) -> np.ndarray:
+        return self.structure.balanced(self._start, self._rigid)
+
+    @cached_property
+    def similarity(self) -> np.ndarray:
+        """The logarithms of the units before a right-hand side has its say."""
+        return np.zeros(self.system.size) if self._meaningful else self._balanced
+
+    @cached_property
+    def scaled(self) -> Scaled:
+        """The system in those units."""
+        return self.apply(self.similarity)
+
+    def apply(self, similarity: np.ndarray) -> Scaled:
+        """The system after this `similarity`, or as it is if that would gain nothing."""
+        pencil, units = self.system._pencil, self.structure.final_units(similarity)
+        spreads = [np.ptp(np.log(np.abs(side))) for side in (units.left, units.right)]
+        if pencil.product is None:
+            even = max(spreads) <= (_EVEN_PIVOTS if self._meaningful and not similarity.any() else _EVEN_UNITS)
+        else:
+            even = np.ptp(similarity) <= _EVEN_UNITS and max(spreads) <= _EVEN_MASSES
+        if even and not similarity.any():
+            return Scaled(self.system)
+        scaled = Scaled(self.system, units)
+        new = scaled.system._pencil
+        gains = new.symmetric > pencil.symmetric or (new.product is not None) > (pencil.product is not None)
+        return Scaled(self.system) if even and not gains else scaled
+
+    @cached_property
+    def _couplings(self) -> sp.csr_array:
+        return couplings.in_units(self.structure.couplings, self.similarity)
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """The partition into states whose sizes go together, so that a right-hand side must not tell them apart."""
+        pencil = self.system._pencil
+        parts = self._rigid if pencil.product is not None else np.arange(self.system.size)
+        if not parts.any():
+            return parts
+        M, (damping, drift) = self._couplings, self.structure.drift
+        rows, inflow = M.tocoo().row, couplings.in_units(drift, self.similarity).sum(axis=1)
+        if not self._meaningful:
+            major = M.data >= _MAJOR * M.max(axis=1).toarray()[rows]
+            return couplings.joined(parts, couplings.select(M, major & (inflow > _UNDAMPED * damping)[rows]), "strong")
+        parts = couplings.joined(parts, couplings.select(M, M.data > _WEAK), "strong")
+        if self.system.size > _SMALL:  # such as the cells of an upwind scheme
+            parts = couplings.joined(parts, couplings.select(M, (inflow >= _LOSSLESS * damping)[rows]))
+        return parts
+
+    def even_sizes(
+        self, source: Square | None, initial: Square | None, lowest: float | None, found: VectorArray | None
+    ) -> np.ndarray:
+        """The change to `similarity` that gives all `parts` a like size; zeros if they have it."""
+        scaled, size = self.scaled, self.system.size
+        pencil = scaled.system._pencil
+        terms = [(square, square is source) for square in (source, initial) if square]
+        loads = [scaled.loads(square.sketch()).to_numpy() for square, _ in terms]
+        # Two loads on all states show which differences in size are the system's own, as near a boundary.
+        uniform = np.column_stack([np.ones(size), np.random.default_rng(0).choice([-1.0, 1.0], size)])
+        uniform = self.system.E.matrix @ (self.structure.units(self.similarity).right[:, None] * uniform)
+        uniform = scaled.loads(pencil.space.from_numpy(uniform)).to_numpy()
+        lasting = np.repeat([*(flag for _, flag in terms), bool(source)], [*(B.shape[1] for B in loads), 2])
+        X = responses(pencil, np.hstack([*loads, uniform]), lasting, lowest or pencil.slowest(-100 * pencil.margin))
+        if found is not None:
+            lengths = np.linalg.norm(found.to_numpy(), axis=1)
+            X[:, 0] = np.maximum(X[:, 0], lengths / (scaled.units.right if scaled.units else 1.0))
+        if not (X[:, :-2].any() and X[:, -2:].any()):
+            return np.zeros(size)
+        sizes, even = self._logarithms(X[:, :-2]), _EVEN_SIZES
+        reached, relative = np.isfinite(sizes), sizes
+        if self._meaningful or size > _SMALL:
+            relative = np.where(reached, sizes - np.maximum(self._logarithms(X[:, -2:]), -700.0), -np.inf)
+            even = _EVEN_GIVEN_SIZES if self._meaningful else _EVEN_MESH if self._has_mesh else even
+        largest = np.full(self.parts.max() + 1, -np.inf)
+        np.maximum.at(largest, self.parts, relative)
+        changes = np.maximum(largest[self.parts] - largest.max(), -_NEGLIGIBLE)
+        reached = np.isfinite(largest[self.parts])
+        if changes[reached].min() >= -even:
+            changes[:] = 0.0
+            if scaled.keeps_norm:
+                return changes
+        # A state that stays 0 gets a unit in which its rounding errors matter neither here nor in the given norm.
+        weights = self.similarity - (0.0 if self.system._pencil.product else np.log(np.abs(self.structure.pivots)) / 2)
+        excess = weights[~reached].max(initial=-np.inf) - (weights + changes)[reached].max()
+        changes[~reached] = min(changes[reached].min(), -excess)
+        return changes
+
+    @property
+    def _has_mesh(self) -> bool:
+        return self._rigid.max() + 1 < self.system.size
+
+    def _logarithms(self, X: np.ndarray) -> np.ndarray:
+        """Those of the sizes that these responses show, raised where a solve has cancelled what flows in."""
+        units, ours = self.scaled.units, self.structure.units(self.similarity)
+        with np.errstate(divide="ignore"):
+            sizes = np.log(X.max(axis=1)) + np.log((units.right if units else 1.0) / ours.right)
+        return couplings.spread(self._couplings, sizes)
+
+    @cached_property
+    def decoupled(self) -> System:
+        """The result of `for_spectrum`."""
+        similarity = self._balanced
+        if self._has_mesh and not self.system._pencil.symmetric:
+            # Convection makes the rates ill-conditioned in any units that keep E symmetric.
+            free = self.structure.balanced(similarity, np.arange(self.system.size), _SLOW_MASS)
+            similarity = free if np.ptp(free - similarity) > _EVEN_SPECTRUM else similarity
+        system = self.apply(similarity).system
+        if not self._rigid.any():
+            return system
+        M = self.structure.couplings
+        blocks = couplings.joined(self._rigid, M, "strong")
+        if couplings.inside(M, blocks).all():
+            return system
+        of_rows = np.empty_like(blocks)
+        of_rows[self.structure.equations] = blocks
+        A, E, *noise = (_diagonal_blocks(M, of_rows, blocks) for M in (system.A, system.E, *system.noise))
+        return System(A, E, noise)
+
+
+def _diagonal_blocks(operator: MatrixOperator, of_rows: np.ndarray, of_columns: np.ndarray) -> MatrixOperator:
+    M = sp.coo_array(operator.matrix)
+    kept = couplings.select(M, of_rows[M.row] == of_columns[M.col])
+    return MatrixOperator(kept if operator.sparse else kept.toarray())

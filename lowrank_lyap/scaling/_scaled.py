@@ -1,0 +1,93 @@
+"""A system in other units, and the way there and back."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg._blocks import inner, random_vectors, rows_times
+from lowrank_lyap.linalg._compress import symmetric_norm
+from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.linalg._units import Units
+from lowrank_lyap.model._noise import Modes
+from lowrank_lyap.model._observation import Square
+from lowrank_lyap.model._system import System
+
+_POWER_STEPS = 8  # for a norm that only has to be right within a small factor
+
+
+class Scaled:
+    """The `given` system, and the same `system` in the `units` that a solver works in. None leaves it as it is."""
+
+    def __init__(self, given: System, units: Units | None = None) -> None:
+        self.given, self.units, self.system = given, units, given
+        if units is not None:
+            pencil = Pencil(units.of(given.A), units.of(given.E))
+            self.system = System._from_parts(pencil, Modes([units.of(N) for N in given.noise]))
+            self.system._proved = given._proved
+
+    @property
+    def T(self) -> "Scaled":
+        """The transposed system in the same units."""
+        other = Scaled(self.given.T)
+        other.units, other.system = self.units and self.units.T, self.system.T
+        return other
+
+    def loads(self, B: VectorArray) -> VectorArray:
+        """Right-hand sides of the given equations, as those of the scaled ones."""
+        return B if self.units is None else rows_times(B, self.units.left)
+
+    def source(self, square: Square | None) -> Square | None:
+        """The same for a source or an initial value ``B B'``."""
+        return square.scaled(self.units.left) if square and self.units else square
+
+    def output(self, square: Square | None) -> Square | None:
+        """The Gram matrix of an observation, for the scaled states."""
+        return square.scaled(self.units.right) if square and self.units else square
+
+    def states(self, Z: VectorArray) -> VectorArray:
+        """Scaled states in the given units."""
+        return Z if self.units is None else rows_times(Z, self.units.right)
+
+    def solve(self, shift: float, B: VectorArray) -> VectorArray:
+        """``(shift E - A)^-1 B`` in the given units, with the pivots of the scaled matrix."""
+        return self.states(self.system._pencil.solve(shift, self.loads(B)))
+
+    @property
+    def keeps_norm(self) -> bool:
+        """Whether both systems measure a solution alike. The norm of a definite ``E`` does not depend on units."""
+        if self.units is None:
+            return True
+        ratios = self.units.right / self.units.left
+        return bool(self.given._pencil.product and self.system._pencil.product) and np.ptp(ratios) < 0.01 * ratios[0]
+
+    def is_like(self, other: "Scaled") -> bool:
+        """Whether both give the states nearly the same units, up to a common factor."""
+        ours, theirs = (np.log(scaled.units.right) if scaled.units else 0.0 for scaled in (self, other))
+        return bool(np.ptp(ours - theirs) < 1.0)
+
+    def magnification(self, Z: VectorArray) -> float:
+        """By how much a relative error of ``Z Z'`` can be larger in the given norm than in the scaled one.
+
+        It is large where the given units stress states that hold little of the solution.
+        """
+        if self.keeps_norm or not (ours := symmetric_norm(inner([Z], Z, self.system._pencil.product))):
+            return 1.0
+        X = self.states(Z * ours**-0.5)
+        theirs = symmetric_norm(inner([X], X, self.given._pencil.product))
+        return max(1.0, self._largest_weight / max(theirs, 1e-100 * self._largest_weight))
+
+    @cached_property
+    def _largest_weight(self) -> float:
+        """The most by which the square of the given norm exceeds that of the scaled one."""
+        assert self.units is not None
+        pencil, product, right = self.system._pencil, self.given._pencil.product, self.units.right
+        weight = float(np.max(right**2 * (product.matrix.diagonal() if product else 1.0)))
+        if pencil.product is None or product is not None:
+            return weight
+        U = random_vectors(pencil.space, 1, np.random.default_rng(0))
+        for _ in range(_POWER_STEPS):
+            U = pencil.solve(math.inf, rows_times(U, right**2 / weight))
+            U *= 1 / U.norm(pencil.product)[0]
+        return max(weight, float(self.states(U).norm2()[0]))

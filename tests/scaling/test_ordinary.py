@@ -1,0 +1,16 @@
+"""A short run of the generator, with every kind of problem and every solver."""
+
+import pytest
+
+from tests.ordinary import CHECKS, Problem, outcome
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_every_solver_agrees_with_the_dense_answer(seed):
+    problem = Problem(seed)
+    outcomes = {name: outcome(problem, name) for name in CHECKS}
+    assert not {name: found for name, found in outcomes.items() if found[0] not in ("right", "skipped")}, problem
+
+
+def test_hankel_values_of_an_output_far_upstream_of_its_input():
+    assert outcome(Problem(126), "hankel_values")[0] == "right"
