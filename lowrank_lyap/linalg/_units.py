@@ -15,6 +15,7 @@ from lowrank_lyap.linalg._operators import MatrixOperator
 
 _LOG_RANGE = 140.0  # units stay within exp(+-140), so that their products and squares do not overflow
 _PENALTY = 1e5  # a rate this far above the couplings would cost the slow modes as many digits
+_COST_STEPS = 16  # for each factor e in a pivot; more tell closer pivots apart, and prolong the matching
 _SYMMETRY = 2e-13  # the asymmetry that rounding in logarithms of that size leaves in a symmetric matrix
 
 
@@ -168,7 +169,8 @@ def _pivot_rows(E: MatrixOperator) -> np.ndarray:
             return np.arange(len(diagonal))
     costs = sp.csr_array(abs(E.matrix).T)
     costs.eliminate_zeros()
-    costs.data = 1 + np.log(costs.data.max(initial=1.0)) - np.log(costs.data)
+    # Whole numbers: where costs differ by mere rounding errors, SciPy's rows outbid each other without end.
+    costs.data = 1 + np.round(_COST_STEPS * (np.log(costs.data.max(initial=1.0)) - np.log(costs.data)))
     try:
         return min_weight_full_bipartite_matching(costs)[1]
     except ValueError as error:

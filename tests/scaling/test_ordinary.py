@@ -14,3 +14,7 @@ def test_every_solver_agrees_with_the_dense_answer(seed):
 
 def test_hankel_values_of_an_output_far_upstream_of_its_input():
     assert outcome(Problem(126), "hankel_values")[0] == "right"
+
+
+def test_pivots_that_tie_up_to_rounding():
+    assert outcome(Problem(1162), "stein")[0] == "right"
