@@ -23,9 +23,9 @@ from lowrank_lyap.differential._dense import DenseScheme
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._threads import serial_blas
 from lowrank_lyap.model._observation import as_square
 from lowrank_lyap.spde._examples import plate, plate_modes, rod
+from lowrank_lyap.support import serial_blas
 
 
 def timed(function, repeats=1):
@@ -74,9 +74,9 @@ def dense_steps(example, size, steps, taken):
         terminal = None
     else:
         system, running, terminal = rod(size)[0], None, ll.IDENTITY
-    squares = [as_square(observation, system._pencil, "") for observation in (running, terminal)]
+    squares = [as_square(observation, system._dynamics.pencil, "") for observation in (running, terminal)]
     with serial_blas():
-        scheme = DenseScheme(Problem(system.T, *squares, (1.0,), steps, 1e-6))
+        scheme = DenseScheme(Problem(system._dynamics.T, *squares, (1.0,), steps, 1e-6))
         _, seconds = timed(scheme.step, taken)
     return {"seconds": seconds * steps, "extrapolated": True}
 

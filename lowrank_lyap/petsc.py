@@ -12,11 +12,9 @@ from petsc4py import PETSc
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_dense, as_matrix
-from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._petsc._operators import PetscOperator
-from lowrank_lyap.linalg._petsc._vectors import DistributedArray, DistributedSpace
-from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.linalg import MatrixOperator, as_dense, as_matrix
+from lowrank_lyap.linalg.petsc import DistributedArray, DistributedSpace, PetscOperator
+from lowrank_lyap.model import System, dynamics_of
 
 __all__ = ["distribute", "from_local_rows", "local_rows"]
 
@@ -61,7 +59,7 @@ def from_local_rows(system: System, rows: Any) -> VectorArray:
     system : System
     rows : (local size,) or (local size, k) array
     """
-    space = as_system(system).A.source
+    space = dynamics_of(system).A.source
     if not isinstance(space, DistributedSpace):
         raise InputError("system is not distributed. Pass its vectors as plain arrays.")
     local, problem = np.zeros((0, 0)), ""

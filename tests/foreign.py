@@ -16,6 +16,9 @@ class ForeignOperator(Operator):
         self.hidden = hidden
         self.source = self.range = NumpyListVectorSpace(hidden.shape[0])
 
+    def __reduce__(self):
+        return ForeignOperator, (self.hidden,)
+
     def _map(self, function, U):
         return self.source.from_numpy(function(U.to_numpy()), ensure_copy=True) if len(U) else U.empty()
 

@@ -9,10 +9,10 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.algebraic._residual import Factors, Side, residual_norm
 from lowrank_lyap.algebraic._stationary import is_rounding, solve_stationary
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg._compress import EPS
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._observation import Factored
+from lowrank_lyap.linalg import EPS
+from lowrank_lyap.model import Factored
 from lowrank_lyap.scaling import Scaled, scale
+from lowrank_lyap.support import serial_blas
 
 DEFAULT_AIM = 1e-10
 DEFAULT_LIMIT = 1e-6  # the largest residual that is returned where the user gives no tol
@@ -60,7 +60,7 @@ def solve_to(sides: Sequence[Side], tol: float | None) -> Outcome:
         swamped = tol is None and residual > DEFAULT_LIMIT and (result.residual <= EPS or is_rounding(result))
         if swamped or result.residual > max(goal, DEFAULT_LIMIT * is_rounding(result)):
             residual = result.residual if swamped else max(residual, result.residual)
-    backend = "lapack" if result.method == "dense" else equation.sides[0].system._pencil.backend
+    backend = "lapack" if result.method == "dense" else equation.sides[0].system.pencil.backend
     return Outcome(factors, residual, result, backend)
 
 

@@ -11,14 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._memory import available_memory
 from lowrank_lyap.algebraic._columns import Columns
 from lowrank_lyap.algebraic._residual import Factors, Side, compress, source_norm
 from lowrank_lyap.algebraic._shifts import Ladder, ritz_shifts
-from lowrank_lyap.linalg._blocks import combine, inner, scaled, take
-from lowrank_lyap.linalg._compress import descending_eigh
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.linalg._ranks import on_root, progress
+from lowrank_lyap.linalg import combine, descending_eigh, inner, scaled, take
+from lowrank_lyap.pencil import Pencil, fastest_rate, typical_rate
+from lowrank_lyap.support import available_memory, on_root, progress
 
 
 class _Iteration:
@@ -63,7 +61,7 @@ class _Iteration:
 
     def complex_steps(self) -> Iterator[None]:
         known: list[complex] = []
-        shifts: list[complex] = [math.sqrt(self.pencil.typical * self.pencil.fastest) / 100]
+        shifts: list[complex] = [math.sqrt(typical_rate(self.pencil) * fastest_rate(self.pencil)) / 100]
         while True:
             for shift in shifts:
                 known += [shift] * (shift not in known)
@@ -74,7 +72,7 @@ class _Iteration:
 
 def solve_adi(side: Side, tol: float) -> Factors:
     """Iterate until the residual leaves room for the compression, then compress."""
-    pencil, scale = side.system._pencil, source_norm([side])
+    pencil, scale = side.system.pencil, source_norm([side])
     width, target = len(side.B), max(tol / 3, 1e-18)
     iteration = _Iteration(pencil, side.B, target * scale)
     steps = iteration.real_steps(target) if pencil.symmetric else iteration.complex_steps()

@@ -1,4 +1,4 @@
-"""The Stein equation as a Lyapunov equation with the same residual.
+"""The Stein equation as a Lyapunov equation with the same residual, by a Cayley transform.
 
 A1 X A2' - E1 X E2' = a1 X e2' + e1 X a2'    for    a = (A - E) / sqrt(2),  e = (A + E) / sqrt(2)
 """
@@ -7,41 +7,44 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pymor.operators.interface import Operator
-
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg._assembly import combination
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._system import System
-from lowrank_lyap.projection._spectrum import Spectrum
+from lowrank_lyap.linalg import combination
+from lowrank_lyap.model import Dynamics, Modes
+from lowrank_lyap.pencil import make_pencil
+from lowrank_lyap.projection import search_spectrum
 from lowrank_lyap.scaling import for_spectrum
+from lowrank_lyap.support import serial_blas
 
-
-def _mix(system: System, a: float, e: float) -> Operator:
-    return combination([system.A, system.E], [a, e])
+_RATE_TOL = 1e-3  # of a rate that only goes into a message
 
 
 @contextmanager
-def continuous_twin(system: System) -> Iterator[System]:
-    """The system ``(a, e)`` of a discrete-time one. An instability inside the block is told in discrete terms."""
-    half = math.sqrt(0.5)
-    a, e = _mix(system, half, -half), _mix(system, half, half)
+def in_continuous_time(system: Dynamics, discrete: bool = True) -> Iterator[Dynamics]:
+    """The system whose Lyapunov equations give the Gramians of this one: ``(a, e)`` if its time is `discrete`.
+
+    An instability inside the block is then told in discrete terms.
+    """
+    if not discrete:
+        yield system
+        return
+    a, e = (combination([system.A, system.E], [math.sqrt(0.5), sign * math.sqrt(0.5)]) for sign in (-1, 1))
     try:
-        twin = System(a, e, system.noise)
+        pencil = make_pencil(a, e)
     except InputError:  # e is singular, so -1 is an eigenvalue
         raise _unstable(system) from None
     try:
-        yield twin
+        yield Dynamics(pencil, system.noise)
     except UnstableSystemError:
         raise _unstable(system) from None
 
 
 @serial_blas()
-def _unstable(system: System) -> UnstableSystemError:
+def _unstable(system: Dynamics) -> UnstableSystemError:
     # A step multiplies the second moment as A would if it were one more noise term.
-    stepping = System(_mix(system, 0.0, -0.5), system.E, [system.A, *system.noise])
+    pencil = make_pencil(combination([system.A, system.E], [0.0, -0.5]), system.E, system.pencil.mass)
+    stepping = Dynamics(pencil, Modes([system.A, *system.noise]))
     try:
-        rate = max(0.0, math.log1p(Spectrum(for_spectrum(stepping)).rate(1e-3)))
+        rate = max(0.0, math.log1p(search_spectrum(for_spectrum(stepping)).rate(_RATE_TOL).value))
         growth = f"at the rate {rate:.4g}, a factor of {math.exp(rate):.4g} in each step"
     except ConvergenceError:
         rate, growth = None, "from step to step"

@@ -6,10 +6,9 @@ from functools import partial
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import combine, inner, join
-from lowrank_lyap.linalg._compress import descending_eigh
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.linalg._threads import in_background, threaded_blas
+from lowrank_lyap.linalg import combine, descending_eigh, inner, join
+from lowrank_lyap.pencil import Pencil
+from lowrank_lyap.support import in_background, threaded_blas
 
 _WIDTH = 56  # columns from which products with a block run at full speed
 
@@ -32,7 +31,7 @@ class Columns:
     def append(self, V: VectorArray) -> None:
         """Add columns."""
         if sum(map(len, self._narrow)) >= _WIDTH:
-            self._close_block(background=self.pencil.has_entries)
+            self._close_block(background=self.pencil.matrices is not None)
         self._narrow.append(V)
 
     def _close_block(self, *, background: bool) -> None:

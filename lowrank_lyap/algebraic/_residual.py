@@ -7,10 +7,19 @@ from typing import NamedTuple
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import Blocks, apply_each, combine, inner, inner_each, random_vectors
-from lowrank_lyap.linalg._compress import descending_eigh, orthonormalize, symmetric_norm
-from lowrank_lyap.linalg._operators import entries
-from lowrank_lyap.model._system import System
+from lowrank_lyap.linalg import (
+    Blocks,
+    apply_each,
+    combine,
+    descending_eigh,
+    entries,
+    inner,
+    inner_each,
+    orthonormalize,
+    random_vectors,
+    symmetric_norm,
+)
+from lowrank_lyap.model import Dynamics
 
 _PROBES = 8
 _STEADY = 1.001  # a norm that two steps of Lanczos raise by less has converged
@@ -19,11 +28,11 @@ _STEADY = 1.001  # a norm that two steps of Lanczos raise by less has converged
 class Side(NamedTuple):
     """One side of ``A1 X E2' + E1 X A2' + sum_k N1_k X N2_k' + B1 B2' = 0``."""
 
-    system: System
+    system: Dynamics
     B: VectorArray
 
 
-@dataclass
+@dataclass(frozen=True)
 class Factors:
     """A solution ``X = U V'`` and its relative residual. A symmetric one has one factor."""
 

@@ -6,9 +6,8 @@ import numpy as np
 import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import inner, join
-from lowrank_lyap.linalg._compress import orthonormalize
-from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.linalg import inner, join, orthonormalize
+from lowrank_lyap.pencil import Pencil, distance_to_spectrum, fastest_rate, stability_threshold
 
 _FACTORIZATION = 4  # its weight against a column that is solved and compressed, tuned on the benchmarks
 
@@ -21,9 +20,9 @@ class Ladder:
     """
 
     def __init__(self, pencil: Pencil, columns: int, tol: float) -> None:
-        low = pencil.slowest(pencil.margin)
-        pencil.forget(pencil.margin)
-        self._rates = np.geomspace(low, max(pencil.fastest, 1.1 * low), 200)
+        low = distance_to_spectrum(pencil, stability_threshold(pencil))
+        pencil.forget(stability_threshold(pencil))
+        self._rates = np.geomspace(low, max(fastest_rate(pencil), 1.1 * low), 200)
 
         def cost(shifts: np.ndarray) -> float:
             # The mean over the spectrum, not its worst point: a shift is used more often where it is needed.
@@ -73,7 +72,7 @@ def ritz_shifts(pencil: Pencil, W: VectorArray, recent: list[VectorArray], known
     sizes = np.sum(np.abs(shares) ** 2, axis=1)
     rates = np.maximum(np.abs(values.real), 1e-8 * np.abs(values)) + 1j * values.imag
     new = np.where(
-        pencil.has_entries & (np.abs(rates.imag) > 0.3 * rates.real),
+        pencil.takes_complex_shifts & (np.abs(rates.imag) > 0.3 * rates.real),
         rates.real + 1j * np.abs(rates.imag),
         np.abs(rates),
     )

@@ -2,17 +2,18 @@
 
 from typing import Any
 
+from pymor.operators.interface import Operator
+
 from lowrank_lyap.algebraic._accuracy import require_tolerance, solve_to
-from lowrank_lyap.algebraic._cayley import continuous_twin
+from lowrank_lyap.algebraic._cayley import in_continuous_time
 from lowrank_lyap.algebraic._residual import Side
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_tolerance, as_vectors
-from lowrank_lyap.model._observation import factored
-from lowrank_lyap.model._solution import Solution, SylvesterSolution
-from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.linalg import as_vectors
+from lowrank_lyap.model import Dynamics, Solution, SylvesterSolution, System, dynamics_of, factored
+from lowrank_lyap.support import as_tolerance
 
 
-def as_side(system: System, B: Any, name: str = "B") -> Side:
+def as_side(system: Dynamics, B: Any, name: str = "B") -> Side:
     """A system with its checked right-hand side."""
     vectors = as_vectors(B, system.A.source, name)
     return Side(system, vectors if factored(vectors, name) else vectors.empty())
@@ -22,11 +23,11 @@ def _as_tolerance(tol: Any) -> float | None:
     return None if tol is None else as_tolerance(tol)
 
 
-def _solve_symmetric(side: Side, tol: float | None, original: System) -> Solution:
+def _solve_symmetric(side: Side, tol: float | None, E: Operator) -> Solution:
     outcome = solve_to([side], tol)
     solution = Solution(
         outcome.factors[0],
-        original.E,
+        E,
         method=outcome.balanced.method,
         backend=outcome.backend,
         error_estimate=outcome.residual,
@@ -62,7 +63,7 @@ def solve_lyapunov(system: System, B: Any, *, tol: float | None = None) -> Solut
     ConvergenceError
         If `tol` is below what rounding allows, or the solution is not of low rank.
     """
-    return _solve_symmetric(as_side(as_system(system), B), _as_tolerance(tol), system)
+    return _solve_symmetric(as_side(dynamics_of(system), B), _as_tolerance(tol), system.E)
 
 
 def solve_stein(system: System, B: Any, *, tol: float | None = None) -> Solution:
@@ -72,9 +73,9 @@ def solve_stein(system: System, B: Any, *, tol: float | None = None) -> Solution
 
     The arguments and errors are those of `solve_lyapunov`, with stability in the sense of discrete time.
     """
-    side, tol = as_side(as_system(system, continuous=False), B), _as_tolerance(tol)
-    with continuous_twin(system) as twin:
-        return _solve_symmetric(Side(twin, side.B), tol, system)
+    side, tol = as_side(dynamics_of(system, continuous=False), B), _as_tolerance(tol)
+    with in_continuous_time(side.system) as continuous:
+        return _solve_symmetric(Side(continuous, side.B), tol, side.system.E)
 
 
 def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float | None = None) -> SylvesterSolution:
@@ -91,8 +92,8 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float |
     tol : float, optional
         As in `solve_lyapunov`, relative to $B C^\top$.
     """
-    left, right, tol = as_system(left, "left"), as_system(right, "right"), _as_tolerance(tol)
-    B, C = as_vectors(B, left.A.source, "B"), as_vectors(C, right.A.source, "C")
+    first, second, tol = dynamics_of(left, "left"), dynamics_of(right, "right"), _as_tolerance(tol)
+    B, C = as_vectors(B, first.space, "B"), as_vectors(C, second.space, "C")
     if len(B) != len(C):
         raise InputError(f"B has {len(B)} columns and C has {len(C)}, but B C' needs equally many.")
     if len(left.noise) != len(right.noise):
@@ -100,7 +101,7 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float |
             f"left has {len(left.noise)} noise terms and right has {len(right.noise)}, but they enter in pairs. "
             "Give both the same number, with zero matrices where needed."
         )
-    outcome = solve_to([as_side(left, B), as_side(right, C, "C")], tol)
+    outcome = solve_to([as_side(first, B), as_side(second, C, "C")], tol)
     (U, V), result = outcome.factors, outcome.balanced
     solution = SylvesterSolution(U, V, method=result.method, error_estimate=outcome.residual, history=result.history)
     require_tolerance(result, outcome.residual, tol, solution)

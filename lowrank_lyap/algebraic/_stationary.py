@@ -2,32 +2,27 @@
 
 from collections.abc import Sequence
 
-from fem._memory import available_memory
 from lowrank_lyap.algebraic._adi import solve_adi
-from lowrank_lyap.algebraic._galerkin import has_stalled, solve_dense, solve_projected
+from lowrank_lyap.algebraic._galerkin import has_stalled, solve_galerkin
 from lowrank_lyap.algebraic._residual import Factors, Side, source_norm
 from lowrank_lyap.algebraic._stable import require_stable
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._ranks import is_distributed
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.projection._growth import SMALL
+from lowrank_lyap.support import Dense, log, serial_blas
 
-_DENSE_LIMIT = 6000
+_ARRAYS, _NOISY_ARRAYS = 15, 75  # n x n arrays of the dense solver; with noise, most are the basis of GMRES
+_WIDE = 30  # the rank is about so many times the columns of B
+_ROUNDING_LEVEL = 1e-3  # a larger residual of the dense solver comes from a noise iteration that has failed
 
 
 def _dense_fits(side: Side) -> bool:
-    size = side.system.size
-    if size <= SMALL:
-        return True
-    per_entry = 600 if len(side.system.noise) else 120
-    return size <= _DENSE_LIMIT and not is_distributed(side.B.space) and per_entry * size**2 < available_memory()
+    return Dense.STATIONARY.holds(side.system.space, _NOISY_ARRAYS if len(side.system.noise) else _ARRAYS)
 
 
 def _prefers_dense(side: Side) -> bool:
-    system, pencil = side.system, side.system._pencil
-    full = pencil.has_entries and not system.A.sparse
-    wide = 30 * len(side.B) > system.size
-    small = system.size <= (250 if pencil.symmetric or len(system.noise) else 500)
+    system, pencil = side.system, side.system.pencil
+    full = bool(pencil.matrices and not pencil.matrices.A.sparse)
+    wide = _WIDE * len(side.B) > system.size
+    small = system.size <= (Dense.QUICK if pencil.symmetric or len(system.noise) else Dense.SCHUR)
     return (small or full or wide or system.noise.rough) and _dense_fits(side)
 
 
@@ -39,7 +34,7 @@ def solve_stationary(sides: Sequence[Side], tol: float) -> Factors:
             require_stable(side.system)
         return Factors([side.B.empty() for side in sides], 0.0, "dense")
     if all(map(_prefers_dense, sides)):
-        return solve_dense(sides, tol)
+        return solve_galerkin(sides, tol, whole=True)
     if any(side.system.noise.rough for side in sides):
         raise InputError(
             "With white noise, no solution of low rank has a small residual, and this system is too large for "
@@ -48,9 +43,11 @@ def solve_stationary(sides: Sequence[Side], tol: float) -> Factors:
     for side in sides:
         require_stable(side.system)
     plain = len(sides) == 1 and not len(sides[0].system.noise)
-    result = solve_adi(sides[0], tol) if plain else solve_projected(sides, tol)
+    log.info("Solving to a residual of %.0e with the method %s.", tol, "adi" if plain else "projected")
+    result = solve_adi(sides[0], tol) if plain else solve_galerkin(sides, tol)
     if result.residual > tol and not is_rounding(result) and result.method != "dense" and all(map(_dense_fits, sides)):
-        return min(result, solve_dense(sides, tol), key=lambda attempt: attempt.residual)
+        log.info("It reached only %.1e. Falling back on the dense method.", result.residual)
+        return min(result, solve_galerkin(sides, tol, whole=True), key=lambda attempt: attempt.residual)
     return result
 
 
@@ -58,4 +55,4 @@ def is_rounding(result: Factors) -> bool:
     """Whether rounding errors, not a lack of columns, keep the residual from falling."""
     if result.method == "adi":  # its own account of the residual has then left the true one behind
         return result.history[-1][1] < result.residual / 2
-    return result.residual < 1e-3 if result.method == "dense" else has_stalled(result.history)
+    return result.residual < _ROUNDING_LEVEL if result.method == "dense" else has_stalled(result.history)

@@ -8,14 +8,12 @@ import numpy as np
 from cyclopts import Parameter
 
 import fem
-from fem._checks import whole_number
-from fem._memory import require_memory
 from lowrank_lyap.cli._report import check_output, peak_gigabytes, report, save_figure
-from lowrank_lyap.differential._solve import solve_differential
+from lowrank_lyap.differential import solve_differential
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_tolerance
-from lowrank_lyap.model._solution import Solution
-from lowrank_lyap.spde._examples import plate
+from lowrank_lyap.model import Solution
+from lowrank_lyap.spde import plate
+from lowrank_lyap.support import as_tolerance, require_memory, whole_number
 
 
 def demo(

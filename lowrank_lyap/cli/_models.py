@@ -5,16 +5,15 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from fem._checks import positive_number
-from lowrank_lyap.algebraic._solve import solve_lyapunov, solve_stein
+from lowrank_lyap.algebraic import solve_lyapunov, solve_stein
 from lowrank_lyap.cli._report import check_output, report
-from lowrank_lyap.differential._solve import solve_differential
+from lowrank_lyap.differential import solve_differential
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_vectors
-from lowrank_lyap.model._system import System
-from lowrank_lyap.readers._model import read_model
-from lowrank_lyap.readers._write import write_model
-from lowrank_lyap.reduction._balanced import balanced_truncation
+from lowrank_lyap.linalg import as_vectors
+from lowrank_lyap.model import System, dynamics_of
+from lowrank_lyap.readers import read_model, write_model
+from lowrank_lyap.reduction import balanced_truncation
+from lowrank_lyap.support import positive_number
 
 _Noise = Annotated[Literal["stochastic", "bilinear", "none"] | None, Parameter(help="What the file's N, N1, ... mean.")]
 _Period = Annotated[float | None, Parameter(help="In place of the file's sampling time; 0 for continuous time.")]
@@ -39,7 +38,7 @@ def info(model: _Model, /, *, noise: _Noise = None, sampling_time: _Period = Non
         "outputs": full.dim_output,
         "noise_terms": len(system.noise),
         "sampling_time": full.sampling_time or None,
-        "symmetric": system._pencil.symmetric,
+        "symmetric": dynamics_of(system, continuous=False).pencil.symmetric,
     }
     report(facts, json)
 

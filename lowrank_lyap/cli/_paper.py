@@ -12,14 +12,11 @@ from cyclopts import Parameter
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from fem._atomic import atomic_write
-from fem._checks import whole_number
 from lowrank_lyap.cli._report import report, save_figure
-from lowrank_lyap.model._observation import IDENTITY
-from lowrank_lyap.spde._examples import rod
-from lowrank_lyap.stochastic._moments import functional
-from lowrank_lyap.stochastic._monte_carlo import estimate
-from lowrank_lyap.stochastic._paths import sample_paths
+from lowrank_lyap.model import IDENTITY
+from lowrank_lyap.spde import rod
+from lowrank_lyap.stochastic import estimate, functional, sample_paths
+from lowrank_lyap.support import atomic_write, whole_number
 
 Row = dict[str, float]
 _TIMES = (1, 5, 10)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import psutil
 
-from fem._atomic import atomic_write
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.support import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

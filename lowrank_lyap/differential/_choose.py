@@ -1,10 +1,8 @@
 """The method behind ``method="auto"``. The constants are fitted to the benchmarks, and only their ratios matter."""
 
-from fem._memory import available_memory
 from lowrank_lyap.differential._dense import dense_memory
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg._ranks import is_distributed
-from lowrank_lyap.projection._growth import SMALL, WHOLE_LIMIT
+from lowrank_lyap.support import Dense, available_memory, is_distributed
 
 _PATIENCE = 600.0  # seconds that a last resort may take
 _FACTORED_STEPS = 1000  # more would often take longer than that
@@ -36,12 +34,12 @@ def candidates(problem: Problem) -> list[str]:
     dense, whole = dense_seconds(problem), whole_seconds(problem)
     full_rank = problem.source in problem.unfactored and problem.tol < 1e-3 and not problem.system.noise.rough
     # A few rounds on a basis take about this long, however small the system is.
-    projected = whole if problem.system.size <= SMALL else 0.03 + 0.015 * min(len(problem.system.noise), 16)
+    projected = whole if Dense.ALWAYS.holds(problem.system.space) else 0.03 + 0.015 * min(len(problem.system.noise), 16)
     if dense < projected:
         return ["dense"]
     last_resort = ["dense"] if dense < _PATIENCE and problem.max_rank is None else []
     if full_rank and last_resort and dense < min(whole, 30.0):
         return last_resort
-    if full_rank and whole < 10.0 and problem.system.size <= WHOLE_LIMIT and not is_distributed(problem.pencil.space):
+    if full_rank and whole < 10.0 and Dense.STEPS.holds(problem.system.space):
         return ["whole", *last_resort]
     return ["projected", *last_resort]

@@ -6,14 +6,11 @@ import numpy as np
 import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._memory import require_memory
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg._blocks import take
-from lowrank_lyap.linalg._compress import EPS, symmetrized, truncate
-from lowrank_lyap.linalg._operators import dense, entries
-from lowrank_lyap.linalg._ranks import on_root, progress
-from lowrank_lyap.linalg._threads import threaded_blas
-from lowrank_lyap.model._solution import Solution
+from lowrank_lyap.linalg import EPS, dense, entries, symmetrized, take, truncate
+from lowrank_lyap.model import Solution
+from lowrank_lyap.pencil import eigenvalue_rounding
+from lowrank_lyap.support import on_root, progress, require_memory, threaded_blas
 
 _ARRAYS = 10  # n x n arrays alive at once
 
@@ -69,7 +66,7 @@ def solve_dense(problem: Problem) -> Solution:
                 bar.update()
             if n in stops:
                 size = np.abs(scheme.L).max()
-                rounding = pencil.solve_error * (n + 10) + n * tau * pencil.blur
+                rounding = pencil.solve_error * (n + 10) + n * tau * eigenvalue_rounding(pencil)
                 rounding += min(1.0, np.abs(ghost).max() ** 2 / size) if size > 1e-290 else 0.0
                 with threaded_blas(len(scheme.L)):
                     parts.append(_compress(problem, scheme.L, R, rounding))

@@ -12,15 +12,11 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.differential._sketch import next_iterate, nystrom
-from lowrank_lyap.linalg._blocks import combine, inner, join, random_vectors, scaled, take
-from lowrank_lyap.linalg._compress import EPS, descending_eigh, orthonormalize
-from lowrank_lyap.linalg._ranks import progress
-from lowrank_lyap.model._checkpoint import Checkpoint
-from lowrank_lyap.model._observation import Factored
-from lowrank_lyap.model._solution import Solution
-from lowrank_lyap.projection._amplification import growing_modes
-from lowrank_lyap.projection._growth import Growth
-from lowrank_lyap.projection._oscillations import add_oscillations
+from lowrank_lyap.linalg import EPS, combine, descending_eigh, inner, join, orthonormalize, random_vectors, scaled, take
+from lowrank_lyap.model import Checkpoint, Factored, Solution
+from lowrank_lyap.pencil import eigenvalue_rounding
+from lowrank_lyap.projection import Growth, Poles, add_oscillations, growing_modes
+from lowrank_lyap.support import Dense, progress
 
 _SPARE = 8  # directions below the threshold that show that none above it is missing
 _GHOST = 6  # columns that follow what was dropped
@@ -67,8 +63,8 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
     """Step with the error budget spread over the steps, and again with less dropped if that was too much."""
     size, tol = problem.system.size, problem.tol
     full_rank = problem.initial is not None and problem.initial.factor is None
-    modes = 0 if not full_rank else size if size <= 300 else 64
-    spectrum = growing_modes(problem.system, problem.T, min(3 / problem.T, 1 / problem.tau))
+    modes = 0 if not full_rank else size if size <= Dense.QUICK else 64
+    spectrum = growing_modes(problem.system, problem.T, problem.slowest_rate)
     growth = _step_growth(problem, spectrum.dominant(problem.tau, _PROBE_TOL)) if spectrum else 0.0
     run = _resume(checkpoint) or _start(problem, max(_FINEST, 0.3 * tol / problem.stops[-1]), modes, [])
     while True:
@@ -122,13 +118,13 @@ def _slow_modes(problem: Problem, count: int) -> VectorArray:
     if count == pencil.space.dim:
         return orthonormalize(pencil.space.from_numpy(np.eye(count)), pencil.product)
     U = random_vectors(pencil.space, count, np.random.default_rng(count))
-    pole = min(3 / problem.T, 1 / problem.tau)
+    pole = problem.slowest_rate
     for _ in range(8):
         U = pencil.solve(pole, pencil.E.apply(U)) if pencil.product else pencil.E.apply(pencil.solve(pole, U))
         U = orthonormalize(U, pencil.product)
     if pencil.symmetric:
         return U
-    growth = Growth(pencil, pole, pole)
+    growth = Growth(pencil, Poles(pole, pole))
     add_oscillations(growth)
     for V in growth.basis.trial:
         U = join([U, orthonormalize(V if pencil.product else pencil.E.apply(V), pencil.product, [U])])
@@ -161,7 +157,11 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None, growth: 
 def _error(problem: Problem, run: _Run) -> float:
     size, pencil = _norm(problem, run.Z), problem.pencil
     ghost = 2 * _norm(problem, run.ghost) / size if size > 1e-290 else 0.0
-    return max(run.dropped, ghost) + pencil.solve_error * (10 + 4 * run.step) + run.step * problem.tau * pencil.blur
+    return (
+        max(run.dropped, ghost)
+        + pencil.solve_error * (10 + 4 * run.step)
+        + run.step * problem.tau * eigenvalue_rounding(pencil)
+    )
 
 
 def _step(problem: Problem, run: _Run, limit: int) -> bool:

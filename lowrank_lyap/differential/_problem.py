@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._checks import positive_number, whole_number
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_matrix
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.model._observation import Square
-from lowrank_lyap.model._solution import History, Solution, timeline
-from lowrank_lyap.model._system import System
-from lowrank_lyap.projection._instability import overflow
+from lowrank_lyap.linalg import as_matrix
+from lowrank_lyap.model import Dynamics, History, Solution, Square, timeline
+from lowrank_lyap.pencil import Pencil, overflow
 from lowrank_lyap.scaling import Scaled, scale
+from lowrank_lyap.support import positive_number, whole_number
 
 _COMPRESSION_SHARE = 0.7  # of tol; the rest is a margin for the estimate of the other errors
+_DECAYS = 3.0  # e-foldings up to T, after which a mode counts as gone
 _UNITS_MARGIN = 30.0  # balanced units come from estimates of the states' sizes, and a few more columns cost little
 
 
@@ -38,7 +36,7 @@ class Problem:
         The way back to the user's units, once the problem is `balanced`.
     """
 
-    system: System
+    system: Dynamics
     source: Square | None
     initial: Square | None
     times: tuple[float, ...]
@@ -76,7 +74,7 @@ class Problem:
     @property
     def pencil(self) -> Pencil:
         """The pencil of the system."""
-        return self.system._pencil
+        return self.system.pencil
 
     @property
     def T(self) -> float:
@@ -87,6 +85,11 @@ class Problem:
     def tau(self) -> float:
         """The length of a step; 0 without time discretization."""
         return self.T / self.steps if self.steps else 0.0
+
+    @property
+    def slowest_rate(self) -> float:
+        """The rate below which modes hardly differ over the time `T`. It serves as the lowest pole."""
+        return min(_DECAYS / self.T, 1 / self.tau if self.tau else math.inf)
 
     @property
     def stops(self) -> list[int]:
@@ -109,11 +112,8 @@ class Problem:
         parts = [(scaled.states(Z), error) for Z, error in parts]
         if scaled.units:
             self.require_finite([min(Z.sup_norm().max(initial=0.0), 1e150) ** 2 for Z, _ in parts])
-        solutions = [
-            Solution(Z, scaled.given.E, method=method, backend=backend, error_estimate=error, history=history)
-            for Z, error in parts
-        ]
-        return timeline(self.times, solutions)
+        common = {"weight": scaled.given.E, "method": method, "backend": backend, "history": history}
+        return timeline(self.times, [{"factor": Z, "error_estimate": error, **common} for Z, error in parts])
 
 
 def as_steps(steps: Any) -> int | None:

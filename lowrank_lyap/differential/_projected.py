@@ -5,125 +5,127 @@ import math
 import numpy as np
 
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg._blocks import combine
-from lowrank_lyap.linalg._compress import square_root, symmetric_norm, symmetrized, truncate
-from lowrank_lyap.model._checkpoint import Checkpoint
-from lowrank_lyap.model._observation import Square
-from lowrank_lyap.model._solution import Solution
-from lowrank_lyap.projection._amplification import growing_modes
-from lowrank_lyap.projection._evolve import Evolution
-from lowrank_lyap.projection._growth import SMALL, Growth
-from lowrank_lyap.projection._instability import pole_above, require_short_step, too_long_step
-from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
-from lowrank_lyap.projection._settle import Answer, settle
-from lowrank_lyap.projection._small import SmallSystem, solve_split
-from lowrank_lyap.projection._spectrum import needs_all_modes
+from lowrank_lyap.linalg import square_root, symmetric_norm, symmetrized, truncate
+from lowrank_lyap.model import Checkpoint, Solution, Square
+from lowrank_lyap.pencil import has_penalty, pole_above, require_short_step, too_long_step, unpenalized_rate
+from lowrank_lyap.projection import (
+    Answer,
+    Growth,
+    Poles,
+    SettlingEquation,
+    add_oscillations,
+    add_oscillations_of,
+    growing_modes,
+    needs_all_modes,
+    new_growth,
+    project,
+)
+from lowrank_lyap.small import Course, SmallSystem, evolve, solve_split
+from lowrank_lyap.support import Dense
+
+_BASIS_SHARE = 0.9  # of tol, at which the basis stops, so that the compression has something to spend
+_COLUMNS_PER_RANK, _SPARE_COLUMNS = 4, 256  # a basis ends at over twice the rank, and a small one at far more
+_DAMPING_STEPS = 64  # up to so many steps damp every oscillation that the first poles do not reach
+_CORRECTION_ACCURACY = 1e-10  # of a term that is small itself
+_SETTLED_ROUNDS = 3  # after which the rank on the basis is a guide to the true one
+_RANK_TOL_FACTOR, _RANK_FACTOR, _SPARE_RANK = 4, 1.5, 8  # leeway before a rank counts as far above max_rank
 
 
-def start_growth(problem: Problem, *, resumed: bool = False, at_zero: bool = False) -> Growth:
-    """The first basis for this problem. With `at_zero` it holds the initial value itself, also against a penalty."""
-    pencil, system, scale = problem.pencil, problem.system, 3 / problem.T
-    if problem.tau:
-        scale = min(scale, 1 / problem.tau)
-    pole = pole_above(pencil, scale)
-    if problem.tau * pole > 1:
-        require_short_step(pencil, problem.tau)
-    limit = problem.max_rank and 4 * problem.max_rank + 256
-    growth = Growth(pencil, pole, max(scale, pole), problem.tau, limit)
-    if resumed:
-        return growth
-    if system.size <= SMALL or (problem.unfactored and needs_all_modes(system)):
-        growth.use_whole_space()
-    elif spectrum := growing_modes(system, problem.T, scale):
+def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, whole: bool = False) -> Solution:
+    """Grow the basis until every wanted iterate has settled, then compress each."""
+    growth = empty_growth(problem)
+    if whole:
+        growth.use_whole_space("the solution has full rank")
+    elif not (checkpoint and checkpoint.state):
+        seed_basis(growth, problem, at_zero=not problem.times[0])
+    equation = _Scheme(problem, growth)
+    answer, error = project(equation, checkpoint)
+    budget, parts = problem.compression_budget(error, answer.magnification), []
+    for Y in answer.values:
+        F, dropped = truncate(Y, budget, problem.max_rank)
+        parts.append((answer.small.frame.expand(F), error + answer.magnification * dropped))
+    return problem.solution(parts, "projected", equation.history)
+
+
+def empty_growth(problem: Problem) -> Growth:
+    """An empty basis, with poles and a limit for this problem."""
+    lowest = pole_above(problem.pencil, problem.slowest_rate)
+    if problem.tau * lowest > 1:
+        require_short_step(problem.pencil, problem.tau)
+    wanted = problem.max_rank and _COLUMNS_PER_RANK * problem.max_rank + _SPARE_COLUMNS
+    return new_growth(problem.system, Poles(lowest, max(problem.slowest_rate, lowest), problem.tau), wanted)
+
+
+def seed_basis(growth: Growth, problem: Problem, *, at_zero: bool = False) -> None:
+    """Give the basis its first vectors. With `at_zero` it holds the initial value itself, also against a penalty."""
+    pencil, system, initial = problem.pencil, problem.system, problem.initial
+    if Dense.ALWAYS.holds(system.space) or (problem.unfactored and needs_all_modes(system)):
+        growth.use_whole_space("the system is small")
+    elif spectrum := growing_modes(system, problem.T, problem.slowest_rate):
         growth.basis = spectrum.growth.basis
     if growth.basis.whole:
-        return growth
-    if system.noise.rough:
-        growth.explore(24, sweeps=7)
-    if problem.initial and problem.initial.factor:
-        x = pencil.solve(math.inf if at_zero else pencil.ordinary, problem.initial.factor)
+        return
+    growth.begin()
+    if initial and initial.factor:
+        x = pencil.solve(math.inf if at_zero else unpenalized_rate(pencil), initial.factor)
         growth.basis.extend(x)
-        if (problem.steps or math.inf) > 64:  # fewer damp whatever the first poles do not reach
+        if (problem.steps or math.inf) > _DAMPING_STEPS:
             add_oscillations_of(growth, x)
-    for square in filter(None, (problem.source, problem.initial)):
-        if square.factor:
-            growth.start(square.factor)
-        elif not system.noise.rough:
-            growth.explore(24, square, sweeps=3)
+    for square in filter(None, (problem.source, initial)):
+        growth.add_source(square)
     if problem.unfactored:
         add_oscillations(growth, both_sides=True)
-    return growth
 
 
-def evolve(
+def run_scheme(
     problem: Problem,
     small: SmallSystem,
     Y0: np.ndarray | None,
     F: np.ndarray | None,
     times: tuple[float, ...],
     accuracy: float,
-) -> Evolution:
-    """The small scheme, or the error that says why it has no meaning."""
+) -> Course:
+    """The course of the small scheme, or the error that says why it has no meaning."""
     fastest_growth = float(small.eigenvalues.real.max())
     if small.tau * fastest_growth >= 1:
         raise too_long_step(problem.pencil, small.tau, 2 * fastest_growth)
-    evolution = Evolution(small, Y0, F, times, accuracy)
-    problem.require_finite(evolution.states)
-    if not np.any(evolution.states):
-        return evolution
-    # An error in the slow eigenvalues acts for as long as the solution remembers. Schur vectors are less
-    # exact than the eigenvectors of a symmetric pencil.
-    memory = problem.T / max(1.0, -problem.T * evolution.rate / (1 if Y0 is None else 700))
-    evolution.error += memory * (problem.pencil.blur + small.frame.rounding / 10)
-    return evolution
+    course = evolve(small, Y0, F, times, accuracy)
+    problem.require_finite(course.states)
+    return course
 
 
-def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, whole: bool = False) -> Solution:
-    """Grow the basis until every wanted iterate has settled, then compress each."""
-    source, initial, tol = problem.source, problem.initial, problem.tol
-    growth = start_growth(problem, resumed=whole or bool(checkpoint and checkpoint.state), at_zero=not problem.times[0])
-    if whole:
-        growth.use_whole_space()
+class _Scheme(SettlingEquation):
+    """The iterates of a problem at its times."""
 
-    def solve(small: SmallSystem, accuracy: float) -> Answer:
-        frame = small.frame
-        F = source.project(frame, small.noise) if source else None
-        Y0 = _initial_value(problem, initial, small) if initial else None
-        evolution = evolve(problem, small, Y0, F, problem.times, accuracy)
-        sources = [(source, evolution.source_weight)] if source else []
-        if initial and Y0 is not None and Y0.any():
+    def __init__(self, problem: Problem, growth: Growth) -> None:
+        super().__init__(growth, problem.system.noise, _BASIS_SHARE * problem.tol, problem.unfactored)
+        self.problem = problem
+
+    def answer(self, small: SmallSystem, accuracy: float) -> Answer:
+        problem, source, initial = self.problem, self.problem.source, self.problem.initial
+        F = source.project(small.frame, small.noise) if source else None
+        Y0 = self._initial_value(initial, small) if initial else None
+        course = run_scheme(problem, small, Y0, F, problem.times, accuracy)
+        sources = [(source, course.weight)] if source else []
+        if initial and Y0 is not None and Y0.any():  # it counts as a source that is spread over the time
             sources.append((initial, 1 / (problem.T * symmetric_norm(Y0))))
-        states = evolution.states
-        hopeless = len(growth.history) > 2 and _far_above_max_rank(problem, states)
-        values = [Y if frame.basis.whole else frame.right @ Y @ frame.right.T for Y in states]
         magnification = 1.0
         if problem.has_two_norms:
-            magnification = max(problem.magnification(frame.expand(square_root(Y))) for Y in states)
-        return Answer(frame, values, evolution.error, evolution.load, sources, hopeless, magnification=magnification)
+            magnification = max(problem.magnification(small.frame.expand(square_root(Y))) for Y in course.states)
+        return Answer(small, course.states, course.error, course.mean, sources, magnification=magnification)
 
-    answer, error = settle(
-        growth, problem.system.noise, solve, 0.9 * tol, explore=problem.unfactored, checkpoint=checkpoint
-    )
-    budget = problem.compression_budget(error, answer.magnification)
-    parts = []
-    for Y in answer.values:
-        F, dropped = truncate(Y, budget, problem.max_rank)
-        Z = answer.frame.expand(F) if growth.basis.whole else combine(growth.basis.trial, F)
-        parts.append((Z, error + answer.magnification * dropped))
-    return problem.solution(parts, "projected", growth.history)
+    def _initial_value(self, initial: Square, small: SmallSystem) -> np.ndarray:
+        """``Y_0``. What a penalty wipes out is not in the basis, but acts through the noise of the first step."""
+        frame, tau, pencil = small.frame, self.problem.tau, self.problem.pencil
+        Y0 = initial.project(frame, small.noise, lag=tau)
+        if frame.basis.whole or not (tau and small.has_noise and initial.factor and has_penalty(pencil)):
+            return Y0
+        x, tests = pencil.solve(math.inf, initial.factor), frame.expand_test(np.eye(small.size))
+        missed = symmetrized(frame.restrict(self.noise.apply(x, tests))) - small.noise(Y0)
+        return Y0 + solve_split(lambda X: X, lambda X: -tau * small.noise(X), tau * missed, _CORRECTION_ACCURACY)[0]
 
-
-def _initial_value(problem: Problem, initial: Square, small: SmallSystem) -> np.ndarray:
-    """``Y_0``. What a penalty wipes out is not in the basis, but acts through the noise of the first step."""
-    frame, tau = small.frame, problem.tau
-    Y0 = initial.project(frame, small.noise, lag=tau)
-    if frame.basis.whole or not (tau and small.has_noise and initial.factor and problem.pencil.ordinary < math.inf):
-        return Y0
-    x, tests = problem.pencil.solve(math.inf, initial.factor), frame.expand_test(np.eye(small.size))
-    missed = symmetrized(frame.restrict(problem.system.noise.apply(x, tests))) - small.noise(Y0)
-    return Y0 + solve_split(lambda X: X, lambda X: -tau * small.noise(X), tau * missed, 1e-10)[0]
-
-
-def _far_above_max_rank(problem: Problem, states: list[np.ndarray]) -> bool:
-    limit = problem.max_rank
-    return limit is not None and any(truncate(Y, 4 * problem.tol)[0].shape[1] > 1.5 * limit + 8 for Y in states)
+    def is_hopeless(self, result: Answer) -> bool:
+        limit, tol = self.problem.max_rank, _RANK_TOL_FACTOR * self.problem.tol
+        if limit is None or len(self.history) <= _SETTLED_ROUNDS:
+            return False
+        return any(truncate(Y, tol)[0].shape[1] > _RANK_FACTOR * limit + _SPARE_RANK for Y in result.values)

@@ -10,9 +10,8 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg._blocks import combine, inner, scaled
-from lowrank_lyap.linalg._compress import EPS, descending_eigh, orthonormalize
-from lowrank_lyap.model._observation import Factored, Square
+from lowrank_lyap.linalg import EPS, combine, descending_eigh, inner, orthonormalize, scaled
+from lowrank_lyap.model import Factored, Square
 
 
 def next_iterate(problem: Problem, Z: VectorArray, source: Square | None) -> Callable[[VectorArray], VectorArray]:

@@ -2,22 +2,16 @@
 
 from typing import Any
 
-from fem._checks import whole_number
 from lowrank_lyap.differential._choose import candidates, suits_factored
 from lowrank_lyap.differential._dense import solve_dense
 from lowrank_lyap.differential._factored import solve_factored
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import solve_projected
 from lowrank_lyap.errors import ConvergenceError, InputError
-from lowrank_lyap.linalg._inputs import as_choice, as_tolerance
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._archive import FilePath
-from lowrank_lyap.model._checkpoint import Checkpoint
-from lowrank_lyap.model._observation import as_cost
-from lowrank_lyap.model._solution import Solution
-from lowrank_lyap.model._system import System, as_system
-from lowrank_lyap.projection._instability import require_short_step
+from lowrank_lyap.model import Checkpoint, FilePath, Solution, System, as_cost, dynamics_of
+from lowrank_lyap.pencil import require_short_step
 from lowrank_lyap.scaling import Scaled
+from lowrank_lyap.support import as_choice, as_tolerance, log, serial_blas, whole_number
 
 
 def solve_differential(
@@ -70,11 +64,10 @@ def solve_differential(
     UnstableSystemError
         If the solution overflows, or grows too fast for the step.
     """
-    pencil = as_system(system)._pencil
-    steps = as_steps(steps)
+    dynamics, steps = dynamics_of(system), as_steps(steps)
     problem = Problem(
-        system.T,
-        *as_cost(running, terminal, pencil),
+        dynamics.T,
+        *as_cost(running, terminal, dynamics.pencil),
         as_times(times, T, steps),
         steps,
         as_tolerance(tol),
@@ -109,6 +102,7 @@ def solve_problem(problem: Problem, method: str, path: FilePath | None = None) -
         revised = problem.units(failure.solution.factor)
         if revised.is_like(scaled):
             raise
+    log.info("Starting again in the units that this result suggests.")
     return _first_success(problem.balanced(revised), method, methods, None)
 
 
@@ -117,9 +111,11 @@ def _first_success(problem: Problem, method: str, names: list[str], checkpoint: 
     attempts: list[tuple[float, Solution]] = []
     while methods:
         name = methods.pop(0)
+        log.info("Solving %d unknowns to tol=%g with the method %s.", problem.system.size, problem.tol, name)
         try:
             solution = _run(problem, name, checkpoint)
-        except ConvergenceError:
+        except ConvergenceError as failure:
+            log.info("It failed. %s", failure)
             if method == "auto" and name == "projected" and checkpoint is None and suits_factored(problem):
                 methods.insert(0, "factored")
             if not (methods or attempts):
@@ -128,6 +124,7 @@ def _first_success(problem: Problem, method: str, names: list[str], checkpoint: 
         error = max(solution.at(time).error_estimate for time in solution.times)
         if error <= problem.tol:
             return solution
+        log.info("It reached only %.1e.", error)
         attempts.append((error, solution))
     error, solution = min(attempts, key=lambda attempt: attempt[0])
     raise ConvergenceError(_failure(problem, solution, error), solution)

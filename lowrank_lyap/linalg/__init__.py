@@ -1,1 +1,77 @@
-"""Sparse factorizations, orthonormalization and compression."""
+"""Checked matrices and operators, products with tall blocks, compression and factorizations."""
+
+from lowrank_lyap.linalg import _couplings as couplings
+from lowrank_lyap.linalg._assembly import as_operator, combination, symmetric_part
+from lowrank_lyap.linalg._blocks import (
+    Blocks,
+    apply_each,
+    combine,
+    inner,
+    inner_each,
+    join,
+    norms,
+    random_vectors,
+    rows_times,
+    scaled,
+    take,
+)
+from lowrank_lyap.linalg._compress import (
+    EPS,
+    TINY,
+    descending_eigh,
+    orthonormalize,
+    square_root,
+    symmetric_norm,
+    symmetrized,
+    truncate,
+)
+from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
+from lowrank_lyap.linalg._direct import DirectSolver
+from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors
+from lowrank_lyap.linalg._operators import MatrixOperator, dense, entries, is_symmetric
+from lowrank_lyap.linalg._schur import schur
+from lowrank_lyap.linalg._units import Structure, Units, penalties
+from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side
+
+__all__ = [
+    "EPS",
+    "TINY",
+    "Blocks",
+    "DirectSolver",
+    "Matrix",
+    "MatrixOperator",
+    "Structure",
+    "Units",
+    "UpdatedOperator",
+    "apply_each",
+    "as_dense",
+    "as_matrix",
+    "as_operator",
+    "as_vectors",
+    "combination",
+    "combine",
+    "couplings",
+    "dense",
+    "descending_eigh",
+    "entries",
+    "inner",
+    "inner_each",
+    "is_positive_definite",
+    "is_singular",
+    "is_symmetric",
+    "join",
+    "norms",
+    "orthonormalize",
+    "penalties",
+    "random_vectors",
+    "rows_times",
+    "scaled",
+    "schur",
+    "side_by_side",
+    "square_root",
+    "symmetric_norm",
+    "symmetric_part",
+    "symmetrized",
+    "take",
+    "truncate",
+]

@@ -20,15 +20,14 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import as_matrix
 from lowrank_lyap.linalg._operators import MatrixOperator, probes
-from lowrank_lyap.linalg._updated import UpdatedOperator
-
-_ADD_UP = 250  # unknowns up to which every solver is dense, and a term of low rank is added to its matrix
+from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side
+from lowrank_lyap.support import Dense
 
 
 def as_operator(value: Any, name: str, space: VectorSpace | None = None) -> Operator:
     """A square matrix of any kind as an operator on `space`."""
     if type(value).__module__.startswith("petsc4py"):
-        from lowrank_lyap.linalg._petsc._operators import PetscOperator
+        from lowrank_lyap.linalg.petsc import PetscOperator
 
         value = PetscOperator.copy_of(value, name)
     if isinstance(value, Operator):
@@ -97,17 +96,10 @@ def _assembled(operator: Operator, name: str) -> Any:
         return _matrix_inside(operator.assemble())
     others = [term * c for c, term, factors in terms if not factors] or [ZeroOperator(operator.range, operator.source)]
     bases = [as_operator(term, name) for term in others]
-    base, (left, right) = combination(bases, [1.0] * len(bases)), map(_side_by_side, zip(*updates, strict=True))
-    if isinstance(base, MatrixOperator) and (not base.sparse or base.source.dim <= _ADD_UP):
+    base, (left, right) = combination(bases, [1.0] * len(bases)), map(side_by_side, zip(*updates, strict=True))
+    if isinstance(base, MatrixOperator) and (not base.sparse or base.source.dim <= Dense.QUICK):
         return base.matrix + left.to_numpy() @ right.to_numpy().conj().T
     return UpdatedOperator(base, left, right)
-
-
-def _side_by_side(blocks: Sequence[VectorArray]) -> VectorArray:
-    joined = blocks[0].empty()
-    for block in blocks:
-        joined.append(block)
-    return joined
 
 
 def combination(operators: Sequence[Operator], coefficients: Sequence[complex]) -> Operator:
@@ -118,17 +110,20 @@ def combination(operators: Sequence[Operator], coefficients: Sequence[complex]) 
         return MatrixOperator(sum(others, first))
     if updates := [(M.left * c, M.right) for c, M in pairs if isinstance(M, UpdatedOperator)]:
         base = combination([M.base if isinstance(M, UpdatedOperator) else M for M in operators], coefficients)
-        return UpdatedOperator(base, *map(_side_by_side, zip(*updates, strict=True)))
+        return UpdatedOperator(base, *map(side_by_side, zip(*updates, strict=True)))
     # pyMOR adds SciPy's sparse arrays to its other operators wrongly, and its sparse matrices rightly.
     operators = [
         NumpyMatrixOperator(sp.csc_matrix(M.matrix)) if isinstance(M, MatrixOperator) and M.sparse else M
         for M in operators
     ]
-    total, solver = LincombOperator(operators, coefficients).assemble(), first_solver(operators)
+    total = LincombOperator(operators, coefficients).assemble()
+    solver = next((M.solver for M in operators if M.solver), None)
     return total.with_(solver=solver) if solver and total.solver is not solver else total
 
 
-def first_solver(operators: Sequence[Operator]) -> Any:
-    """The solver that suits their sums, or None for pyMOR's default."""
-    ordered = sorted(operators, key=lambda operator: not isinstance(operator, UpdatedOperator))
-    return next((operator.solver for operator in ordered if operator.solver), None)
+def symmetric_part(operator: Operator) -> Operator:
+    """``M + M'``."""
+    if not isinstance(operator, MatrixOperator):
+        return operator + operator.H
+    total = operator.matrix + operator.matrix.T
+    return MatrixOperator(sp.csr_array(total) if operator.sparse else total)

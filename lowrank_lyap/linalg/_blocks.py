@@ -14,7 +14,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.linalg._stencils import Stencils, stencil_width
-from lowrank_lyap.linalg._threads import over_rows, sum_over_rows
+from lowrank_lyap.support import over_rows, sum_over_rows
 
 Blocks = Sequence[VectorArray]
 _WORKSPACE = 8e7  # entries

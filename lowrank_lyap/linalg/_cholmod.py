@@ -14,8 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._blas import serial_openmp, threaded_blas
-from lowrank_lyap.linalg._inputs import as_choice
+from lowrank_lyap.support import as_choice, serial_openmp, threaded_blas
 
 try:
     from sksparse import cholmod

@@ -7,6 +7,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.linalg._blocks import Blocks, combine, inner
 
 EPS = float(np.finfo(float).eps)
+TINY = 1e-290  # below it a number has underflowed, or is about to
 
 
 def symmetrized(Y: np.ndarray) -> np.ndarray:

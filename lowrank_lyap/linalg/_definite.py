@@ -1,9 +1,13 @@
 """Deciding whether a matrix is definite or singular, without factoring it where that can be avoided."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg._blocks import random_vectors
 from lowrank_lyap.linalg._direct import DirectSolver
@@ -53,17 +57,17 @@ def _conjugate_gradients(operator: Operator, iterations: int) -> bool | None:
     return None
 
 
-def is_singular(operator: Operator) -> bool:
-    """Whether a solve with a random right-hand side fails, in the units that suit the matrix."""
-    solver = None
-    if isinstance(operator, MatrixOperator):
-        try:
-            operator, solver = equilibrated(operator), DirectSolver()
-        except np.linalg.LinAlgError:
-            return True
+def is_singular(operator: Operator, solve: Callable[[VectorArray], VectorArray] | None = None) -> bool:
+    """Whether a solve with a random right-hand side fails.
+
+    A matrix is solved in the units that suit it, and any other operator with `solve`.
+    """
     b = random_vectors(operator.source, 2, np.random.default_rng(0))
     try:
-        x = operator.apply_inverse(b, solver=solver)
+        if isinstance(operator, MatrixOperator) or solve is None:
+            operator = equilibrated(operator)
+            solve = partial(operator.apply_inverse, solver=DirectSolver())
+        x = solve(b)
     except (InversionError, np.linalg.LinAlgError):
         return True
     return not np.all((operator.apply(x) - b).norm() <= 1e-4 * b.norm())

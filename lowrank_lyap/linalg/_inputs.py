@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from fem._checks import complex_error, positive_number, real_values
-from fem._memory import require_memory
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.support import complex_error, real_values, require_memory
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
@@ -90,18 +89,3 @@ def _checked_copy(vectors: VectorArray, name: str) -> VectorArray:
     if len(vectors) and not np.isfinite(vectors.norm()).all():
         raise InputError(f"{name} contains NaN or infinity. Check how it was computed.")
     return vectors.real.lincomb(np.eye(len(vectors)))  # float64 whatever it was
-
-
-def as_tolerance(value: Any) -> float:
-    """A relative accuracy that double precision can express."""
-    tol = positive_number(value, "tol")
-    if tol >= 1:
-        raise InputError(f"tol is a relative error and must be below 1, not {tol:g}. Try 1e-6.")
-    return tol
-
-
-def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
-    """One of the `choices`."""
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-    return value

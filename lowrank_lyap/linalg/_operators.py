@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from scipy.sparse.csgraph import connected_components
 
 from lowrank_lyap.linalg._inputs import Matrix, as_dense
-from lowrank_lyap.linalg._threads import over_rows
+from lowrank_lyap.support import over_rows
 
 _ASSEMBLY_ERROR = 1e-15
 

@@ -7,11 +7,14 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from pymor.operators.interface import Operator
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from lowrank_lyap.linalg import _couplings as couplings
+from lowrank_lyap.linalg._blocks import rows_times
 from lowrank_lyap.linalg._inputs import Matrix
 from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._updated import UpdatedOperator
 
 _LOG_RANGE = 140.0  # units stay within exp(+-140), so that their products and squares do not overflow
 _PENALTY = 1e5  # a rate this far above the couplings would cost the slow modes as many digits
@@ -31,8 +34,11 @@ class Units:
         """The units of the transposed system."""
         return Units(self.right, self.left)
 
-    def of(self, operator: MatrixOperator) -> MatrixOperator:
+    def of(self, operator: Operator) -> Operator:
         """The matrix in these units. If it is symmetric up to their rounding, it is made exactly so."""
+        if isinstance(operator, UpdatedOperator):
+            left, right = rows_times(operator.left, self.left), rows_times(operator.right, self.right)
+            return UpdatedOperator(self.of(operator.base), left, right)
         M = operator.matrix
         if operator.sparse:  # on the same index arrays, since many noise matrices may share them
             data = M.data * np.repeat(self.left, np.diff(M.indptr)) * self.right[M.indices]

@@ -1,1 +1,40 @@
 """Systems, noise operators, observations, and solutions with their saved form."""
+
+from lowrank_lyap.model._archive import FilePath, npy_header
+from lowrank_lyap.model._checkpoint import Checkpoint
+from lowrank_lyap.model._dynamics import Dynamics
+from lowrank_lyap.model._models import Model, matrix_of, noise_of, reducible
+from lowrank_lyap.model._noise import Modes, Noise, ProjectedNoise, noise_term
+from lowrank_lyap.model._observation import IDENTITY, Factored, Gram, Square, as_cost, factored
+from lowrank_lyap.model._solution import History, Solution, SylvesterSolution, load, timeline, with_variance
+from lowrank_lyap.model._system import System, dynamics_of, system_of
+
+__all__ = [
+    "IDENTITY",
+    "Checkpoint",
+    "Dynamics",
+    "Factored",
+    "FilePath",
+    "Gram",
+    "History",
+    "Model",
+    "Modes",
+    "Noise",
+    "ProjectedNoise",
+    "Solution",
+    "Square",
+    "SylvesterSolution",
+    "System",
+    "as_cost",
+    "dynamics_of",
+    "factored",
+    "load",
+    "matrix_of",
+    "noise_of",
+    "noise_term",
+    "npy_header",
+    "reducible",
+    "system_of",
+    "timeline",
+    "with_variance",
+]

@@ -13,11 +13,9 @@ import numpy as np
 from numpy.lib import format as npy
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from fem._atomic import atomic_write
-from fem._memory import require_memory
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._blocks import join
-from lowrank_lyap.linalg._ranks import is_distributed, on_root
+from lowrank_lyap.linalg import join
+from lowrank_lyap.support import atomic_write, is_distributed, on_root, require_memory
 
 FilePath = str | PathLike[str]
 VERSIONS = {"solution": 1, "checkpoint": 2}

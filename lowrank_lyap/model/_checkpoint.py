@@ -9,11 +9,11 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._ranks import on_root
-from lowrank_lyap.linalg._units import Units
+from lowrank_lyap.linalg import Units
 from lowrank_lyap.model._archive import FilePath, read_archive, write_archive
+from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._observation import Square
-from lowrank_lyap.model._system import System
+from lowrank_lyap.support import on_root
 
 _WORK_PER_WRITE = 10  # so writing takes at most a tenth of the time
 
@@ -30,7 +30,7 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: FilePath, settings: Mapping[str, Any], system: System, squares: Sequence[Square | None]
+        self, path: FilePath, settings: Mapping[str, Any], system: Dynamics, squares: Sequence[Square | None]
     ) -> None:
         self._path, self._space = path, system.A.source
         self._problem = {"settings": dict(settings), "fingerprint": _fingerprint(system, squares)}
@@ -81,7 +81,7 @@ class Checkpoint:
         self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - start)
 
 
-def _fingerprint(system: System, squares: Sequence[Square | None]) -> dict[str, list[float]]:
+def _fingerprint(system: Dynamics, squares: Sequence[Square | None]) -> dict[str, list[float]]:
     """Products of each term with fixed rough vectors. Unlike a hash they need no entries and allow rounding."""
     index = np.arange(1.0, system.size + 1)[:, None]
     U = system.A.source.from_numpy(np.modf(index * (index % 1021) * np.sqrt([2.0, 3.0, 5.0]))[0] - 0.5)

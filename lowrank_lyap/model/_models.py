@@ -11,7 +11,7 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import Matrix, as_matrix, as_vectors
+from lowrank_lyap.linalg import Matrix, as_matrix, as_vectors
 
 Model: TypeAlias = LTIModel | LinearStochasticModel | BilinearModel
 

@@ -10,15 +10,21 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._blocks import apply_each, inner_each, scaled
-from lowrank_lyap.linalg._compress import square_root
-from lowrank_lyap.linalg._operators import MatrixOperator, entries, is_symmetric
-from lowrank_lyap.linalg._threads import WORTH_THREADS, in_parallel
+from lowrank_lyap.linalg import MatrixOperator, apply_each, entries, inner_each, is_symmetric, scaled, square_root
+from lowrank_lyap.pencil import Frame
+from lowrank_lyap.support import WORTH_THREADS, in_parallel
 
 
 class ProjectedNoise(ABC):
-    """The noise term in the coordinates of a frame."""
+    """The noise term in the coordinates of a frame.
+
+    Attributes
+    ----------
+    linear : bool
+        Whether `scaled` is the term times the square of the factor.
+    """
+
+    linear = True
 
     @abstractmethod
     def __call__(self, Y: np.ndarray) -> np.ndarray:

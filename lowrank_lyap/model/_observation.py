@@ -8,18 +8,25 @@ import scipy.sparse as sp
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._assembly import as_operator
-from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._blocks import combine, inner, norms, random_vectors, rows_times
-from lowrank_lyap.linalg._compress import symmetrized
-from lowrank_lyap.linalg._definite import is_positive_definite
-from lowrank_lyap.linalg._inputs import as_vectors
-from lowrank_lyap.linalg._operators import MatrixOperator, dense, is_symmetric
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.linalg._units import Units
+from lowrank_lyap.linalg import (
+    MatrixOperator,
+    Units,
+    as_operator,
+    as_vectors,
+    combine,
+    dense,
+    inner,
+    is_positive_definite,
+    is_symmetric,
+    norms,
+    random_vectors,
+    rows_times,
+    symmetrized,
+)
 from lowrank_lyap.model._noise import ProjectedNoise
+from lowrank_lyap.pencil import Frame, Pencil
+from lowrank_lyap.support import warn
 
 _SKETCH = 8  # random columns, so that hardly any row is small by chance
 

@@ -1,5 +1,6 @@
 """What the solvers return, and its saved form."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -10,11 +11,10 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._blocks import inner
-from lowrank_lyap.linalg._inputs import as_vectors
+from lowrank_lyap.linalg import as_vectors, inner
 from lowrank_lyap.model._archive import Archive, FilePath, columns, read_archive, write_archive
+from lowrank_lyap.support import warn
 
 History = Sequence[tuple[int, float]]
 
@@ -45,14 +45,15 @@ class Solution:
         backend: str,
         error_estimate: float,
         history: History = (),
+        _time: float | None = None,
+        _earlier: Sequence["Solution"] = (),
+        _variance: VectorArray | None = None,
     ) -> None:
         self.factor = factor
         self.method, self.backend, self.error_estimate = method, backend, float(error_estimate)
         self.history = tuple((int(size), float(error)) for size, error in history)
         self._weight = weight  # E, or E Z once it was saved
-        self._earlier: Mapping[float, Solution] = {}
-        self._time: float | None = None
-        self._variance: VectorArray | None = None
+        self._time, self._earlier, self._variance = _time, {part._time: part for part in _earlier}, _variance
 
     @property
     def Z(self) -> np.ndarray:
@@ -122,7 +123,7 @@ class Solution:
     @property
     def times(self) -> tuple[float, ...]:
         """The times that `at` knows, in ascending order; none for an algebraic equation."""
-        return () if self._time is None else (*sorted(self._earlier), self._time)
+        return () if self._time is None else (*(time for time in self._earlier if time is not None), self._time)
 
     def at(self, time: float) -> "Solution":
         """The solution at one of the `times` that `solve_differential` was asked for."""
@@ -197,12 +198,19 @@ class SylvesterSolution:
         return f"SylvesterSolution({U.dim:,} x {V.dim:,}, rank {self.rank}, error {self.error_estimate:.1e})"
 
 
-def timeline(times: Sequence[float], solutions: Sequence[Solution]) -> Solution:
-    """The last of the `solutions`, which then knows the others by their ascending `times`."""
-    for time, solution in zip(times, solutions, strict=True):
-        solution._time = time
-    solutions[-1]._earlier = dict(zip(times[:-1], solutions[:-1], strict=True))
-    return solutions[-1]
+def timeline(
+    times: Sequence[float], parts: Sequence[Mapping[str, Any]], variance: VectorArray | None = None
+) -> Solution:
+    """The solution at the last of the ascending `times`, which knows the others. `parts` are the arguments of each."""
+    earlier = [Solution(**part, _time=time) for time, part in zip(times[:-1], parts[:-1], strict=True)]
+    return Solution(**parts[-1], _time=times[-1] if times else None, _earlier=earlier, _variance=variance)
+
+
+def with_variance(moment: Solution, variance: VectorArray) -> Solution:
+    """A copy of a second `moment` that knows its `variance`."""
+    other = copy.copy(moment)
+    other._variance = variance
+    return other
 
 
 def load(path: FilePath) -> Solution:
@@ -215,24 +223,16 @@ def load(path: FilePath) -> Solution:
     """
     with read_archive(path, "solution") as archive:
         times = archive.header["times"]
-        solutions = [_read_part(archive, f"_{index}") for index in range(len(times) - 1)]
-        solution = _read_part(archive, "")
-        if archive.header["has_variance"]:
-            solution._variance = archive.block("variance", solution.factor.space)
-        return timeline(times, [*solutions, solution]) if times else solution
+        parts = [_read_part(archive, suffix) for suffix in [*(f"_{index}" for index in range(len(times) - 1)), ""]]
+        variance = archive.block("variance", parts[-1]["factor"].space) if archive.header["has_variance"] else None
+        return timeline(times, parts, variance)
 
 
-def _read_part(archive: Archive, suffix: str) -> Solution:
+def _read_part(archive: Archive, suffix: str) -> dict[str, Any]:
     header = archive.header
     space = NumpyVectorSpace(int(header["size"]))
     Z, EZ = archive.block(f"Z{suffix}", space), archive.block(f"EZ{suffix}", space)
     if len(Z) != len(EZ):
         raise ValueError("Z and EZ differ in shape")
-    return Solution(
-        Z,
-        EZ,
-        method=header["method"],
-        backend=header["backend"],
-        error_estimate=header["error_estimates"][f"Z{suffix}"],
-        history=header["history"],
-    )
+    common = {name: header[name] for name in ("method", "backend", "history")}
+    return {"factor": Z, "weight": EZ, "error_estimate": header["error_estimates"][f"Z{suffix}"], **common}

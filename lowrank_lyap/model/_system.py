@@ -4,7 +4,6 @@ import copy
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 from pymor.models.iosys import LinearStochasticModel, LTIModel
 from pymor.operators.constructions import IdentityOperator, VectorArrayOperator
@@ -12,14 +11,13 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._assembly import as_operator
-from lowrank_lyap.linalg._inputs import as_vectors
-from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.linalg import MatrixOperator, as_operator, as_vectors
+from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._models import noise_of
 from lowrank_lyap.model._noise import Modes, Noise
+from lowrank_lyap.pencil import make_pencil
+from lowrank_lyap.support import warn
 
 
 class System:
@@ -41,48 +39,38 @@ class System:
     """
 
     _sampling_time = 0.0  # that of the model that it came from
-    _units: Any = None  # what `scaling` has found out about it
 
     def __init__(self, A: Any, E: Any = None, noise: Any = ()) -> None:
         A = as_operator(A, "A")
         E = as_operator(IdentityOperator(A.source) if E is None else E, "E", A.source)
-        if isinstance(A, MatrixOperator) and isinstance(E, MatrixOperator) and A.sparse != E.sparse:
-            A, E = _same_storage(A, E)
-        self._noise = _as_noise(noise, A)
-        self._pencil = Pencil(A, E)
-        self._proved: set[str] = set()  # shared with the transpose
-
-    @classmethod
-    def _from_parts(cls, pencil: Pencil, noise: Noise) -> "System":
-        system = cls.__new__(cls)
-        system._pencil, system._noise, system._proved = pencil, noise, set()
-        return system
+        noise = _as_noise(noise, A)
+        self._dynamics = Dynamics(make_pencil(A, E), noise)
 
     @property
     def A(self) -> Operator:
         """$A$ as a pyMOR operator. If it came from an array or a sparse matrix, that is its `.matrix`."""
-        return self._pencil.A
+        return self._dynamics.A
 
     @property
     def E(self) -> Operator:
         """$E$ as a pyMOR operator."""
-        return self._pencil.E
+        return self._dynamics.E
 
     @property
     def noise(self) -> Noise:
         """The $N_k$, as a sequence of pyMOR operators."""
-        return self._noise
+        return self._dynamics.noise
 
     @property
     def size(self) -> int:
         """The number of unknowns."""
-        return self._pencil.space.dim
+        return self._dynamics.size
 
     @cached_property
     def T(self) -> "System":
         r"""The system of $A^\top$, $E^\top$ and $N_k^\top$. It shares the factorizations."""
         other = copy.copy(self)
-        other._pencil, other._noise, other.__dict__["T"] = self._pencil.T, self._noise.T, self
+        other._dynamics, other.__dict__["T"] = self._dynamics.T, self
         return other
 
     @classmethod
@@ -113,7 +101,7 @@ class System:
         C : (p, n) matrix
             The outputs, one a row.
         """
-        space = self._pencil.space
+        space = self._dynamics.space
         B, C = as_vectors(B, space, "B"), as_vectors(C, space, "C", rows=True)
         if isinstance(space, NumpyVectorSpace):
             B, C = NumpyMatrixOperator(B.to_numpy()), NumpyMatrixOperator(C.to_numpy().T)
@@ -127,19 +115,8 @@ class System:
         return LinearStochasticModel(A, tuple(noise), B, C, **common) if noise else LTIModel(A, B, C, **common)
 
     def __repr__(self) -> str:
-        kind = "symmetric" if self._pencil.symmetric and self.noise.symmetric else "nonsymmetric"
+        kind = "symmetric" if self._dynamics.pencil.symmetric and self.noise.symmetric else "nonsymmetric"
         return f"System({self.size:,} unknowns, {len(self.noise):,} noise modes, {kind})"
-
-
-def _same_storage(A: MatrixOperator, E: MatrixOperator) -> tuple[MatrixOperator, MatrixOperator]:
-    """Both sparse, unless the dense one is really full."""
-    full = E if A.sparse else A
-    convert = sp.csr_array if np.count_nonzero(full.matrix) < 0.1 * full.matrix.size else _to_array
-    return MatrixOperator(convert(A.matrix)), MatrixOperator(convert(E.matrix))
-
-
-def _to_array(M: Any) -> np.ndarray:
-    return M.toarray() if sp.issparse(M) else M
 
 
 def _as_noise(noise: Any, A: Operator) -> Noise:
@@ -158,8 +135,15 @@ def _as_noise(noise: Any, A: Operator) -> Noise:
     return Modes([as_operator(N, f"noise[{k}]", A.source) for k, N in enumerate(matrices)])
 
 
-def as_system(value: Any, name: str = "system", *, continuous: bool = True) -> System:
-    """`value`, if it is a system. `continuous` says that the caller takes its time to be so."""
+def system_of(dynamics: Dynamics) -> System:
+    """The public form of these `dynamics`."""
+    system = System.__new__(System)
+    system._dynamics = dynamics
+    return system
+
+
+def dynamics_of(value: Any, name: str = "system", *, continuous: bool = True) -> Dynamics:
+    """Those of a `value` that a user passed as a system. `continuous` says that the caller takes its time to be so."""
     if not isinstance(value, System):
         raise InputError(
             f"{name} must be a System, not {type(value).__name__}. Build one with System(A, E, noise) or "
@@ -170,4 +154,4 @@ def as_system(value: Any, name: str = "system", *, continuous: bool = True) -> S
             f"{name} comes from a discrete-time model, but this call takes its matrices to be in continuous time. "
             "solve_stein gives its Gramians, and raises if it is unstable."
         )
-    return value
+    return value._dynamics

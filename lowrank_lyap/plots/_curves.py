@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.model._solution import Solution, SylvesterSolution
-from lowrank_lyap.reduction._balanced import Reduction
+from lowrank_lyap.model import Solution, SylvesterSolution
+from lowrank_lyap.reduction import Reduction
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -1,1 +1,29 @@
-"""The growing basis and the small equations on it."""
+"""The growing basis, the one loop that solves an equation on it, and the search for the modes that last."""
+
+from lowrank_lyap.projection._amplification import growing_modes
+from lowrank_lyap.projection._growth import Growth, Sampler, new_growth, residual_sampler
+from lowrank_lyap.projection._loop import Equation, project
+from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
+from lowrank_lyap.projection._poles import Poles, stationary_poles
+from lowrank_lyap.projection._settling import Answer, SettlingEquation
+from lowrank_lyap.projection._spectrum import Rate, Spectrum, needs_all_modes, search_spectrum
+
+__all__ = [
+    "Answer",
+    "Equation",
+    "Growth",
+    "Poles",
+    "Rate",
+    "Sampler",
+    "SettlingEquation",
+    "Spectrum",
+    "add_oscillations",
+    "add_oscillations_of",
+    "growing_modes",
+    "needs_all_modes",
+    "new_growth",
+    "project",
+    "residual_sampler",
+    "search_spectrum",
+    "stationary_poles",
+]

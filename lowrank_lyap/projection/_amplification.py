@@ -6,24 +6,27 @@ to be looked for.
 
 from contextlib import suppress
 
-import numpy as np
-
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.model._system import System
-from lowrank_lyap.projection._spectrum import Spectrum
+from lowrank_lyap.model import Dynamics
+from lowrank_lyap.pencil import dissipates_beyond
+from lowrank_lyap.projection._spectrum import Spectrum, search_spectrum
+from lowrank_lyap.support import log
 
 _HARMLESS = 3.0  # the logarithm of a growth that the margins of the error estimates cover
+_PESSIMISM = 1.5  # the strength of a noise is that at its strongest point, which no mode reaches
+_COLUMNS = 256  # for a search that is only a precaution
 
 
-def growing_modes(system: System, T: float, pole: float) -> Spectrum | None:
+def growing_modes(system: Dynamics, T: float, pole: float) -> Spectrum | None:
     """The spectrum, with the fastest growing modes in its basis, unless the growth up to `T` is harmless.
 
     `pole` is one that the caller factors anyway, of at most ``3 / T``.
     """
-    pencil = system._pencil
-    if pencil.has_entries and pencil.dissipates_beyond(pole) and system.noise.strength(pencil.E) * T <= 1.5 * _HARMLESS:
+    if dissipates_beyond(system.pencil, pole) and system.noise.strength(system.E) * T <= _PESSIMISM * _HARMLESS:
         return None
-    spectrum = Spectrum(system, limit=256)
+    spectrum = search_spectrum(system, _COLUMNS)
     with suppress(ConvergenceError):
-        spectrum.rate()
-    return spectrum if np.nan_to_num(spectrum.latest_rate) * T > _HARMLESS else None
+        if (rate := spectrum.estimate_rate().value) * T > _HARMLESS:
+            log.info("The mean square grows at a rate of about %.3g. Following its modes.", rate)
+            return spectrum
+    return None

@@ -1,6 +1,6 @@
 """Lightly damped modes of high frequency, which no solve with a real pole singles out.
 
-Cayley transforms on a ladder of poles damp every mode near the negative real axis, and leave those near the
+Cayley transforms with a sequence of poles damp every mode near the negative real axis, and leave those near the
 imaginary one. A random vector has a share of each mode, so what survives of it shows them all.
 """
 
@@ -9,10 +9,10 @@ import math
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import combine, inner, join, random_vectors, scaled
-from lowrank_lyap.linalg._compress import descending_eigh
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.projection._growth import RATIO, Growth
+from lowrank_lyap.linalg import combine, descending_eigh, inner, join, random_vectors, scaled
+from lowrank_lyap.pencil import Pencil, fastest_rate, has_penalty, unpenalized_rate
+from lowrank_lyap.projection._growth import Growth
+from lowrank_lyap.projection._poles import POLE_RATIO
 
 _WIDTHS = (4, 24, 96)  # of the random block; the next is tried if the survivors fill one
 _TRANSFORMS = 10  # with each pole; together they damp a real eigenvalue between two poles by 3e-6
@@ -44,7 +44,7 @@ def add_oscillations_of(growth: Growth, U: VectorArray) -> None:
 def _add(growth: Growth, side: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> None:
     U = _filter(growth, side, U, transforms)
     # Of a badly scaled mode, such as a fast spring's, only one direction survives. A solve gives the other.
-    for block in (U, side.solve(growth.pole + growth.scale, side.E.apply(U))):
+    for block in (U, side.solve(growth.poles.lowest + growth.poles.scale, side.E.apply(U))):
         growth.basis.extend(block if side is growth.pencil or side.coercive else side.E.apply(block))
 
 
@@ -61,17 +61,15 @@ def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:
 
 def _filter(growth: Growth, pencil: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> VectorArray:
     """The transforms commute, so one more factorization at a time is enough."""
-    fastest = min(pencil.fastest, pencil.ordinary)
-    for rung in range(1 + max(0, math.ceil(math.log(fastest / growth.scale / 3, RATIO)))):
-        distance = growth.scale * RATIO**rung
-        pole = growth.pole + distance
-        in_use = pencil.is_factored(pole)
-        for _ in range(transforms):
-            change = scaled(pencil.solve(pole, pencil.E.apply(U)), -2 * distance)
-            change += U
-            U = change
-        if not in_use:
-            pencil.forget(pole)
-    if pencil.ordinary < math.inf:  # the modes of a penalty lie beyond the ladder
-        U = scaled(pencil.solve(pencil.ordinary, pencil.E.apply(U)), pencil.ordinary)
+    fastest = min(fastest_rate(pencil), unpenalized_rate(pencil))
+    for k in range(1 + max(0, math.ceil(math.log(fastest / growth.poles.scale / 3, POLE_RATIO)))):
+        distance = growth.poles.scale * POLE_RATIO**k
+        pole = growth.poles.lowest + distance
+        with pencil.borrowing(pole):
+            for _ in range(transforms):
+                change = scaled(pencil.solve(pole, pencil.E.apply(U)), -2 * distance)
+                change += U
+                U = change
+    if has_penalty(pencil):  # the modes of a penalty lie beyond the last pole
+        U = scaled(pencil.solve(unpenalized_rate(pencil), pencil.E.apply(U)), unpenalized_rate(pencil))
     return U

@@ -1,207 +1,150 @@
-"""The mean-square growth rate and the critical noise scale, as eigenvalues with low-rank eigenmatrices.
-
-Both belong to maps that keep matrices semidefinite, so the eigenvalue is real and its eigenmatrix is
-semidefinite (Damm, Rational Matrix Equations in Stochastic Control).
-"""
+"""The mean-square growth rate and the critical noise scale of a large system, on a basis of the modes that last."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg._assembly import combination
-from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._blocks import random_vectors
-from lowrank_lyap.linalg._compress import EPS, orthonormalize, symmetrized, truncate
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.linalg._ranks import is_distributed
-from lowrank_lyap.model._system import System
-from lowrank_lyap.projection._arnoldi import Arnoldi
-from lowrank_lyap.projection._growth import SMALL, Growth
-from lowrank_lyap.projection._instability import pole_above
+from lowrank_lyap.linalg import combination, orthonormalize, random_vectors, truncate
+from lowrank_lyap.model import Dynamics
+from lowrank_lyap.pencil import is_negative, make_pencil
+from lowrank_lyap.projection._growth import Growth, new_growth
+from lowrank_lyap.projection._loop import project
 from lowrank_lyap.projection._oscillations import add_oscillations
-from lowrank_lyap.projection._settle import Answer, settle
-from lowrank_lyap.projection._small import SmallSystem
+from lowrank_lyap.projection._poles import stationary_poles
+from lowrank_lyap.projection._settling import Answer, SettlingEquation
+from lowrank_lyap.small import Eigenpair, SmallSystem, small_radius, small_rate
+from lowrank_lyap.support import Dense
 
-_FAR = 1e3  # a rate this far above the ordinary ones belongs to a penalty
-
-
-def is_negative(rate: float, pencil: Pencil) -> bool:
-    """Whether a rate is below 0 by more than rounding."""
-    return rate < 2 * pencil.margin
-
-
-def stationary_growth(pencil: Pencil, limit: int | None = None) -> Growth:
-    """An empty basis whose poles start at the slowest mode."""
-    stable = pencil.symmetric and pencil.dissipates_beyond(pencil.margin)
-    pole = pencil.margin if stable else pole_above(pencil, -100 * pencil.margin)
-    return Growth(pencil, pole, max(pole, pencil.slowest(pole)), limit=limit)
+_ROUGH_TOL = 1e-2  # of a rate whose sign, or whose effect on a horizon, is all that matters
+_FIRST_MODES = 16  # enough for a cluster of slowest modes, as on a symmetric domain
+_FIRST_SWEEPS = 4  # of inverse iteration for them
+_STRONG_NOISE = 20.0  # from this multiple of the slowest rate, noise can make a mode that is not among them dominant
+_NOISY_MODES = 6  # the directions that are added for such noise
+_NOISY_SWEEPS = 12  # of the power method for them, whose gaps are small
 
 
-def _perron(
-    apply: Callable[[np.ndarray, float], np.ndarray], Y: np.ndarray, accuracy: float, *, rough: bool = False
-) -> tuple[float, np.ndarray, float]:
-    """The spectral radius of the positive map ``apply(Y, accuracy)``, its eigenmatrix, and its relative error.
-
-    Far from normality a small residual says little, so the error counts the eigenvalue's condition. A `rough`
-    search does not: it is a precaution, and must not cost more than the solve.
-    """
-    value, error, condition = 0.0, 1.0, 1.0
-    for _ in range(1 if rough else 10):
-        arnoldi, inner = Arnoldi(Y), max(EPS, 0.1 * accuracy / condition)
-        for _ in range(25 if rough else 50):
-            growing = arnoldi.advance(apply(arnoldi.newest, inner))
-            values, left, right = la.eig(arnoldi.H, left=True, check_finite=False)
-            best = np.argmax(values.real)
-            value, cosine = float(values[best].real), max(abs(np.vdot(left[:, best], right[:, best])), 1e-100)
-            size = abs(value) if rough else np.abs(arnoldi.H).max()
-            seen = 1.0 if rough or not value else max(condition, size / cosine / abs(value))
-            residual = abs(right[-1, best]) * arnoldi.remainder / (size or 1.0) if growing else 0.0
-            error = seen * (residual + inner)
-            if error <= accuracy or residual <= inner:
-                break
-        Y, condition = arnoldi.combine(right[:, best].real), seen
-        if error <= accuracy or residual <= inner == EPS:
-            break
-    return value, Y * np.sign(np.trace(Y)), min(error, 1.0)
-
-
-def small_rate(small: SmallSystem, accuracy: float, *, rough: bool) -> Answer:
-    """The rightmost eigenvalue of ``generator(Y) = rate mass(Y)``."""
-    drift, blur = small.drift_rate, small.frame.pencil.blur
-    if not small.has_noise:
-        values, vectors = np.linalg.eig(small.A)
-        v = vectors[:, np.argmin(np.abs(1 - small.tau * values)) if small.tau else np.argmax(values.real)]
-        error = 0.0 if rough else _drift_error(small) / max(abs(drift), 1e9 * blur)
-        return Answer(small.frame, [drift], error, np.outer(v, v.conj()).real, scale=1e9 * blur)
-    shift = small.safe_shift(drift, 0.05 * abs(drift) + 1e6 * blur)
-    resolvent = small.drift_resolvent(shift)
-    start = symmetrized(resolvent(np.eye(small.size)))
-    value, Y, error = _perron(
-        lambda Y, inner: small.solve(resolvent, small.mass(Y), inner)[0], start, accuracy, rough=rough
-    )
-    if not value * (shift - drift) > 0.99:  # noise cannot lower the rate
-        return Answer(small.frame, [drift], 1.0, Y)
-    return Answer(small.frame, [shift - 1 / value], error, Y, scale=abs(drift) + 1 / value)
-
-
-def _drift_error(small: SmallSystem) -> float:
-    """How far errors like those of rounding move the rate. Convection and repeated poles magnify them."""
-    if small.diagonal:
-        return 0.0
-    free = np.abs(small.eigenvalues) < _FAR * small.frame.pencil.ordinary
-    A = small.A[free][:, free]
-    errors = np.random.default_rng(0).standard_normal(A.shape) * small.frame.rounding / math.sqrt(len(A) or 1)
-    return 2 * abs(np.linalg.eigvals(A + errors).real.max() - small.eigenvalues[free].real.max()) if len(A) else 0.0
-
-
-def small_radius(small: SmallSystem, accuracy: float, *, linear: bool) -> Answer:
-    """One over the square of the factor on the noise that makes the rate 0."""
-    resolvent = small.drift_resolvent(0.0)
-    Y, radius, residual = symmetrized(resolvent(np.eye(small.size))), 1.0, 0.0
-    for _ in range(1 if linear else 8):  # a closure is not linear in the strength of the noise
-        noise = small.noise.scaled(radius**-0.5)
-        value, Y, residual = _perron(lambda Y, _: resolvent(noise(Y)), Y, accuracy)  # noqa: B023
-        radius *= max(value, 0.0)
-        if not radius or abs(value - 1) < accuracy:
-            break
-    return Answer(small.frame, [radius], residual, Y)
-
-
-def needs_all_modes(system: System) -> bool:
+def needs_all_modes(system: Dynamics) -> bool:
     """Whether a search for the modes that last longest should take the whole space.
 
     A nonsymmetric pencil can have more lightly damped modes than a basis would find.
     """
-    pencil = system._pencil
-    if pencil.symmetric or is_distributed(pencil.space):
-        return system.size <= SMALL
-    return system.size <= (300 if len(system.noise) else 1500)
+    if system.pencil.symmetric:
+        return Dense.ALWAYS.holds(system.space)
+    return (Dense.ALL_NOISY_MODES if len(system.noise) else Dense.ALL_MODES).holds(system.space)
 
 
-class Spectrum:
-    """The stability of a large system, on one basis of its slow and its lightly damped modes.
+@dataclass(frozen=True)
+class Rate:
+    """The mean square grows like ``exp(value t)``, and like ``exp(drift t)`` without its noise.
 
-    Attributes
-    ----------
-    complete : bool
-        False if the lightly damped modes are too many for the basis.
+    `settled` says whether the `error` is within the tolerance. `answer` holds the eigenmatrix.
     """
 
-    def __init__(self, system: System, limit: int | None = None) -> None:
-        self.system, self.pencil = system, system._pencil
-        self.growth = stationary_growth(self.pencil, limit)
-        self.drift_rate = self.latest_rate = math.nan
-        self.complete = True
-        if needs_all_modes(system):
-            self.growth.use_whole_space()
-        else:
-            self.growth.explore(16, sweeps=4)
-            self.complete = add_oscillations(self.growth)
-            if len(system.noise) and 20 * self.growth.scale < system.noise.strength(self.pencil.E) < math.inf:
-                self._add_noisy_modes()
+    value: float
+    drift: float
+    error: float
+    settled: bool
+    answer: Answer
 
-    def _add_noisy_modes(self) -> None:
-        """Add the directions, however fast, in which the noise is strongest beside the drift."""
-        pencil, noise, growth = self.pencil, self.system.noise, self.growth
-        U = random_vectors(pencil.space, 6, growth.rng)
-        for _ in range(12):
-            terms = (N.apply(pencil.solve(math.inf, M.apply(U))) for N, M in zip(noise, noise.T, strict=True))
-            U = orthonormalize(pencil.solve(growth.pole, sum(terms, U.zeros(len(U)))), pencil.product)
-        growth.basis.extend(U)
 
-    def rate(self, tol: float | None = None) -> float:
-        """The mean square grows like ``exp(rate t)``. Without `tol` this is a quick guess, to about 1%."""
+class _Eigenvalue(SettlingEquation):
+    """The eigenvalue that `find` gives for a small system and an accuracy."""
 
-        def solve(small: SmallSystem, accuracy: float) -> Answer:
-            answer = small_rate(small, accuracy, rough=tol is None)
-            self.drift_rate, self.latest_rate, self._latest = small.drift_rate, answer.values[0], answer
-            return answer
+    def __init__(self, spectrum: "Spectrum", find: Callable[[SmallSystem, float], Eigenpair], tol: float) -> None:
+        super().__init__(spectrum.growth, spectrum.system.noise, tol, unfactored=[None])
+        self.find = find
+        self.growth.history.clear()  # that of another eigenvalue says nothing about this one
 
-        return self._settle(solve, tol or 1e-2, "mean-square rate")
+    def answer(self, small: SmallSystem, accuracy: float) -> Answer:
+        pair = self.find(small, accuracy)
+        return Answer(small, [pair.value], pair.error, pair.matrix, scale=pair.scale)
 
-    def bracket(self) -> tuple[float, float]:
-        """A rate that the system reaches at least, and about the most that it can add. Call `rate` first.
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The stability of a `system`. Each question enlarges the one basis in `growth` further.
+
+    `complete` is False if the lightly damped modes are too many for that basis.
+    """
+
+    system: Dynamics
+    growth: Growth
+    complete: bool
+
+    def estimate_rate(self, tol: float | None = None) -> Rate:
+        """The rate, even if it does not settle. Without `tol` this is a quick guess, to about 1%."""
+        equation = _Eigenvalue(self, partial(small_rate, rough=tol is None), tol or _ROUGH_TOL)
+        answer, error = project(equation)
+        return Rate(float(answer.values[0]), answer.small.drift_rate, error, error <= equation.tol, answer)
+
+    def rate(self, tol: float | None = None) -> Rate:
+        """The same, but it raises unless the rate settles."""
+        rate = self.estimate_rate(tol)
+        self._require("mean-square rate", rate.error, tol or _ROUGH_TOL)
+        return rate
+
+    def bracket(self, rate: Rate) -> tuple[float, float]:
+        """A rate that the system reaches at least, and about the most that it can add, from a rough `rate`.
 
         ``N_k = c_k E + M_k`` leaves the rate as it is if ``A`` becomes ``A + sum_k c_k (N_k - c_k E / 2)`` and the
         noise ``M_k``, and that noise cannot lower it. The ``c_k`` make the ``M_k`` small on the dominant mode. Without
         noise, an eigenvalue is far better conditioned.
         """
-        system, Z = self.system, self._latest.frame.expand(truncate(self._latest.load, 1e-2)[0])
+        system, Z = self.system, rate.answer.small.frame.expand(truncate(rate.answer.iterate, _ROUGH_TOL)[0])
         EZ = system.E.apply(Z)
         images = (N.apply(Z) for N in system.noise)
         c, squares = np.transpose([(EZ.pairwise_inner(U).sum(), U.norm2().sum()) for U in images]) / EZ.norm2().sum()
         A = combination([system.A, system.E, *system.noise], [1.0, -(c @ c) / 2, *c])
-        least = Spectrum(System(A, system.E)).rate(1e-2)
-        return least, max(0.0, float(squares.sum() - c @ c))
+        least = search_spectrum(Dynamics(make_pencil(A, system.E, system.pencil.mass))).rate(_ROUGH_TOL)
+        return least.value, max(0.0, float(squares.sum() - c @ c))
 
     def dominant(self, tau: float, tol: float) -> VectorArray:
         """A factor of the second moment that steps of length `tau` amplify most, on the basis so far."""
-        small = SmallSystem(Frame(self.growth.basis), self.system.noise, tau, tol)
-        return small.frame.expand(truncate(small_rate(small, tol, rough=True).load, tol)[0])
+        small = SmallSystem(self.growth.basis.frame(), self.system.noise, tau, tol)
+        return small.frame.expand(truncate(small_rate(small, tol, rough=True).matrix, tol)[0])
 
-    def critical_scale(self, tol: float) -> float:
-        """The factor on the noise that makes the rate 0. Call `rate` first."""
-        if not is_negative(self.drift_rate, self.pencil):
+    def critical_scale(self, rate: Rate, tol: float) -> float:
+        """The factor on the noise that makes this `rate` 0."""
+        if not is_negative(rate.drift, self.system.pencil):
             return 0.0
         if not len(self.system.noise):
             return math.inf
-        linear = not self.system.noise.rough or self.growth.basis.whole
-        radius = self._settle(
-            lambda small, accuracy: small_radius(small, accuracy, linear=linear), tol, "critical scale"
-        )
-        return radius**-0.5 if radius else math.inf
+        answer, error = project(_Eigenvalue(self, small_radius, tol))
+        self._require("critical scale", error, tol)
+        return float(answer.values[0]) ** -0.5 if answer.values[0] else math.inf
 
-    def _settle(self, solve: Callable[[SmallSystem, float], Answer], tol: float, name: str) -> float:
-        self.growth.history.clear()
-        answer, error = settle(self.growth, self.system.noise, solve, tol, explore=[None])
+    def _require(self, name: str, error: float, tol: float) -> None:
         if not error <= tol:
             raise ConvergenceError(
                 f"The {name} settled to {error:.1e} on {len(self.growth.basis)} columns, not to tol={tol:g}. "
                 "It is ill-conditioned under strong convection and at repeated poles. Raise tol, or watch the "
                 "growth of second_moment."
             )
-        return float(answer.values[0])
+
+
+def search_spectrum(system: Dynamics, wanted: int | None = None) -> Spectrum:
+    """Start a basis of at most `wanted` columns with the slow, the lightly damped and the noisiest modes."""
+    growth = new_growth(system, stationary_poles(system.pencil), wanted)
+    if needs_all_modes(system):
+        growth.use_whole_space("that is the surest way to all modes")
+        return Spectrum(system, growth, complete=True)
+    growth.add_slow_modes(_FIRST_MODES, sweeps=_FIRST_SWEEPS)
+    complete = add_oscillations(growth)
+    if len(system.noise) and _STRONG_NOISE * growth.poles.scale < system.noise.strength(system.E) < math.inf:
+        _add_noisy_modes(system, growth)
+    return Spectrum(system, growth, complete)
+
+
+def _add_noisy_modes(system: Dynamics, growth: Growth) -> None:
+    """Add the directions, however fast, in which the noise is strongest beside the drift."""
+    pencil, noise = system.pencil, system.noise
+    U = random_vectors(pencil.space, _NOISY_MODES, growth.rng)
+    for _ in range(_NOISY_SWEEPS):
+        terms = (N.apply(pencil.solve(math.inf, M.apply(U))) for N, M in zip(noise, noise.T, strict=True))
+        U = orthonormalize(pencil.solve(growth.poles[0], sum(terms, U.zeros(len(U)))), pencil.product)
+    growth.basis.extend(U)

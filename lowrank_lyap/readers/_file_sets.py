@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.readers._sampling import TIME_NAMES
+from lowrank_lyap.support import warn
 
 MATRIX_MARKET = "mtx|mm"
 HARWELL_BOEING = "hb|rb|[ricp][urshz][ae]"

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix
+from lowrank_lyap.linalg import Matrix, as_dense, as_matrix
 from lowrank_lyap.readers._variables import Variable, Variables, require_room
+from lowrank_lyap.support import warn
 
 # Up to this many inputs or outputs, a dense B or C costs less than the factor of a Gramian.
 _THIN = 100

@@ -8,12 +8,12 @@ from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_choice
 from lowrank_lyap.readers._formats import open_variables
 from lowrank_lyap.readers._matrices import model_variables, number, system_matrices
 from lowrank_lyap.readers._noise import KINDS, one_for_each_input, read_noise
 from lowrank_lyap.readers._sampling import as_sampling_time, stored_sampling_time
 from lowrank_lyap.readers._variables import VERSION, VERSION_NAME, Variables
+from lowrank_lyap.support import as_choice
 
 
 def read_model(

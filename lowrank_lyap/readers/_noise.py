@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import Matrix
+from lowrank_lyap.linalg import Matrix
 from lowrank_lyap.readers._matrices import bystander, checked, fitted, is_empty, listing, number
 from lowrank_lyap.readers._variables import KIND_NAME, Variable, Variables
+from lowrank_lyap.support import warn
 
 KINDS = ("stochastic", "bilinear", "none")
 _TERM = re.compile(r"N_?(\d*)", re.IGNORECASE)

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from numpy.lib import format as npy
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.model._archive import npy_header
+from lowrank_lyap.model import npy_header
 from lowrank_lyap.readers._text import open_bytes
 from lowrank_lyap.readers._variables import Variable, Variables, check_columns, require_room
 

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import Matrix, as_dense
-from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg import Matrix, MatrixOperator, as_dense
 from lowrank_lyap.readers._matrices import is_empty, number
 from lowrank_lyap.readers._variables import Variable, Variables
+from lowrank_lyap.support import warn
 
 _RATES = r"f_?s|sampl(?:e|ing)_?(?:rate|freq(?:uency)?)"
 # In order of precedence. The last names also stand for a solver's time step, or describe some measured signal.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fem._memory import require_memory
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.support import require_memory
 
 # The names and the version with which `write_model` marks its files.
 VERSION_NAME = "lowrank_lyap_format"

@@ -9,11 +9,11 @@ import scipy.io
 from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
 
-from fem._atomic import atomic_write
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.model._models import matrix_of, noise_of
+from lowrank_lyap.model import matrix_of, noise_of
 from lowrank_lyap.readers._npz import npz_arrays
 from lowrank_lyap.readers._variables import KIND_NAME, VERSION, VERSION_NAME
+from lowrank_lyap.support import atomic_write
 
 
 def write_model(path: str | os.PathLike[str], model: LTIModel | LinearStochasticModel | BilinearModel) -> None:

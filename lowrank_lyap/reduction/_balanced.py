@@ -8,11 +8,10 @@ import numpy as np
 from pymor.models.iosys import BilinearModel, LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._checks import positive_number, whole_number
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._models import Model, reducible
-from lowrank_lyap.reduction._balancing import Balancing
+from lowrank_lyap.model import Model, reducible
+from lowrank_lyap.reduction._balancing import balance_model
+from lowrank_lyap.support import positive_number, serial_blas, whole_number
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ def balanced_truncation(
     model = reducible(model)
     if T is not None and model.sampling_time > 0:
         raise InputError("T is for continuous time, but the model has a sampling time. Leave T out.")
-    balancing = Balancing(model, None if T is None else positive_number(T, "T"))
+    balancing = balance_model(model, None if T is None else positive_number(T, "T"))
     if (order or 1) > balancing.resolved:
         remedy = "Lower order, or pass tol." if balancing.resolved else "The inputs do not reach the outputs."
         raise InputError(

@@ -1,79 +1,104 @@
 """The square root method of balanced truncation. Its variants differ only in the Gramians and the bound."""
 
-import copy
 import math
-from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.models.iosys import BilinearModel, LTIModel
 from pymor.operators.constructions import VectorOperator
+from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._residual import Side
-from lowrank_lyap.algebraic._solve import as_side
-from lowrank_lyap.algebraic._stable import require_stable
+from lowrank_lyap.algebraic import Side, as_side, in_continuous_time, require_stable
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg._blocks import combine, inner, inner_each
-from lowrank_lyap.linalg._compress import EPS
-from lowrank_lyap.linalg._inputs import as_vectors
-from lowrank_lyap.model._models import Model
-from lowrank_lyap.model._system import System
-from lowrank_lyap.reduction._gramians import Gramian, gramian, in_continuous_time, time_limited_gramian
+from lowrank_lyap.linalg import EPS, as_vectors, combine, inner, inner_each
+from lowrank_lyap.model import Dynamics, Model, System, dynamics_of
+from lowrank_lyap.reduction._gramians import Gramian, gramian, time_limited_gramian
 from lowrank_lyap.scaling import Scaled, for_gramians
+from lowrank_lyap.support import log
 
+_AIM, _NOISY_AIM, _BILINEAR_AIM = 1e-12, 1e-10, 1e-8  # residuals; with noise terms each digit costs far more columns
+_WORTH_A_PASS = 10.0  # the factor by which new units must promise to lower the imbalance
 _IMBALANCE = 100.0  # up to which the Hankel values keep enough digits
 _PASSES = 3  # each resolves states that are about a million times fainter
 
 
-class Balancing:
-    """The Gramians ``P`` and ``Q`` of a model, and its truncations.
+@dataclass(frozen=True)
+class _Pair:
+    """The Gramians `P` and `Q`, and the singular value decomposition of ``Z_o' E Z_c``.
 
-    Attributes
-    ----------
-    imbalance
-        ``|E Z_c| |Z_o|`` over the largest Hankel value. Each Gramian is accurate relative to its own norm, so
-        this tells how much of their accuracy the Hankel values lose.
+    `imbalance` is ``|E Z_c| |Z_o|`` over the largest Hankel value. Each Gramian is accurate relative to its own norm,
+    so this tells how much of their accuracy the Hankel values lose.
     """
 
-    def __init__(self, model: Model, T: float | None) -> None:
-        system = self.system = System.from_model(model)
-        self.model, self.discrete = model, model.sampling_time > 0
-        space = system.A.source
-        self.B, self.C = as_vectors(model.B, space, "B"), as_vectors(model.C, space, "C", rows=True)
-        self.aim = 1e-8 if isinstance(model, BilinearModel) else 1e-10 if len(system.noise) else 1e-12
-        with in_continuous_time(system, self.discrete) as self.twin:
-            self._balance(T, None)
-        for _ in range(_PASSES):
-            if not (self.imbalance > _IMBALANCE and self._improve(T)):
-                break
+    P: Gramian
+    Q: Gramian
+    left: np.ndarray
+    values: np.ndarray
+    right: np.ndarray
+    imbalance: float
 
-    def _balance(self, T: float | None, scaled: Scaled | None) -> None:
-        self.P = self._gramian(as_side(self.twin, self.B), T, scaled)
-        self.Q = self._gramian(as_side(self.twin.T, self.C, "C"), T, scaled and scaled.T)
-        reached, observed = self.P.factors[0], self.Q.factors[0]
-        products = inner([observed], reached, self.system.E)
-        self.left, self.values, self.right = np.linalg.svd(products, full_matrices=False)
-        largest = self.values.max(initial=0.0)
-        self.resolved = int(np.count_nonzero(self.values > 100 * EPS * largest))
-        self.imbalance = largest and max(self.P.reach(observed), self.Q.reach(reached)) / largest
 
-    def _improve(self, T: float | None) -> bool:
-        """Solve again in units that suit both Gramians, and keep the result if it is better."""
-        level = self.imbalance * self.values[0] / 10
-        scaled, other = for_gramians(self.twin, self.P.factors[0], self.Q.factors[0], level), copy.copy(self)
-        if scaled is not None:
-            with suppress(ConvergenceError, InputError, UnstableSystemError):
-                other._balance(T, scaled)
-        if improved := other.imbalance < self.imbalance:
-            vars(self).update(vars(other))
-        return improved
+def _pair(P: Gramian, Q: Gramian, E: Operator) -> _Pair:
+    reached, observed = P.factors[0], Q.factors[0]
+    left, values, right = np.linalg.svd(inner([observed], reached, E), full_matrices=False)
+    largest = values.max(initial=0.0)
+    return _Pair(P, Q, left, values, right, largest and max(P.reach(observed), Q.reach(reached)) / largest)
 
-    def _gramian(self, side: Side, T: float | None, scaled: Scaled | None) -> Gramian:
-        if T is None:
-            return gramian([side], self.aim, [scaled] if scaled else [])
-        return time_limited_gramian(side, T, scaled)
+
+def balance_model(model: Model, T: float | None) -> "Balancing":
+    """Solve for the Gramians up to the time `T`; again, in units that suit both, if they live on different states."""
+    system = _dynamics(model)
+    B, C = as_vectors(model.B, system.space, "B"), as_vectors(model.C, system.space, "C", rows=True)
+    aim = _BILINEAR_AIM if isinstance(model, BilinearModel) else _NOISY_AIM if len(system.noise) else _AIM
+
+    def solve(side: Side, scaled: Scaled | None) -> Gramian:
+        return gramian([side], aim, [scaled] if scaled else []) if T is None else time_limited_gramian(side, T, scaled)
+
+    with in_continuous_time(system, model.sampling_time > 0) as continuous:
+        inputs, outputs = as_side(continuous, B), as_side(continuous.T, C, "C")
+        pair = _pair(solve(inputs, None), solve(outputs, None), system.E)
+    for _ in range(_PASSES if pair.imbalance > _IMBALANCE else 0):
+        level = pair.imbalance * pair.values[0] / _WORTH_A_PASS
+        if not (scaled := for_gramians(continuous, pair.P.factors[0], pair.Q.factors[0], level)):
+            break
+        log.info("The Gramians have the imbalance %.1e. Solving again in units that suit both.", pair.imbalance)
+        try:
+            other = _pair(solve(inputs, scaled), solve(outputs, scaled.T), system.E)
+        except (ConvergenceError, InputError, UnstableSystemError):
+            break
+        pair = min(pair, other, key=lambda candidate: candidate.imbalance)
+        if pair is not other or pair.imbalance <= _IMBALANCE:
+            break
+    return Balancing(**vars(pair), model=model, system=system, continuous=continuous, B=B, C=C, aim=aim)
+
+
+def _dynamics(model: Model) -> Dynamics:
+    return dynamics_of(System.from_model(model), continuous=False)
+
+
+@dataclass(frozen=True)
+class Balancing(_Pair):
+    """The Gramians of a `model`, and its truncations. `continuous` is its `system` in continuous time."""
+
+    model: Model
+    system: Dynamics
+    continuous: Dynamics
+    B: VectorArray
+    C: VectorArray
+    aim: float
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the model's time is."""
+        return self.model.sampling_time > 0
+
+    @property
+    def resolved(self) -> int:
+        """The number of Hankel values above rounding."""
+        return int(np.count_nonzero(self.values > 100 * EPS * self.values.max(initial=0.0)))
 
     def bases(self, order: int) -> tuple[VectorArray, VectorArray]:
         scale = self.values[:order] ** -0.5
@@ -103,16 +128,16 @@ class Balancing:
 
     def hankel_bound(self, order: int) -> float:
         """The bound of Enns and Glover. It presumes that rounding has left the reduced model stable."""
-        with in_continuous_time(System.from_model(self.truncate(order)), self.discrete) as twin:
-            require_stable(twin)
+        with in_continuous_time(_dynamics(self.truncate(order)), self.discrete) as continuous:
+            require_stable(continuous)
         return self.tail(order)
 
     def h2_bound(self, order: int) -> float:
         """The bound of Benner and Redmann: the H2 norm of the error system, through the mixed Gramian."""
         reduced = self.truncate(order)
-        with in_continuous_time(System.from_model(reduced), self.discrete) as twin:
-            full, small = Side(self.twin, self.B), as_side(twin, reduced.B)
-            C = as_side(twin.T, reduced.C.matrix.T, "C")
+        with in_continuous_time(_dynamics(reduced), self.discrete) as continuous:
+            full, small = Side(self.continuous, self.B), as_side(continuous, reduced.B)
+            C = as_side(continuous.T, reduced.C.matrix.T, "C")
             P, Q, mixed = gramian([small]), gramian([C]), gramian([full, small], self.aim)
         outputs = [
             inner([rows], Z)
@@ -121,6 +146,6 @@ class Balancing:
         square = np.sum(outputs[0] ** 2) + np.sum(outputs[1] ** 2) - 2 * np.vdot(outputs[2], outputs[3])
         # The three terms nearly cancel. A residual R changes each by trace(Q R), so we add what that can be.
         observed, reduced_observed = self.Q.factors[0], Q.factors[0]
-        doubt = self.P.trace_error(observed) + P.trace_error(reduced_observed)
-        doubt += 2 * mixed.trace_error(observed, reduced_observed)
-        return math.sqrt(max(square, 0.0) + doubt + 100 * EPS * np.sum(outputs[0] ** 2))
+        allowance = self.P.trace_error(observed) + P.trace_error(reduced_observed)
+        allowance += 2 * mixed.trace_error(observed, reduced_observed)
+        return math.sqrt(max(square, 0.0) + allowance + 100 * EPS * np.sum(outputs[0] ** 2))

@@ -1,22 +1,16 @@
 """Gramians for model reduction, as accurate as the model allows."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._accuracy import BalancedEquation, require_tolerance
-from lowrank_lyap.algebraic._cayley import continuous_twin
-from lowrank_lyap.algebraic._residual import Side, source_norm
-from lowrank_lyap.algebraic._stationary import solve_stationary
-from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.differential._solve import solve_problem
-from lowrank_lyap.linalg._blocks import norms, rows_times
-from lowrank_lyap.model._observation import factored
-from lowrank_lyap.model._system import System
+from lowrank_lyap.algebraic import BalancedEquation, Side, require_tolerance, solve_stationary, source_norm
+from lowrank_lyap.differential import Problem, solve_problem
+from lowrank_lyap.linalg import norms, rows_times
+from lowrank_lyap.model import factored
 from lowrank_lyap.scaling import Scaled
 
 _ACCEPTED = 1e-7
@@ -69,10 +63,3 @@ def time_limited_gramian(side: Side, T: float, scaled: Scaled | None = None) -> 
     solution = solve_problem(dataclasses.replace(problem, scaled=Scaled(problem.system)), "auto")
     source = source_norm([Side(scaled.system, scaled.loads(side.B))])
     return Gramian([scaled.states(solution.factor)], solution.error_estimate, [scaled], source)
-
-
-@contextmanager
-def in_continuous_time(system: System, discrete: bool) -> Iterator[System]:
-    """The system whose Lyapunov equations give the Gramians of this one."""
-    with continuous_twin(system) if discrete else nullcontext(system) as twin:
-        yield twin

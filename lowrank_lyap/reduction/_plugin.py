@@ -5,16 +5,16 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._solve import as_side
-from lowrank_lyap.model._system import System
-from lowrank_lyap.reduction._gramians import gramian, in_continuous_time
+from lowrank_lyap.algebraic import as_side, in_continuous_time
+from lowrank_lyap.model import System, dynamics_of
+from lowrank_lyap.reduction._gramians import gramian
 
 
 class _LowRankLyapunovSolver(LyapunovSolverLR):
     def _solve(self, equation: LyapunovEquation) -> VectorArray:
-        system = System(equation.A, equation.E)
-        with in_continuous_time(system.T if equation.trans else system, not equation.cont_time) as twin:
-            return gramian([as_side(twin, equation.B)]).factors[0]
+        system = dynamics_of(System(equation.A, equation.E))
+        with in_continuous_time(system.T if equation.trans else system, not equation.cont_time) as continuous:
+            return gramian([as_side(continuous, equation.B)]).factors[0]
 
 
 def pymor_solvers() -> MatrixEquationSolvers:

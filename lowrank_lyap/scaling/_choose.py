@@ -10,15 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import _couplings as couplings
-from lowrank_lyap.linalg._compress import symmetrized
-from lowrank_lyap.linalg._definite import is_positive_definite
-from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._units import Structure
-from lowrank_lyap.model._observation import Square
-from lowrank_lyap.model._system import System
+from lowrank_lyap.linalg import MatrixOperator, Structure, couplings, is_positive_definite, symmetrized
+from lowrank_lyap.model import Dynamics, Modes, Square
+from lowrank_lyap.pencil import Matrices, distance_to_spectrum, least_pole, make_pencil
 from lowrank_lyap.scaling._scaled import Scaled
 from lowrank_lyap.scaling._sizes import responses
+from lowrank_lyap.support import Dense
 
 # Spreads between the largest and the smallest unit that are left alone, as logarithms.
 _EVEN_UNITS = np.log(4.0)  # its square is what a state can lose in accuracy
@@ -30,7 +27,6 @@ _EVEN_MESH = np.log(1e3)  # evening out the sizes would cost a large system the 
 _EVEN_SPECTRUM = np.log(100.0)  # and so would evening out its convection, which then costs four digits
 
 _SLOW_MASS = 1e-3  # the weight of E beside A for a slow mode
-_SMALL = 96  # unknowns up to which solvers take the whole space, and do not need a dissipative system
 _WEAK = 1e-3  # a coupling below this, relative to the rates of its states, may be weak through their units
 _STRONG_NOISE = 10.0  # a coupling by noise above this comes from the units
 _UNDAMPED = 2.0  # by this factor the couplings of a state exceed its damping if it oscillates
@@ -42,7 +38,7 @@ _ROUNDED_ZERO = 1e-10  # relative to its row, the damping that an undamped state
 
 
 def scale(
-    system: System,
+    system: Dynamics,
     source: Square | None,
     initial: Square | None = None,
     lowest: float | None = None,
@@ -62,12 +58,12 @@ def scale(
     return choice.apply(choice.similarity + changes) if changes.any() else choice.scaled
 
 
-def for_steps(system: System) -> Scaled:
+def for_steps(system: Dynamics) -> Scaled:
     """The system in units that suit its linear solves."""
     return scale(system, None)
 
 
-def for_spectrum(system: System) -> System:
+def for_spectrum(system: Dynamics) -> Dynamics:
     """A system with the same growth rates, in which they are as well conditioned as units can make them.
 
     Couplings that act one way only change no rate, and are left out.
@@ -76,7 +72,7 @@ def for_spectrum(system: System) -> System:
     return system if choice is None else choice.decoupled
 
 
-def for_gramians(system: System, reached: VectorArray, observed: VectorArray, level: float) -> Scaled | None:
+def for_gramians(system: Dynamics, reached: VectorArray, observed: VectorArray, level: float) -> Scaled | None:
     """The system in the units that give the Gramians with these factors the same diagonal.
 
     Each Gramian is accurate relative to its own norm. Where they live on different states, as up and down a flow,
@@ -97,33 +93,34 @@ def for_gramians(system: System, reached: VectorArray, observed: VectorArray, le
 class _Choice:
     """What the matrices of a `system` say about its units."""
 
-    def __init__(self, system: System) -> None:
-        self.system, pencil = system, system._pencil
-        self.structure = Structure(pencil.E, pencil.A, list(system.noise), definite=pencil.product is not None)
+    def __init__(self, system: Dynamics, matrices: Matrices) -> None:
+        self.system, self.matrices, pencil = system, matrices, system.pencil
+        self.structure = Structure(matrices.E, matrices.A, list(system.noise), definite=pencil.product is not None)
         self._start, self._rigid = self.structure.symmetric_mass
         if pencil.symmetric and self._rigid.any():
             self._rigid = couplings.joined(self._rigid, self.structure.drift[1])
 
     @staticmethod
-    def of(system: System) -> "_Choice | None":
+    def of(system: Dynamics) -> "_Choice | None":
         """The choice, made once for a system. None where there are no entries to go by, or a mesh sets the units."""
-        if system.noise.rough or not all(isinstance(M, MatrixOperator) for M in (system.A, system.E, *system.noise)):
+        matrices, noise = system.pencil.unit_matrices, system.noise
+        if matrices is None or noise.rough or not all(isinstance(N, MatrixOperator) for N in noise):
             return None
-        if system._units is None or system._units.system is not system:
-            system._units = _Choice(system)
-        return system._units
+        if "units" not in system.cache:
+            system.cache["units"] = _Choice(system, matrices)
+        return system.cache["units"]
 
     @cached_property
     def _meaningful(self) -> bool:
         """Whether the given units are those of a mesh or of an energy, once the pivots of ``E`` are 1."""
-        pencil, structure = self.system._pencil, self.structure
+        pencil, structure = self.system.pencil, self.structure
         if pencil.product is not None and not self._rigid.any():
             return True
         if structure.noise.max() > _STRONG_NOISE:
             return False
         if pencil.symmetric:
             return True
-        A, E = structure.normalized(pencil.A), structure.normalized(pencil.E)
+        A, E = map(structure.normalized, self.matrices)
         margin = sp.diags_array(_ROUNDED_ZERO * abs(A).sum(axis=1))
         return all(is_positive_definite(MatrixOperator(symmetrized(M))) for M in (E, margin - A))
 
@@ -143,7 +140,7 @@ class _Choice:
 
     def apply(self, similarity: np.ndarray) -> Scaled:
         """The system after this `similarity`, or as it is if that would gain nothing."""
-        pencil, units = self.system._pencil, self.structure.final_units(similarity)
+        pencil, units = self.system.pencil, self.structure.final_units(similarity)
         spreads = [np.ptp(np.log(np.abs(side))) for side in (units.left, units.right)]
         if pencil.product is None:
             even = max(spreads) <= (_EVEN_PIVOTS if self._meaningful and not similarity.any() else _EVEN_UNITS)
@@ -152,7 +149,7 @@ class _Choice:
         if even and not similarity.any():
             return Scaled(self.system)
         scaled = Scaled(self.system, units)
-        new = scaled.system._pencil
+        new = scaled.system.pencil
         gains = new.symmetric > pencil.symmetric or (new.product is not None) > (pencil.product is not None)
         return Scaled(self.system) if even and not gains else scaled
 
@@ -163,7 +160,7 @@ class _Choice:
     @cached_property
     def parts(self) -> np.ndarray:
         """The partition into states whose sizes go together, so that a right-hand side must not tell them apart."""
-        pencil = self.system._pencil
+        pencil = self.system.pencil
         parts = self._rigid if pencil.product is not None else np.arange(self.system.size)
         if not parts.any():
             return parts
@@ -173,7 +170,7 @@ class _Choice:
             major = M.data >= _MAJOR * M.max(axis=1).toarray()[rows]
             return couplings.joined(parts, couplings.select(M, major & (inflow > _UNDAMPED * damping)[rows]), "strong")
         parts = couplings.joined(parts, couplings.select(M, M.data > _WEAK), "strong")
-        if self.system.size > _SMALL:  # such as the cells of an upwind scheme
+        if self.system.size > Dense.ALWAYS:  # such as the cells of an upwind scheme
             parts = couplings.joined(parts, couplings.select(M, (inflow >= _LOSSLESS * damping)[rows]))
         return parts
 
@@ -182,15 +179,17 @@ class _Choice:
     ) -> np.ndarray:
         """The change to `similarity` that gives all `parts` a like size; zeros if they have it."""
         scaled, size = self.scaled, self.system.size
-        pencil = scaled.system._pencil
+        pencil = scaled.system.pencil
         terms = [(square, square is source) for square in (source, initial) if square]
         loads = [scaled.loads(square.sketch()).to_numpy() for square, _ in terms]
         # Two loads on all states show which differences in size are the system's own, as near a boundary.
         uniform = np.column_stack([np.ones(size), np.random.default_rng(0).choice([-1.0, 1.0], size)])
-        uniform = self.system.E.matrix @ (self.structure.units(self.similarity).right[:, None] * uniform)
+        uniform = self.matrices.E.matrix @ (self.structure.units(self.similarity).right[:, None] * uniform)
         uniform = scaled.loads(pencil.space.from_numpy(uniform)).to_numpy()
         lasting = np.repeat([*(flag for _, flag in terms), bool(source)], [*(B.shape[1] for B in loads), 2])
-        X = responses(pencil, np.hstack([*loads, uniform]), lasting, lowest or pencil.slowest(-100 * pencil.margin))
+        X = responses(
+            pencil, np.hstack([*loads, uniform]), lasting, lowest or distance_to_spectrum(pencil, least_pole(pencil))
+        )
         if found is not None:
             lengths = np.linalg.norm(found.to_numpy(), axis=1)
             X[:, 0] = np.maximum(X[:, 0], lengths / (scaled.units.right if scaled.units else 1.0))
@@ -198,7 +197,7 @@ class _Choice:
             return np.zeros(size)
         sizes, even = self._logarithms(X[:, :-2]), _EVEN_SIZES
         reached, relative = np.isfinite(sizes), sizes
-        if self._meaningful or size > _SMALL:
+        if self._meaningful or size > Dense.ALWAYS:
             relative = np.where(reached, sizes - np.maximum(self._logarithms(X[:, -2:]), -700.0), -np.inf)
             even = _EVEN_GIVEN_SIZES if self._meaningful else _EVEN_MESH if self._has_mesh else even
         largest = np.full(self.parts.max() + 1, -np.inf)
@@ -210,7 +209,7 @@ class _Choice:
             if scaled.keeps_norm:
                 return changes
         # A state that stays 0 gets a unit in which its rounding errors matter neither here nor in the given norm.
-        weights = self.similarity - (0.0 if self.system._pencil.product else np.log(np.abs(self.structure.pivots)) / 2)
+        weights = self.similarity - (0.0 if self.system.pencil.product else np.log(np.abs(self.structure.pivots)) / 2)
         excess = weights[~reached].max(initial=-np.inf) - (weights + changes)[reached].max()
         changes[~reached] = min(changes[reached].min(), -excess)
         return changes
@@ -227,15 +226,15 @@ class _Choice:
         return couplings.spread(self._couplings, sizes)
 
     @cached_property
-    def decoupled(self) -> System:
+    def decoupled(self) -> Dynamics:
         """The result of `for_spectrum`."""
         similarity = self._balanced
-        if self._has_mesh and not self.system._pencil.symmetric:
+        if self._has_mesh and not self.system.pencil.symmetric:
             # Convection makes the rates ill-conditioned in any units that keep E symmetric.
             free = self.structure.balanced(similarity, np.arange(self.system.size), _SLOW_MASS)
             similarity = free if np.ptp(free - similarity) > _EVEN_SPECTRUM else similarity
         system = self.apply(similarity).system
-        if not self._rigid.any():
+        if not (self._rigid.any() and system.pencil.matrices):
             return system
         M = self.structure.couplings
         blocks = couplings.joined(self._rigid, M, "strong")
@@ -244,7 +243,7 @@ class _Choice:
         of_rows = np.empty_like(blocks)
         of_rows[self.structure.equations] = blocks
         A, E, *noise = (_diagonal_blocks(M, of_rows, blocks) for M in (system.A, system.E, *system.noise))
-        return System(A, E, noise)
+        return Dynamics(make_pencil(A, E), Modes(noise))
 
 
 def _diagonal_blocks(operator: MatrixOperator, of_rows: np.ndarray, of_columns: np.ndarray) -> MatrixOperator:

@@ -6,13 +6,9 @@ from functools import cached_property
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import inner, random_vectors, rows_times
-from lowrank_lyap.linalg._compress import symmetric_norm
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.linalg._units import Units
-from lowrank_lyap.model._noise import Modes
-from lowrank_lyap.model._observation import Square
-from lowrank_lyap.model._system import System
+from lowrank_lyap.linalg import Units, inner, random_vectors, rows_times, symmetric_norm
+from lowrank_lyap.model import Dynamics, Modes, Square
+from lowrank_lyap.pencil import make_pencil
 
 _POWER_STEPS = 8  # for a norm that only has to be right within a small factor
 
@@ -20,12 +16,11 @@ _POWER_STEPS = 8  # for a norm that only has to be right within a small factor
 class Scaled:
     """The `given` system, and the same `system` in the `units` that a solver works in. None leaves it as it is."""
 
-    def __init__(self, given: System, units: Units | None = None) -> None:
+    def __init__(self, given: Dynamics, units: Units | None = None) -> None:
         self.given, self.units, self.system = given, units, given
         if units is not None:
-            pencil = Pencil(units.of(given.A), units.of(given.E))
-            self.system = System._from_parts(pencil, Modes([units.of(N) for N in given.noise]))
-            self.system._proved = given._proved
+            pencil = make_pencil(units.of(given.A), units.of(given.E))
+            self.system = Dynamics(pencil, Modes([units.of(N) for N in given.noise]), given.proved)
 
     @property
     def T(self) -> "Scaled":
@@ -52,7 +47,7 @@ class Scaled:
 
     def solve(self, shift: float, B: VectorArray) -> VectorArray:
         """``(shift E - A)^-1 B`` in the given units, with the pivots of the scaled matrix."""
-        return self.states(self.system._pencil.solve(shift, self.loads(B)))
+        return self.states(self.system.pencil.solve(shift, self.loads(B)))
 
     @property
     def keeps_norm(self) -> bool:
@@ -60,7 +55,7 @@ class Scaled:
         if self.units is None:
             return True
         ratios = self.units.right / self.units.left
-        return bool(self.given._pencil.product and self.system._pencil.product) and np.ptp(ratios) < 0.01 * ratios[0]
+        return bool(self.given.pencil.product and self.system.pencil.product) and np.ptp(ratios) < 0.01 * ratios[0]
 
     def is_like(self, other: "Scaled") -> bool:
         """Whether both give the states nearly the same units, up to a common factor."""
@@ -72,18 +67,19 @@ class Scaled:
 
         It is large where the given units stress states that hold little of the solution.
         """
-        if self.keeps_norm or not (ours := symmetric_norm(inner([Z], Z, self.system._pencil.product))):
+        if self.keeps_norm or not (ours := symmetric_norm(inner([Z], Z, self.system.pencil.product))):
             return 1.0
         X = self.states(Z * ours**-0.5)
-        theirs = symmetric_norm(inner([X], X, self.given._pencil.product))
+        theirs = symmetric_norm(inner([X], X, self.given.pencil.product))
         return max(1.0, self._largest_weight / max(theirs, 1e-100 * self._largest_weight))
 
     @cached_property
     def _largest_weight(self) -> float:
         """The most by which the square of the given norm exceeds that of the scaled one."""
         assert self.units is not None
-        pencil, product, right = self.system._pencil, self.given._pencil.product, self.units.right
-        weight = float(np.max(right**2 * (product.matrix.diagonal() if product else 1.0)))
+        pencil, product, right = self.system.pencil, self.given.pencil.product, self.units.right
+        matrices = self.given.pencil.unit_matrices
+        weight = float(np.max(right**2 * (matrices.E.matrix.diagonal() if product and matrices else 1.0)))
         if pencil.product is None or product is not None:
             return weight
         U = random_vectors(pencil.space, 1, np.random.default_rng(0))

@@ -9,12 +9,12 @@ from contextlib import suppress
 import numpy as np
 from pymor.core.exceptions import InversionError
 
-from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.pencil import Pencil, fastest_rate
+from lowrank_lyap.support import Dense
 
 _POLE_RATIO = 100.0  # a source's share in a state whose rate lies between two poles is underestimated by at most 2.5
 _MOST_POLES = 8
-_CHEAP = 96  # unknowns up to which a factorization costs next to nothing
-_FINER = 3  # so many times more poles serve there, since the shortfalls of a chain of states multiply
+_FINER = 3  # so many times more poles serve a small system, since the shortfalls of a chain of states multiply
 
 
 def responses(pencil: Pencil, loads: np.ndarray, lasting: np.ndarray, lowest: float) -> np.ndarray:
@@ -23,15 +23,12 @@ def responses(pencil: Pencil, loads: np.ndarray, lasting: np.ndarray, lowest: fl
     That is the largest ``|(s E - A)^-1 b|`` over poles ``s`` from the `lowest` rate that matters, times ``sqrt(s)``
     for a source, which is `lasting`, and times ``s`` for an initial value.
     """
-    highest = max(lowest, pencil.fastest)
+    highest = max(lowest, fastest_rate(pencil))
     count = min(_MOST_POLES, 1 + math.ceil(math.log(highest / lowest, _POLE_RATIO)))
-    count = 1 + (count - 1) * (_FINER if pencil.space.dim <= _CHEAP else 1)
+    count = 1 + (count - 1) * (_FINER if Dense.ALWAYS.holds(pencil.space) else 1)
     sizes, B = np.zeros(loads.shape), pencil.space.from_numpy(loads)
     for pole in np.geomspace(lowest, highest, count).tolist():
-        in_use = pencil.is_factored(pole)
-        with suppress(InversionError), np.errstate(over="ignore", invalid="ignore"):
+        with pencil.borrowing(pole), suppress(InversionError), np.errstate(over="ignore", invalid="ignore"):
             X = np.abs(pencil.solve(pole, B).to_numpy()) * np.where(lasting, math.sqrt(pole), pole)
             sizes = np.maximum(sizes, X) if np.isfinite(X).all() else sizes
-        if not in_use:
-            pencil.forget(pole)
     return sizes

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fem
-from lowrank_lyap.model._system import System
+from lowrank_lyap.model import System
 from lowrank_lyap.spde._heat import heat_system
 from lowrank_lyap.spde._noise import ModalNoise, WhiteNoise
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import fem
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.model._noise import Modes
-from lowrank_lyap.model._system import System
+from lowrank_lyap.linalg import MatrixOperator
+from lowrank_lyap.model import Dynamics, Modes, System, system_of
+from lowrank_lyap.pencil import Mass, make_pencil
 from lowrank_lyap.spde._noise import FieldNoise
 
 
@@ -46,5 +45,5 @@ def heat_system(
         A = A - space.convection(velocity)
     if not (isinstance(reaction, Real) and reaction == 0):
         A = A + space.mass(reaction)
-    pencil = Pencil(MatrixOperator(A), MatrixOperator.known_symmetric(space.mass()), definite=True)
-    return System._from_parts(pencil, modes)
+    pencil = make_pencil(MatrixOperator(A), MatrixOperator.known_symmetric(space.mass()), Mass.DEFINITE)
+    return system_of(Dynamics(pencil, modes))

@@ -8,10 +8,10 @@ from typing import Any
 
 import fem
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._inputs import as_tolerance
-from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.model._noise import Modes, Noise
+from lowrank_lyap.linalg import MatrixOperator
+from lowrank_lyap.model import Modes, Noise
 from lowrank_lyap.spde._white import WhiteModes
+from lowrank_lyap.support import as_tolerance
 
 
 class FieldNoise(ABC):

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_lyap.linalg._basis import Frame
+from lowrank_lyap.pencil import Frame
 
 _RANK = 12
 

@@ -15,11 +15,10 @@ from pymor.vectorarrays.interface import VectorArray
 
 import fem
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._compress import symmetrized
-from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.model._noise import Noise, ProjectedNoise
-from lowrank_lyap.projection._small import solve_split
+from lowrank_lyap.linalg import MatrixOperator, symmetrized
+from lowrank_lyap.model import Noise, ProjectedNoise
+from lowrank_lyap.pencil import Frame
+from lowrank_lyap.small import solve_split
 from lowrank_lyap.spde._bands import band_of_inverse
 from lowrank_lyap.spde._panels import Panels
 
@@ -114,9 +113,9 @@ class _ProjectedWhite(ProjectedNoise):
     def __init__(self, noise: WhiteModes, frame: Frame, tau: float, tol: float) -> None:
         self.noise, self.frame = noise, frame
         self.panels = Panels(noise.values, frame, 1e-14 if frame.basis.whole else max(1e-14, tol / 10))
-        self.closed = not frame.basis.whole and frame.pencil.has_entries and frame.pencil.product is not None
+        self.closed = not frame.basis.whole and bool(frame.pencil.matrices and frame.pencil.product)
         self.response = self._response(tau) if self.closed else np.zeros(len(noise))
-        self._apply = self.scaled(1.0)
+        self._apply, self.linear = self.scaled(1.0), not self.closed
 
     def __call__(self, Y: np.ndarray) -> np.ndarray:
         return self._apply(Y)

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._threads import serial_blas
+from lowrank_lyap.support import serial_blas
 
 _Batch = TypeVar("_Batch")
 _Result = TypeVar("_Result")

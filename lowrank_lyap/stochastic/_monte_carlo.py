@@ -8,21 +8,15 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._checks import whole_number
-from fem._memory import require_memory
-from lowrank_lyap._warn import warn
 from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
-from lowrank_lyap.linalg._compress import square_root, symmetric_norm
-from lowrank_lyap.linalg._ranks import progress
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._observation import Square, as_cost
-from lowrank_lyap.model._solution import Solution
-from lowrank_lyap.model._system import System, as_system
-from lowrank_lyap.projection._spectrum import Spectrum
+from lowrank_lyap.linalg import square_root, symmetric_norm
+from lowrank_lyap.model import Dynamics, Solution, Square, System, as_cost, dynamics_of
+from lowrank_lyap.projection import search_spectrum
 from lowrank_lyap.scaling import for_spectrum, for_steps
 from lowrank_lyap.stochastic._executors import run_batches
 from lowrank_lyap.stochastic._moments import as_state
 from lowrank_lyap.stochastic._paths import Scheme, Seed, as_seed, copies
+from lowrank_lyap.support import progress, require_memory, serial_blas, warn, whole_number
 
 
 @dataclass(frozen=True)
@@ -65,10 +59,10 @@ class PathCost:
 
     @classmethod
     def checked(
-        cls, system: System, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed
+        cls, system: Dynamics, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed
     ) -> "PathCost":
         """From what a user passed."""
-        x, pencil = as_state(x0, system), system._pencil
+        x, pencil = as_state(x0, system), system.pencil
         return cls(Scheme.checked(system, T, steps), x, *as_cost(running, terminal, pencil), seed)
 
     def __call__(self, batch: range) -> np.ndarray:
@@ -84,19 +78,19 @@ class PathCost:
                     costs += scheme.tau * self.running.values(X)
             if self.terminal:
                 costs += self.terminal.values(X)
-            squares = X.pairwise_inner(X, scheme.system._pencil.product)
+            squares = X.pairwise_inner(X, scheme.system.pencil.product)
         scheme.require_finite(costs)
         return np.array([costs, squares])
 
     def warn_if_unreliable(self, squares: np.ndarray) -> None:
         """Warn if paths too rare to be among the samples carry the mean, judging by their final `squares`."""
-        start = self.x.norm2(self.scheme.system._pencil.product)[0]
+        start = self.x.norm2(self.scheme.system.pencil.product)[0]
         logarithms = np.log(np.clip(squares / (start or 1.0), 1e-300, 1e300))
         if logarithms.var() < 0.5:
             return
         typical, T = logarithms.mean() / self.scheme.T, self.scheme.T
         try:
-            rate = Spectrum(for_spectrum(self.scheme.system)).rate()
+            rate = search_spectrum(for_spectrum(self.scheme.system)).rate().value
         except ConvergenceError:
             rate = typical + logarithms.var() / (2 * T)
         # A lognormal whose logarithm has variance v needs exp(v) samples. A gap to the growth of the mean
@@ -164,7 +158,8 @@ def monte_carlo(
     MonteCarloWarning
         If the mean square outgrows typical paths by more than so many samples can show.
     """
-    cost = PathCost.checked(system, x0, T, steps, running, terminal, as_seed(seed, as_system(system)))
+    dynamics = dynamics_of(system)
+    cost = PathCost.checked(dynamics, x0, T, steps, running, terminal, as_seed(seed, dynamics))
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
     costs, squares = collect(cost, cost.scheme, whole_number(samples, "samples", least=2), executor, batch_size)
     cost.warn_if_unreliable(squares)
@@ -191,12 +186,13 @@ def monte_carlo_operator(
     The arguments are those of `monte_carlo`, and with the same `seed` the result's `functional` equals its
     mean. `error_estimate` is a relative standard error, not a promise.
     """
-    pencil, size = as_system(system)._pencil, system.size
-    scheme, samples = Scheme.checked(system, T, steps), whole_number(samples, "samples", least=2)
+    dynamics = dynamics_of(system)
+    pencil, size = dynamics.pencil, dynamics.size
+    scheme, samples = Scheme.checked(dynamics, T, steps), whole_number(samples, "samples", least=2)
     require_memory(150.0 * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
     R, G = as_cost(running, terminal, pencil)
-    entropy, total, squares = as_seed(seed, system), np.zeros((size, size)), np.zeros((size, size))
-    start = for_steps(system).solve(math.inf, pencil.space.from_numpy(np.eye(size)))
+    entropy, total, squares = as_seed(seed, dynamics), np.zeros((size, size)), np.zeros((size, size))
+    start = for_steps(dynamics).solve(math.inf, pencil.space.from_numpy(np.eye(size)))
     for batch in scheme.batches(samples, max(1, 2**16 // size**2)):
         increments = (np.repeat(dW, size, axis=1) for dW in scheme.increments(entropy, batch))
         L = np.zeros((len(batch), size, size))
@@ -210,5 +206,5 @@ def monte_carlo_operator(
     mean = total / samples
     stderr = math.sqrt(max(0.0, np.sum(squares / samples - mean**2)) / (samples - 1))
     Z, error = pencil.space.from_numpy(square_root(mean)), stderr and stderr / symmetric_norm(mean)
-    backend = for_steps(system).system._pencil.backend
+    backend = for_steps(dynamics).system.pencil.backend
     return Solution(Z, pencil.T.E, method="monte carlo", backend=backend, error_estimate=error)

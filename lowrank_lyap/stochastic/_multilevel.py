@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fem._checks import whole_number
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._system import System, as_system
+from lowrank_lyap.model import Dynamics, System, dynamics_of
 from lowrank_lyap.stochastic._monte_carlo import Estimate, PathCost, collect, estimate
 from lowrank_lyap.stochastic._paths import as_seed
+from lowrank_lyap.support import serial_blas, whole_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +52,7 @@ def _couple(fine: PathCost, coarse: PathCost) -> _Correction:
             "Order the levels coarse to fine, and multiply the steps by a whole number."
         )
     system = coarse.scheme.system
-    driven = System._from_parts(system._pencil, system.noise.driven_like(fine.scheme.system.noise))
+    driven = Dynamics(system.pencil, system.noise.driven_like(fine.scheme.system.noise))
     return _Correction(fine, dataclasses.replace(coarse, scheme=dataclasses.replace(coarse.scheme, system=driven)))
 
 
@@ -83,10 +82,11 @@ def multilevel_monte_carlo(
     """
     if not (isinstance(levels, Sequence) and levels and all(isinstance(level, Level) for level in levels)):
         raise InputError("levels must be a list of one or more Level objects, coarse to fine.")
-    entropy = as_seed(seed, as_system(levels[0].system))
+    systems = [dynamics_of(level.system) for level in levels]
+    entropy = as_seed(seed, systems[0])
     counts = [whole_number(level.samples, "samples", least=2) for level in levels]
     costs = [
-        PathCost.checked(level.system, level.x0, T, level.steps, level.running, level.terminal, (*entropy, index))
+        PathCost.checked(systems[index], level.x0, T, level.steps, level.running, level.terminal, (*entropy, index))
         for index, level in enumerate(levels)
     ]
     jobs = [costs[0], *(_couple(fine, coarse) for coarse, fine in itertools.pairwise(costs))]

@@ -9,23 +9,19 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from fem._checks import positive_number, whole_number
-from fem._memory import require_memory
-from lowrank_lyap.differential._problem import as_times
+from lowrank_lyap.differential import as_times
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg._blocks import combine, scaled
-from lowrank_lyap.linalg._inputs import as_vectors
-from lowrank_lyap.linalg._ranks import on_root
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._system import System
-from lowrank_lyap.projection._instability import overflow, require_short_step
+from lowrank_lyap.linalg import as_vectors, combine, scaled
+from lowrank_lyap.model import Dynamics, System, dynamics_of
+from lowrank_lyap.pencil import overflow, require_short_step
 from lowrank_lyap.scaling import Scaled, for_steps
 from lowrank_lyap.stochastic._moments import as_state
+from lowrank_lyap.support import on_root, positive_number, require_memory, serial_blas, whole_number
 
 Seed = tuple[int, ...]
 
 
-def as_seed(seed: Any, system: System) -> Seed:
+def as_seed(seed: Any, system: Dynamics) -> Seed:
     """The entropy of a run; a fresh one, the same on all ranks, for None."""
     if seed is None:
         return (on_root(system.A.source, lambda: int(np.random.default_rng().integers(2**63))),)
@@ -38,15 +34,15 @@ def as_seed(seed: Any, system: System) -> Seed:
 class Scheme:
     """``K x_n = E x_(n-1) + sum_k N_k x_(n-1) dW_k`` on `steps` steps up to `T`."""
 
-    system: System
+    system: Dynamics
     T: float
     steps: int
 
     @classmethod
-    def checked(cls, system: System, T: Any, steps: Any) -> "Scheme":
+    def checked(cls, system: Dynamics, T: Any, steps: Any) -> "Scheme":
         """From what a user passed."""
         scheme = cls(system, positive_number(T, "T"), whole_number(steps, "steps"))
-        require_short_step(for_steps(system).system._pencil, scheme.tau)
+        require_short_step(for_steps(system).system.pencil, scheme.tau)
         return scheme
 
     @property
@@ -95,7 +91,7 @@ class Scheme:
     def require_finite(self, values: np.ndarray) -> None:
         """Raise after an overflow."""
         if not np.all(np.abs(values) < 1e150):
-            raise overflow(self.system._pencil, math.log(1e150) / self.T)
+            raise overflow(self.system.pencil, math.log(1e150) / self.T)
 
 
 def copies(x: VectorArray, count: int) -> VectorArray:
@@ -147,8 +143,9 @@ def sample_paths(
     ndarray
         Of shape ``(samples, times, n)``, or ``(samples, times, p)``.
     """
-    x, scheme = as_state(x0, system), Scheme.checked(system, T, steps)
-    samples, entropy = whole_number(samples, "samples"), as_seed(seed, system)
+    dynamics = dynamics_of(system)
+    x, scheme = as_state(x0, dynamics), Scheme.checked(dynamics, T, steps)
+    samples, entropy = whole_number(samples, "samples"), as_seed(seed, dynamics)
     if not (forcing is None or callable(forcing)):
         raise InputError("forcing must be a function of time, such as lambda t: B @ u(t).")
     C = None if output is None else as_vectors(output, x.space, "output", rows=True)

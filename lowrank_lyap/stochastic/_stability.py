@@ -4,16 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem._checks import whole_number
-from lowrank_lyap._warn import warn
-from lowrank_lyap.linalg._blocks import random_vectors
-from lowrank_lyap.linalg._inputs import as_tolerance
-from lowrank_lyap.linalg._threads import serial_blas
-from lowrank_lyap.model._system import System, as_system
-from lowrank_lyap.projection._spectrum import Spectrum, is_negative
+from lowrank_lyap.linalg import random_vectors
+from lowrank_lyap.model import Dynamics, System, dynamics_of
+from lowrank_lyap.pencil import is_negative
+from lowrank_lyap.projection import search_spectrum
 from lowrank_lyap.scaling import for_spectrum
 from lowrank_lyap.stochastic._monte_carlo import Estimate, collect, estimate
 from lowrank_lyap.stochastic._paths import Scheme, as_seed, copies
+from lowrank_lyap.support import as_tolerance, serial_blas, warn, whole_number
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Stability:
     rate: float
     stable: bool
     critical_scale: float
-    _system: System = field(repr=False, compare=False)
+    _system: Dynamics = field(repr=False, compare=False)
 
     @serial_blas()
     def almost_sure_rate(self, *, T: float, steps: int, samples: int = 64, seed: int | None = None) -> Estimate:
@@ -44,7 +42,7 @@ class Stability:
         steps lets the paths forget their start. The standard error leaves out the bias of the time step.
         """
         system = self._system
-        scheme, entropy, product = (Scheme.checked(system, T, steps), as_seed(seed, system), system._pencil.product)
+        scheme, entropy, product = (Scheme.checked(system, T, steps), as_seed(seed, system), system.pencil.product)
         x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // 4
 
         def rates(batch: range) -> np.ndarray:
@@ -81,14 +79,16 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
     RuntimeWarning
         If a large system has more than 40 lightly damped modes, so that the search may miss the decisive one.
     """
-    spectrum, tol = Spectrum(for_spectrum(as_system(system))), as_tolerance(tol)
-    rate, scale = spectrum.rate(tol), spectrum.critical_scale(tol)
-    if rate < 0 < scale < 1:  # the second search has found a mode that the first had not
+    dynamics, tol = dynamics_of(system), as_tolerance(tol)
+    spectrum = search_spectrum(for_spectrum(dynamics))
+    rate = spectrum.rate(tol)
+    scale = spectrum.critical_scale(rate, tol)
+    if rate.value < 0 < scale < 1:  # the second search has found a mode that the first had not
         rate = spectrum.rate(tol)
     if not (spectrum.complete or spectrum.growth.basis.whole):
         warn(
-            f"The rate {rate:.4g} may be too low: the system has more lightly damped modes than the search can "
+            f"The rate {rate.value:.4g} may be too low: the system has more lightly damped modes than the search can "
             "follow, and one of the others may decay more slowly, or grow. Check it on a coarser mesh.",
             RuntimeWarning,
         )
-    return Stability(rate, is_negative(rate, spectrum.pencil), scale, system)
+    return Stability(rate.value, is_negative(rate.value, spectrum.system.pencil), scale, dynamics)

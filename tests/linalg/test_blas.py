@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from lowrank_lyap.linalg import _blas, _threads
-from lowrank_lyap.linalg._blas import WORTH_THREADS, allowed_threads, serial_blas, serial_openmp, threaded_blas
+from lowrank_lyap.support import _blas, _threads
+from lowrank_lyap.support._blas import WORTH_THREADS, allowed_threads, serial_blas, serial_openmp, threaded_blas
 
 
 def counts():

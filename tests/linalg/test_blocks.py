@@ -8,10 +8,10 @@ import skfem
 
 import fem
 import lowrank_lyap as ll
-from lowrank_lyap.linalg import _threads
 from lowrank_lyap.linalg._blocks import apply_each, combine, inner_each, join, take
 from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.linalg._stencils import stencil_width
+from lowrank_lyap.support import _threads
 
 
 @pytest.fixture(autouse=True)

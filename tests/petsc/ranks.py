@@ -11,8 +11,8 @@ from petsc4py import PETSc
 
 import fem
 import lowrank_lyap as ll
-from lowrank_lyap.linalg._petsc import _operators
-from lowrank_lyap.linalg._petsc._vectors import _Rows
+from lowrank_lyap.linalg.petsc import _operators
+from lowrank_lyap.linalg.petsc._vectors import _Rows
 from lowrank_lyap.petsc import distribute, from_local_rows, local_rows
 from lowrank_lyap.spde._examples import plate
 from tests.oracles import distance, residual

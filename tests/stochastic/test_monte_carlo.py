@@ -115,10 +115,10 @@ def test_dask(client, tmp_path):
 
     def watch(folder, fatal):
         """Record each factorization, and lose one worker in its third batch."""
-        from lowrank_lyap.linalg import _pencil
+        from lowrank_lyap.pencil._matrices import MatrixPencil
         from lowrank_lyap.stochastic._monte_carlo import PathCost
 
-        assemble, along, batches = _pencil._Shifted._assemble, PathCost.along, []
+        assemble, along, batches = MatrixPencil._factor, PathCost.along, []
 
         def counted(self, shift):
             with (folder / "factorizations").open("a") as file:
@@ -132,7 +132,7 @@ def test_dask(client, tmp_path):
                 os._exit(1)
             return along(self, *rest)
 
-        _pencil._Shifted._assemble, PathCost.along = counted, dying
+        MatrixPencil._factor, PathCost.along = counted, dying
 
     client.run(watch, tmp_path, min(client.run(os.getpid).values()))
     assert ll.monte_carlo(**arguments, executor=client) == serial

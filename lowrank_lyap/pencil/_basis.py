@@ -2,30 +2,46 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import Blocks, combine, inner, inner_each, join
-from lowrank_lyap.linalg._compress import EPS, orthonormalize
-from lowrank_lyap.linalg._operators import dense, is_symmetric
-from lowrank_lyap.linalg._pencil import Pencil
-from lowrank_lyap.linalg._schur import schur
+from lowrank_lyap.linalg import (
+    EPS,
+    Blocks,
+    combine,
+    dense,
+    inner,
+    inner_each,
+    is_symmetric,
+    join,
+    orthonormalize,
+    schur,
+)
+from lowrank_lyap.pencil._pencil import Mass, Pencil
+from lowrank_lyap.pencil._spectrum import unpenalized_rate
 
 
 class Basis:
     """Trial vectors ``V``, orthonormal in the pencil's product, and test vectors ``W``.
 
     ``W = V`` where ``E`` is coercive, which keeps a dissipative system stable. Elsewhere ``V' E V`` could be
-    singular, and ``W = E'^-1 V``. On the whole space both are the identity matrix.
+    singular, and ``W = E'^-1 V``.
+
+    Attributes
+    ----------
+    rounds : list of int
+        The number of blocks at each frame. Projecting in these portions lets a resumed run round alike.
     """
 
-    def __init__(self, pencil: Pencil, *, whole: bool = False) -> None:
-        self.pencil, self.whole = pencil, whole
-        self.trial: list[VectorArray] = [pencil.space.from_numpy(np.eye(pencil.space.dim))] if whole else []
-        self.test: list[VectorArray] = self.trial if pencil.coercive or whole else []
-        # The number of blocks at each frame. Projecting in these portions lets a resumed run round alike.
+    whole = False
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil = pencil
+        self.trial: list[VectorArray] = []
+        self.test: list[VectorArray] = self.trial if pencil.coercive else []
         self.rounds: list[int] = []
         self._matrices: dict[tuple, tuple[np.ndarray, int, list[Operator] | None]] = {}
 
@@ -45,7 +61,7 @@ class Basis:
             if self.test is not self.trial:
                 self.test.append(self.pencil.T.solve(math.inf, block))
 
-    def close_round(self) -> None:
+    def _close_round(self) -> None:
         """Make one block of those added since the last round, because products with narrow blocks are slow."""
         done = max(self.rounds, default=0)
         if len(self.trial) > done:
@@ -55,8 +71,6 @@ class Basis:
 
     def matrices(self, operators: Sequence[Operator], left: Blocks, right: Blocks) -> np.ndarray:
         """``left' operator right`` for each operator and `trial` or `test`. Only the new part is computed."""
-        if self.whole:
-            return np.array([dense(operator) for operator in operators])
         key = tuple(operators), id(left), id(right)
         M, done, transposes = self._matrices.get(key) or (np.zeros((len(operators), 0, 0)), 0, None)
         if not done and not (left is right and all(map(is_symmetric, operators))):
@@ -72,11 +86,50 @@ class Basis:
         self._matrices[key] = M, done, transposes
         return M
 
+    def frame(self) -> "Frame":
+        """Coordinates for the vectors so far."""
+        self._close_round()
+        pencil, limit = self.pencil, unpenalized_rate(self.pencil)
+        A = self.matrices([pencil.A], self.test, self.trial)[0]
+        form = schur(A, self._mass(), definite=pencil.product is not None, symmetric=pencil.symmetric, ordinary=limit)
+        return Frame(self, list(self.trial), list(self.test), *form, self._contamination(A))
 
+    def _mass(self) -> np.ndarray:
+        """``W' E V``."""
+        if self.pencil.mass is Mass.COERCIVE:
+            return self.matrices([self.pencil.E], self.test, self.trial)[0]
+        return np.eye(len(self))
+
+    def _contamination(self, A: np.ndarray) -> float:
+        """A vector that is not 0 where a penalty holds passes that on to all later ones, and A magnifies it."""
+        largest = np.abs(A.diagonal()).max(initial=0.0)
+        return EPS * largest if largest > unpenalized_rate(self.pencil) else 0.0
+
+
+class WholeSpace(Basis):
+    """The basis of all unit vectors, on which a projected equation is the equation itself."""
+
+    whole = True
+
+    def __init__(self, pencil: Pencil) -> None:
+        super().__init__(pencil)
+        self.trial = self.test = [pencil.space.from_numpy(np.eye(pencil.space.dim))]
+
+    def matrices(self, operators: Sequence[Operator], left: Blocks, right: Blocks) -> np.ndarray:
+        return np.array([dense(operator) for operator in operators])
+
+    def _mass(self) -> np.ndarray:
+        return dense(self.pencil.E)
+
+    def _contamination(self, A: np.ndarray) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Frame:
     """Coordinates on a basis in which ``E`` is the identity and ``A`` is in real Schur form.
 
-    The trial vectors are ``V right`` and the test vectors ``W left'``. The trial vectors are orthonormal.
+    Its trial vectors are ``[trial] right`` and its test vectors ``[test] left'``. The trial vectors are orthonormal.
 
     Attributes
     ----------
@@ -88,20 +141,24 @@ class Frame:
         What a penalty adds to it.
     """
 
-    def __init__(self, basis: Basis) -> None:
-        self.basis = basis
-        self.pencil = pencil = basis.pencil
-        basis.close_round()
-        self.trial, self.test, self.size = list(basis.trial), list(basis.test), len(basis)
-        A = basis.matrices([self.pencil.A], basis.test, basis.trial)[0]
-        known = not basis.whole and (self.pencil.product is not None or not self.pencil.coercive)
-        E = np.eye(self.size) if known else basis.matrices([self.pencil.E], basis.test, basis.trial)[0]
-        self.A, self.left, self.right, self.rounding = schur(
-            A, E, definite=pencil.product is not None, symmetric=pencil.symmetric, ordinary=pencil.ordinary
-        )
-        # A vector that is not 0 where a penalty holds passes that on to all later ones, and A magnifies their rounding.
-        largest = np.abs(A.diagonal()).max(initial=0.0)
-        self.contamination = EPS * largest if largest > pencil.ordinary and not basis.whole else 0.0
+    basis: Basis
+    trial: Blocks
+    test: Blocks
+    A: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    rounding: float
+    contamination: float
+
+    @property
+    def pencil(self) -> Pencil:
+        """That of the basis."""
+        return self.basis.pencil
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.A)
 
     def reduce(self, operators: Sequence[Operator]) -> np.ndarray:
         """Each operator between the test and the trial vectors."""

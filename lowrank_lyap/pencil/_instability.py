@@ -3,34 +3,43 @@
 import math
 
 from lowrank_lyap.errors import UnstableSystemError
-from lowrank_lyap.linalg._pencil import Pencil
+from lowrank_lyap.pencil._pencil import Pencil
+from lowrank_lyap.pencil._spectrum import fastest_rate, has_wrong_sign, may_lie_left_of
+from lowrank_lyap.support import log
+
+_POLE_PRECISION = 1.5  # the factor within which a pole is placed; each halving of its logarithm costs a factorization
+_SEARCH_STEP = 4.0  # by which a guess that lies inside the spectrum is raised
 
 
 def pole_above(pencil: Pencil, shift: float) -> float:
     """The positive `shift`, or a multiple of it that no eigenvalue is known to exceed."""
-    if pencil.may_lie_left_of(shift):
+    if may_lie_left_of(pencil, shift):
         return shift
-    high = 2 * max(shift, pencil.fastest)
-    while not pencil.may_lie_left_of(high):
-        high *= 4
-    while high > 1.5 * shift:
-        middle = math.sqrt(shift * high)
-        useless = high if pencil.may_lie_left_of(middle) else middle
-        shift, high = (shift, middle) if useless == high else (middle, high)
-        pencil.forget(useless)
+    low, high = shift, 2 * max(shift, fastest_rate(pencil))
+    while not may_lie_left_of(pencil, high):
+        high *= _SEARCH_STEP
+    while high > _POLE_PRECISION * low:
+        middle = math.sqrt(low * high)
+        if may_lie_left_of(pencil, middle):
+            pencil.forget(high)
+            high = middle
+        else:
+            pencil.forget(middle)
+            low = middle
+    log.info("The system has growing modes, so the poles start at %.3g.", high)
     return high
 
 
 def sign_hint(pencil: Pencil) -> str:
     """The likeliest cause of an instability."""
-    if pencil.coercive and pencil.mean_eigenvalue > 0:
+    if has_wrong_sign(pencil):
         return "A looks positive, but it is stable when negative: if it is a stiffness matrix, pass -A."
     return "Check the sign of A: it is stable when negative, so a stiffness matrix goes in as -A."
 
 
 def require_short_step(pencil: Pencil, tau: float) -> None:
     """Raise if a mode grows so fast that the implicit step would damp it or flip its sign."""
-    if tau and not pencil.may_lie_left_of(1 / tau):
+    if tau and not may_lie_left_of(pencil, 1 / tau):
         raise too_long_step(pencil, tau, 2 * pole_above(pencil, 1 / tau))
 
 

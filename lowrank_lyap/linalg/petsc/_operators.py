@@ -15,7 +15,7 @@ from pymor.tools import mpi as pymor_mpi
 
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg._operators import is_symmetric
-from lowrank_lyap.linalg._petsc._vectors import DistributedArray, DistributedSpace
+from lowrank_lyap.linalg.petsc._vectors import DistributedArray, DistributedSpace
 
 if pymor_mpi.parallel and pymor_mpi.event_loop_settings()["auto_launch"]:
     raise ImportError(

@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
-from lowrank_lyap.linalg._basis import Frame
-from lowrank_lyap.linalg._compress import symmetric_norm, symmetrized
-from lowrank_lyap.model._noise import Noise
-from lowrank_lyap.projection._triangular import schur_eigenvalues, solve_triangular_sylvester
+from lowrank_lyap.linalg import symmetric_norm, symmetrized
+from lowrank_lyap.model import Noise
+from lowrank_lyap.pencil import Frame
+from lowrank_lyap.small._triangular import schur_eigenvalues, solve_triangular_sylvester
 
 MatrixMap = Callable[[np.ndarray], np.ndarray]
 
@@ -30,7 +30,12 @@ class SmallSystem:
         self.noise, self.has_noise = noise.project(frame, tau, tol), len(noise) > 0
         self.diagonal = frame.pencil.symmetric
         self.self_adjoint = self.diagonal and noise.symmetric
-        self.eigenvalues = schur_eigenvalues(self.A)
+        self.eigenvalues, self._operators = schur_eigenvalues(self.A), noise
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """The projected ``N_k`` one by one, for an equation that pairs them with those of another system."""
+        return self.frame.reduce(list(self._operators))
 
     @cached_property
     def K(self) -> np.ndarray:

@@ -13,17 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from lowrank_lyap.linalg._blas import WORTH_THREADS, allowed_threads, serial_blas, start_worker, threaded_blas
-
-__all__ = [
-    "WORTH_THREADS",
-    "in_background",
-    "in_parallel",
-    "over_rows",
-    "serial_blas",
-    "sum_over_rows",
-    "threaded_blas",
-]
+from lowrank_lyap.support._blas import allowed_threads, serial_blas, start_worker
 
 _Result = TypeVar("_Result")
 _CHUNK = 2**18  # entries that stay in the cache

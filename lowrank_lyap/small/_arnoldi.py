@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowrank_lyap.linalg._compress import symmetrized
+from lowrank_lyap.linalg import symmetrized
 
 
 class Arnoldi:

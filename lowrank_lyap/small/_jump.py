@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowrank_lyap.linalg._compress import EPS
-from lowrank_lyap.projection._arnoldi import Arnoldi
-from lowrank_lyap.projection._powers import scalar_flow, vector_flow
-from lowrank_lyap.projection._small import SmallSystem
+from lowrank_lyap.linalg import EPS
+from lowrank_lyap.small._arnoldi import Arnoldi
+from lowrank_lyap.small._powers import scalar_flow, vector_flow
+from lowrank_lyap.small._system import SmallSystem
 
 _ITERATIONS = 80
 

@@ -6,7 +6,7 @@ import traceback
 import warnings
 from pathlib import Path
 
-_OURS = f"{Path(__file__).parent}{os.sep}", contextlib.__file__
+_OURS = f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -1,1 +1,0 @@
-"""The pyMOR binding of PETSc. Nothing imports it until a PETSc matrix is passed."""

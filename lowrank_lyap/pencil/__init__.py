@@ -1,0 +1,47 @@
+"""The pair (A, E) in each of its kinds, estimates of its spectrum, and bases for it."""
+
+from lowrank_lyap.pencil._basis import Basis, Frame, WholeSpace
+from lowrank_lyap.pencil._instability import overflow, pole_above, require_short_step, sign_hint, too_long_step
+from lowrank_lyap.pencil._kinds import make_pencil
+from lowrank_lyap.pencil._pencil import Mass, Matrices, Pencil
+from lowrank_lyap.pencil._spectrum import (
+    dissipates_beyond,
+    distance_to_spectrum,
+    eigenvalue_rounding,
+    fastest_rate,
+    has_penalty,
+    has_wrong_sign,
+    is_dissipative,
+    is_negative,
+    least_pole,
+    stability_threshold,
+    typical_rate,
+    unpenalized_rate,
+)
+
+__all__ = [
+    "Basis",
+    "Frame",
+    "Mass",
+    "Matrices",
+    "Pencil",
+    "WholeSpace",
+    "dissipates_beyond",
+    "distance_to_spectrum",
+    "eigenvalue_rounding",
+    "fastest_rate",
+    "has_penalty",
+    "has_wrong_sign",
+    "is_dissipative",
+    "is_negative",
+    "least_pole",
+    "make_pencil",
+    "overflow",
+    "pole_above",
+    "require_short_step",
+    "sign_hint",
+    "stability_threshold",
+    "too_long_step",
+    "typical_rate",
+    "unpenalized_rate",
+]

@@ -1,0 +1,50 @@
+"""The pencil of two dense or two sparse matrices."""
+
+import math
+
+from pymor.core.exceptions import InversionError
+from pymor.operators.interface import Operator
+
+from lowrank_lyap.linalg import DirectSolver, MatrixOperator, is_positive_definite, symmetric_part
+from lowrank_lyap.pencil._pencil import Mass, Matrices, OperatorSolve, Pencil
+
+
+class MatrixPencil(Pencil):
+    """Its shifted matrices are factored directly, and share one analysis of their pattern."""
+
+    def __init__(self, A: Operator, E: Operator, mass: Mass) -> None:
+        super().__init__(A, E, mass)
+        self._solver = DirectSolver()
+
+    @staticmethod
+    def accepts(A: Operator, E: Operator) -> bool:
+        return isinstance(A, MatrixOperator) and isinstance(E, MatrixOperator)
+
+    def _factor(self, shift: complex) -> OperatorSolve:
+        return OperatorSolve(self.E if shift == math.inf else self._shifted(shift), self._solver)
+
+    def _shifted(self, shift: complex) -> MatrixOperator:
+        symmetric = self.A.symmetric and self.E.symmetric and not shift.imag
+        return MatrixOperator.known_symmetric(shift * self.E.matrix - self.A.matrix, symmetric)
+
+    @property
+    def backend(self) -> str:
+        return self._solver.backend
+
+    @property
+    def takes_complex_shifts(self) -> bool:
+        return True
+
+    @property
+    def matrices(self) -> Matrices:
+        return Matrices(self.A, self.E)
+
+    def is_definite(self, shift: float) -> bool:
+        if not self.symmetric:
+            return bool(is_positive_definite(symmetric_part(self._shifted(shift))))
+        solve = self._solves.get(shift, self._factor)  # kept, since the caller tends to solve with this shift next
+        assert isinstance(solve, OperatorSolve)
+        try:
+            return self._solver.factorization(solve.operator).positive_definite
+        except InversionError:
+            return False

@@ -1,0 +1,187 @@
+"""What every solver may ask of the pair (A, E). Each kind of pencil is a subclass in a file of its own."""
+
+import copy
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg import EPS, MatrixOperator, is_symmetric
+from lowrank_lyap.support import log
+
+# ``solve(U, adjoint)`` applies the inverse of a shifted matrix, or that of its adjoint.
+Solve = Callable[[VectorArray, bool], VectorArray]
+
+_KEPT = 14  # factorizations: enough for the shifts of ADI, which bounds the memory
+
+
+class Mass(Enum):
+    """What is known of ``E``."""
+
+    DEFINITE = "symmetric and positive definite"
+    COERCIVE = "with a positive definite symmetric part"
+    INVERTIBLE = "invertible"
+
+
+class Matrices(NamedTuple):
+    """The entries of a pencil."""
+
+    A: MatrixOperator
+    E: MatrixOperator
+
+
+class Pencil(ABC):
+    """The operators `A` and `E` of a system, and the solves with ``shift E - A``.
+
+    A kind implements `accepts` and `_factor`, and overrides what else it can do better than the default.
+
+    Attributes
+    ----------
+    product : Operator or None
+        The inner product of all norms: `E` if it is symmetric positive definite, else the Euclidean one.
+    coercive : bool
+        Whether ``E + E'`` is positive definite, so that ``V' E V`` is invertible on every basis.
+    symmetric : bool
+        Whether `A` is symmetric and `E` symmetric positive definite.
+    estimates : dict
+        What the functions of `_spectrum` have found.
+    """
+
+    def __init__(self, A: Operator, E: Operator, mass: Mass) -> None:
+        self.A, self.E, self.mass, self.space = A, E, mass, A.source
+        self.product = E if mass is Mass.DEFINITE else None
+        self.coercive = mass is not Mass.INVERTIBLE
+        self.symmetric = mass is Mass.DEFINITE and is_symmetric(A)
+        self.estimates: dict[str, Any] = {}
+        self._solves, self._transposed = _Recent(), False
+
+    @staticmethod
+    @abstractmethod
+    def accepts(A: Operator, E: Operator) -> bool:
+        """Whether this kind can hold these operators."""
+
+    @abstractmethod
+    def _factor(self, shift: complex) -> Solve:
+        """The solves with ``shift E - A``; with ``E`` if the shift is infinite. May raise `InversionError`."""
+
+    @property
+    def backend(self) -> str:
+        """The library that has done the solves."""
+        return "pymor"
+
+    @property
+    def solve_error(self) -> float:
+        """The relative error of a solve."""
+        return EPS
+
+    @property
+    def takes_complex_shifts(self) -> bool:
+        """Whether `solve` does."""
+        return False
+
+    @property
+    def matrices(self) -> Matrices | None:
+        """The entries, if the pencil has them."""
+        return None
+
+    @property
+    def unit_matrices(self) -> Matrices | None:
+        """The entries from which the units of the states can be read, if there are any."""
+        return self.matrices
+
+    def is_definite(self, shift: float) -> bool | None:
+        """Whether the symmetric part of ``shift E - A`` is positive definite. None if this kind cannot tell."""
+        return None
+
+    @cached_property
+    def T(self) -> "Pencil":
+        """The pencil ``(A', E')``, on the same factorizations."""
+        if self.symmetric:
+            return self
+        other = copy.copy(self)
+        other.A, other.E = self.A.H, self.product or self.E.H
+        other._transposed, other.__dict__["T"] = True, self
+        return other
+
+    @property
+    def original(self) -> "Pencil":
+        """Of a pencil and its transpose, the one that was made first. It factors for both."""
+        return self.T if self._transposed else self
+
+    def solve(self, shift: complex, U: VectorArray) -> VectorArray:
+        """``(shift E - A)^-1 U``, or ``E^-1 U`` for an infinite shift."""
+        if not len(U):
+            return U.copy()
+        return self._solves.get(self._stored(shift), self.original._factor)(U, self._transposed)
+
+    def is_factored(self, shift: complex) -> bool:
+        """Whether a solve with this shift needs no new factorization."""
+        return self._stored(shift) in self._solves
+
+    def forget(self, shift: complex) -> None:
+        """Free the factorization for this shift."""
+        self._solves.discard(self._stored(shift))
+
+    @contextmanager
+    def borrowing(self, shift: complex) -> Iterator[None]:
+        """Free the factorization for this shift afterwards, unless it was there before."""
+        in_use = self.is_factored(shift)
+        try:
+            yield
+        finally:
+            if not in_use:
+                self.forget(shift)
+
+    def _stored(self, shift: complex) -> complex:
+        """The transpose solves with the adjoint, which conjugates the shift."""
+        return shift.conjugate() if self._transposed else shift
+
+
+@dataclass(frozen=True)
+class OperatorSolve:
+    """The `Solve` with a pyMOR operator and solver."""
+
+    operator: Operator
+    solver: Any
+
+    def __call__(self, U: VectorArray, adjoint: bool) -> VectorArray:
+        if isinstance(self.operator, IdentityOperator):
+            return U.copy()
+        return (self.operator.apply_inverse_adjoint if adjoint else self.operator.apply_inverse)(U, solver=self.solver)
+
+
+class _Recent:
+    """The solves that were used last, by their shifts. A pickle holds none."""
+
+    def __init__(self) -> None:
+        self._solves: dict[complex, Solve] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+    def __contains__(self, shift: complex) -> bool:
+        return shift in self._solves
+
+    def get(self, shift: complex, factor: Callable[[complex], Solve]) -> Solve:
+        with self._lock:
+            if shift in self._solves:
+                self._solves[shift] = self._solves.pop(shift)
+            else:
+                log.debug("Factoring with the shift %s.", format(shift, ".4g"))
+                self._solves[shift] = factor(shift)
+            if len(self._solves) > _KEPT:
+                del self._solves[next(iter(self._solves))]
+            return self._solves[shift]
+
+    def discard(self, shift: complex) -> None:
+        with self._lock:
+            self._solves.pop(shift, None)

@@ -1,0 +1,147 @@
+"""Estimates of where the eigenvalues of a pencil lie, and proofs of it.
+
+A rate is the modulus of an eigenvalue. Each estimate reads the entries where the pencil has them, and probes it with
+random vectors where it has not.
+"""
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import TypeVar
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg import EPS, norms, penalties, random_vectors, scaled
+from lowrank_lyap.pencil._pencil import Pencil
+from lowrank_lyap.support import Dense
+
+_Value = TypeVar("_Value")
+
+_PROBES = 4  # random vectors, so that hardly ever all of them miss a mode
+_POWER_STEPS = 8  # for a rate that only has to be right within a small factor
+_INVERSE_STEPS = 4  # the same for the slowest rate, which stands farther from the next
+_ROUNDINGS = 10  # so many times the rounding error of the entries can move an eigenvalue 0
+_CLEARANCE = 100  # so many times farther from 0, a shift is safe to factor where the pencil is singular
+
+
+def _remembered(estimate: Callable[[Pencil], _Value]) -> Callable[[Pencil], _Value]:
+    """Make the estimate once for a pencil and its transpose."""
+
+    @wraps(estimate)
+    def lookup(pencil: Pencil) -> _Value:
+        if estimate.__name__ not in pencil.estimates:
+            pencil.estimates[estimate.__name__] = estimate(pencil.original)
+        return pencil.estimates[estimate.__name__]
+
+    return lookup
+
+
+def _probes(pencil: Pencil, count: int = _PROBES) -> VectorArray:
+    return random_vectors(pencil.space, count, np.random.default_rng(0))
+
+
+@_remembered
+def mean_eigenvalue(pencil: Pencil) -> float:
+    """Roughly ``trace(E^-1 A) / n``, for a coercive ``E``."""
+    A, E, small = pencil.A, pencil.E, pencil.space.dim <= Dense.SCHUR
+    if pencil.matrices and (A.sparse or not small):
+        return float(np.mean(A.matrix.diagonal() / E.matrix.diagonal()))
+    if small:
+        identity = pencil.space.from_numpy(np.eye(pencil.space.dim))
+        return float(np.mean(np.diagonal(pencil.solve(math.inf, A.apply(identity)).to_numpy())))
+    U = _probes(pencil)
+    return float(np.sum(A.pairwise_apply2(U, U)) / np.sum(E.pairwise_apply2(U, U)))
+
+
+@_remembered
+def fastest_rate(pencil: Pencil) -> float:
+    """Roughly the largest rate."""
+    if pencil.matrices and pencil.coercive:  # Gershgorin's bound, doubled for a mass matrix that is not diagonal
+        return 2 * float(np.max(abs(pencil.A.matrix).sum(axis=1) / pencil.E.matrix.diagonal())) or 1.0
+    U, size = _probes(pencil, 1), 1.0
+    for _ in range(_POWER_STEPS):
+        U = pencil.solve(math.inf, pencil.A.apply(U))
+        size = float(norms(U)[0]) or 1.0
+        U = U * (1 / size)
+    return size
+
+
+def distance_to_spectrum(pencil: Pencil, shift: float) -> float:
+    """Roughly the distance from `shift` to the nearest eigenvalue."""
+    U, sizes = _probes(pencil), np.ones(1)
+    for _ in range(_INVERSE_STEPS):
+        U = pencil.solve(shift, pencil.E.apply(U))
+        U = scaled(U, 1 / (sizes := norms(U)))
+    return 1 / float(sizes.max())
+
+
+@_remembered
+def _penalties(pencil: Pencil) -> tuple[np.ndarray, float]:
+    matrices = pencil.unit_matrices
+    return penalties(matrices.A.matrix, matrices.E.matrix) if matrices else (np.ones(0), math.inf)
+
+
+def unpenalized_rate(pencil: Pencil) -> float:
+    """Roughly the largest rate among the states that no penalty holds; infinite if there is no penalty."""
+    return _penalties(pencil)[1]
+
+
+def has_penalty(pencil: Pencil) -> bool:
+    """Whether huge entries on the diagonal of ``A`` hold some states at 0."""
+    return unpenalized_rate(pencil) < math.inf
+
+
+@_remembered
+def typical_rate(pencil: Pencil) -> float:
+    """The size of ``A`` relative to ``E`` on a slow mode, before its entries cancel. A penalty does not count."""
+    if matrices := pencil.unit_matrices:
+        free = (_penalties(pencil)[0] == 1).astype(float)
+        return float(free @ (abs(matrices.A.matrix) @ free) / (free @ (abs(matrices.E.matrix) @ free))) or 1.0
+    U = _probes(pencil, 1)
+    return float(norms(pencil.A.apply(U))[0] / norms(pencil.E.apply(U))[0]) or 1.0
+
+
+def eigenvalue_rounding(pencil: Pencil) -> float:
+    """The error that rounding leaves in a slow eigenvalue. Those of the rows mostly cancel."""
+    return EPS * typical_rate(pencil) / math.sqrt(pencil.space.dim)
+
+
+def stability_threshold(pencil: Pencil) -> float:
+    """The negative number below which an eigenvalue cannot be a rounded 0."""
+    return -_ROUNDINGS * EPS * typical_rate(pencil)
+
+
+def least_pole(pencil: Pencil) -> float:
+    """A positive shift that is as good as 0, and can be factored even if 0 is an eigenvalue."""
+    return -_CLEARANCE * stability_threshold(pencil)
+
+
+def is_negative(rate: float, pencil: Pencil) -> bool:
+    """Whether a growth rate of the mean square, which is twice a real part, is below 0 by more than rounding."""
+    return rate < 2 * stability_threshold(pencil)
+
+
+def dissipates_beyond(pencil: Pencil, shift: float) -> bool:
+    """Whether ``x' A x < shift x' E x`` is known for all ``x``."""
+    return pencil.product is not None and bool(pencil.is_definite(shift))
+
+
+def is_dissipative(pencil: Pencil) -> bool:
+    """Whether the energy ``x' E x`` is known to fall. That proves stability without noise."""
+    return dissipates_beyond(pencil, stability_threshold(pencil))
+
+
+def has_wrong_sign(pencil: Pencil) -> bool:
+    """Whether most of the spectrum lies on the right, as when a stiffness matrix is passed for ``A``."""
+    return pencil.coercive and mean_eigenvalue(pencil) > 0
+
+
+def may_lie_left_of(pencil: Pencil, shift: float) -> bool:
+    """False if an eigenvalue is known to have a real part of `shift` or more.
+
+    The answer is exact for symmetric matrices. For others it only looks for a wrong sign of ``A``.
+    """
+    if pencil.symmetric and (definite := pencil.is_definite(shift)) is not None:
+        return definite
+    return not pencil.coercive or mean_eigenvalue(pencil) < shift

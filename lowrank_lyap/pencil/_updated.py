@@ -1,0 +1,119 @@
+"""A pencil with terms of low rank, such as the closed loop ``(A - B K, E)``."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.core.exceptions import InversionError
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg import DirectSolver, Matrix, MatrixOperator, UpdatedOperator, random_vectors, side_by_side
+from lowrank_lyap.pencil._foreign import ForeignPencil
+from lowrank_lyap.pencil._matrices import MatrixPencil
+from lowrank_lyap.pencil._pencil import Mass, Matrices, OperatorSolve, Pencil, Solve
+
+_CANCELLATION = 1e3  # the factor that Woodbury's formula may lose before the bordered matrix is worth its cost
+_BORDER = 1e-6  # the size of the full rows beside the diagonal, which keeps the pivots out of them while it can
+
+
+class UpdatedPencil(Pencil):
+    """Solves with the pencil of the bases, and the formula of Sherman, Morrison and Woodbury.
+
+    That formula cancels digits where the base is nearly singular, as when the update moves a pole away from the
+    shift. The bordered matrix is factored there.
+
+    `base` is the pencil without the updates. A caller who has it passes it, to share its factorizations.
+    """
+
+    def __init__(self, A: Operator, E: Operator, mass: Mass, base: Pencil | None = None) -> None:
+        super().__init__(A, E, mass)
+        if base is None:
+            bare_A, bare_E = (M.base if isinstance(M, UpdatedOperator) else M for M in (A, E))
+            kind = MatrixPencil if MatrixPencil.accepts(bare_A, bare_E) else ForeignPencil
+            base = kind(bare_A, bare_E, mass if bare_E is E else Mass.INVERTIBLE)
+        self._base = base
+
+    @staticmethod
+    def accepts(A: Operator, E: Operator) -> bool:
+        return isinstance(A, UpdatedOperator) or isinstance(E, UpdatedOperator)
+
+    def _factor(self, shift: complex) -> Solve:
+        terms = [(1.0, self.E)] if shift == math.inf else [(-1.0, self.A), (shift, self.E)]
+        updates = [(M.left * c, M.right) for c, M in terms if isinstance(M, UpdatedOperator)]
+        if not updates:
+            return partial(self._solve_base, shift)
+        left, right = map(side_by_side, zip(*updates, strict=True))
+        ways: dict[bool, Callable[[VectorArray], VectorArray]] = {}  # each direction is prepared when first used
+
+        def solve(U: VectorArray, adjoint: bool) -> VectorArray:
+            if adjoint not in ways:
+                ways[adjoint] = self._prepare(shift, left, right, adjoint)
+            return ways[adjoint](U)
+
+        return solve
+
+    def _solve_base(self, shift: complex, U: VectorArray, adjoint: bool) -> VectorArray:
+        return self._base.T.solve(shift.conjugate(), U) if adjoint else self._base.solve(shift, U)
+
+    def _prepare(
+        self, shift: complex, left: VectorArray, right: VectorArray, adjoint: bool
+    ) -> Callable[[VectorArray], VectorArray]:
+        """The inverse of ``M + left right'`` or of its adjoint, where ``M`` is the shifted matrix of the base."""
+        base, (columns, tests) = (
+            partial(self._solve_base, shift, adjoint=adjoint),
+            (left, right)[:: -1 if adjoint else 1],
+        )
+        matrices = self._base.matrices
+        try:
+            images = base(columns)
+            capacitance = np.eye(len(columns)) + tests.inner(images)
+
+            def corrected(X: VectorArray) -> VectorArray:
+                return X - images.lincomb(np.linalg.solve(capacitance, tests.inner(X)))
+
+            probe = base(random_vectors(self.space, 1, np.random.default_rng(0)))
+            if probe.norm()[0] <= _CANCELLATION * corrected(probe).norm()[0] or not matrices:
+                return lambda U: corrected(base(U))
+        except (InversionError, np.linalg.LinAlgError) as error:
+            if not matrices:
+                raise InversionError("The matrix is singular, with or without its term of low rank.") from error
+        M = matrices.E.matrix if shift == math.inf else shift * matrices.E.matrix - matrices.A.matrix
+        bordered = OperatorSolve(_bordered(M, left.to_numpy(), right.to_numpy()), DirectSolver())
+
+        def solve(U: VectorArray) -> VectorArray:
+            padded = bordered.operator.range.from_numpy(np.pad(U.to_numpy(), ((0, len(left)), (0, 0))))
+            return self.space.from_numpy(bordered(padded, adjoint).to_numpy()[: U.dim])
+
+        return solve
+
+    def forget(self, shift: complex) -> None:
+        super().forget(shift)
+        self._base.forget(self._stored(shift))
+
+    @property
+    def backend(self) -> str:
+        return self._base.backend
+
+    @property
+    def solve_error(self) -> float:
+        return self._base.solve_error
+
+    @property
+    def takes_complex_shifts(self) -> bool:
+        return self._base.takes_complex_shifts
+
+    @property
+    def unit_matrices(self) -> Matrices | None:
+        matrices = (self._base.T if self._transposed else self._base).matrices
+        has_pivots = matrices and (not isinstance(self.E, UpdatedOperator) or matrices.E.matrix.diagonal().all())
+        return matrices if has_pivots else None
+
+
+def _bordered(M: Matrix, left: np.ndarray, right: np.ndarray) -> MatrixOperator:
+    """``[[M, left], [right', -I]]``, whose Schur complement is ``M + left right'``, with its last rows scaled down."""
+    size = _BORDER * np.abs(M.diagonal()).mean() / (np.abs(right).max() or 1.0) or 1.0
+    blocks = [[M, left], [size * right.T, -size * np.eye(right.shape[1])]]
+    return MatrixOperator(sp.block_array([list(map(sp.coo_array, row)) for row in blocks], format="csr"))

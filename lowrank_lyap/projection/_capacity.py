@@ -1,0 +1,49 @@
+"""How large a basis may become, and how large it would have to."""
+
+import math
+from typing import NamedTuple
+
+from pymor.vectorarrays.interface import VectorSpace
+
+from lowrank_lyap.model import History
+from lowrank_lyap.support import Dense, available_memory, on_root, require_memory
+
+_COLUMN_LIMIT = 2048  # beyond it the small equations, whose cost is cubic, take minutes in each round
+_COPIES = 3  # of each column: the basis, the work arrays and the compressed result
+_LEAST_COLUMNS = 96  # the three rounds that an error estimate takes
+_WHOLE_ARRAYS = 75  # n x n arrays that the whole space takes, most of them in the Arnoldi basis of a jump
+_TREND_ROUNDS = 4  # over which the fall of the error is measured
+_TREND_COLUMNS = 250  # below which rounds are cheap, and their trend is not worth trusting
+_TREND_ERROR = 0.3  # above which the error has not begun to fall
+
+
+class Capacity(NamedTuple):
+    """The most `columns` of a growing basis, and whether the `whole` space may take its place."""
+
+    columns: int
+    whole: bool
+
+
+def capacity(space: VectorSpace, wanted: int | None = None) -> Capacity:
+    """What memory and time allow, if the caller wants at most so many columns. Raises if memory allows none."""
+    column = 8.0 * _COPIES * getattr(space, "local_size", space.dim)
+    what, remedy = f"A basis for {space.dim:,} unknowns", "Use a coarser mesh, or several machines."
+    on_root(space, lambda: require_memory(_LEAST_COLUMNS * column, what, remedy))
+    columns = on_root(space, lambda: int(min(wanted or _COLUMN_LIMIT, available_memory() / column)))
+    whole = Dense.STEPS.holds(space, _WHOLE_ARRAYS) and space.dim <= 2 * (wanted or space.dim)
+    # A basis of half the space costs as much as the whole.
+    return Capacity(min(columns, space.dim // 2) if whole else columns, whole)
+
+
+def columns_needed(history: History, tol: float) -> float:
+    """An optimistic guess: the error goes on falling geometrically, as in the last rounds. 0 if there is no trend."""
+    if len(history) < _TREND_ROUNDS + 3:  # the first two rounds have no estimate
+        return 0.0
+    then, now = history[-_TREND_ROUNDS - 2 : -_TREND_ROUNDS], history[-2:]
+    early, late = max(error for _, error in then), min(error for _, error in now)
+    columns, added = now[-1][0], now[-1][0] - then[-1][0]
+    if not added:
+        return math.inf
+    if columns < _TREND_COLUMNS or not tol < late < _TREND_ERROR:
+        return 0.0
+    return columns + added * math.log(late / tol) / math.log(early / late) if late < early else math.inf

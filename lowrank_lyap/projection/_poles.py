@@ -1,0 +1,67 @@
+"""The poles of the rational Krylov space: a geometric sequence, since each costs a factorization."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_lyap.pencil import (
+    Pencil,
+    distance_to_spectrum,
+    is_dissipative,
+    least_pole,
+    pole_above,
+    stability_threshold,
+)
+from lowrank_lyap.small import schur_eigenvalues
+
+POLE_RATIO = 12.0  # between neighbours; a smaller one saves a few columns, and costs more factorizations
+
+
+@dataclass(frozen=True)
+class Poles:
+    """The poles ``lowest + scale POLE_RATIO^k`` for ``k >= 1``, and `lowest` itself.
+
+    Attributes
+    ----------
+    lowest
+        A pole right of the spectrum.
+    scale
+        The slowest rate that matters.
+    tau
+        The time step. It damps all rates above ``1 / tau`` alike, so the poles end there.
+    """
+
+    lowest: float
+    scale: float
+    tau: float = 0.0
+
+    def __getitem__(self, k: int) -> float:
+        top = 1 / self.tau if self.tau else math.inf
+        return self.lowest if k <= 0 else self.lowest + min(self.scale * POLE_RATIO**k, top)
+
+    def bands(self, A: np.ndarray, count: int, rng: np.random.Generator) -> tuple[list[float], list[np.ndarray]]:
+        """The poles next to the eigenvalues of a small `A`, and for each some random vectors of that band.
+
+        There are about `count` vectors in all. Low-pass filters with cuts halfway between the poles sort them.
+        """
+        rates = np.abs(schur_eigenvalues(A) - self.lowest)
+        rates = np.maximum(rates / (1 + self.tau * rates), self.scale)
+        nearest = np.unique(np.round(np.log(rates / self.scale) / math.log(POLE_RATIO)).astype(int))
+        poles = sorted({self[int(k)] for k in nearest})
+        G, identity = rng.standard_normal((len(A), math.ceil(count / len(poles)))), np.eye(len(A))
+        vectors, below = [], np.zeros_like(G)
+        for pole in poles[:-1]:
+            cut = max(pole - self.lowest, self.scale) * math.sqrt(POLE_RATIO)
+            smoother = np.linalg.inv(identity - (A.T - self.lowest * identity) / cut)
+            passed = smoother @ (2 * identity - smoother) @ (smoother @ G)
+            vectors.append(passed - below)
+            below = passed
+        return poles, [*vectors, G - below]
+
+
+def stationary_poles(pencil: Pencil) -> Poles:
+    """Those for an infinite time, which start at the slowest mode."""
+    stable = pencil.symmetric and is_dissipative(pencil)
+    lowest = stability_threshold(pencil) if stable else pole_above(pencil, least_pole(pencil))
+    return Poles(lowest, max(lowest, distance_to_spectrum(pencil, lowest)))

@@ -1,0 +1,147 @@
+"""Equations whose error is estimated from how their answer changes as the basis grows.
+
+A differential equation or an eigenvalue has no residual that bounds its error. But the changes between rounds fall
+about geometrically, so what is left of their series estimates it.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowrank_lyap.errors import UnstableSystemError
+from lowrank_lyap.linalg import symmetric_norm
+from lowrank_lyap.model import Noise, Square
+from lowrank_lyap.pencil import Frame, has_wrong_sign
+from lowrank_lyap.projection._growth import Growth, Sources
+from lowrank_lyap.projection._loop import Equation, UnfitBasisError
+from lowrank_lyap.small import SmallSystem
+
+_FINEST = 1e-13  # no small equation is solved better than this, and a smaller change is rounding
+_SMALL_SHARE = 0.03  # of the error, for the small equation, so that its own does not blur the changes
+_NEXT_CHANGE = 0.01  # the next change is at best this share of the least so far
+_FIRST_CHANGE = 0.1  # stands in for that until there is one
+_SLOWEST_RATIO = 0.8  # of two changes; it keeps the series finite where they do not fall
+_LEAST_REMAINDER = 0.5  # of the last change, however fast they fall
+_LUCKY_RATIO = 8.0  # a number can pass its limit, and then stands still by chance; a steeper fall is not believed
+_PENALTY_SHARE = 0.1  # of the tolerance, for the rounding errors that a penalty magnifies
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What one round finds.
+
+    Attributes
+    ----------
+    small
+        The system that it was found on.
+    values
+        What has to settle: numbers, or symmetric matrices in the coordinates of its frame.
+    accuracy
+        Their relative error as solutions of the small equation.
+    iterate, sources
+        The small matrix and the weighted sources whose residual enlarges the basis.
+    scale
+        The size against which smaller values are measured.
+    magnification
+        The factor by which an error of the values can be larger in the user's norm.
+    """
+
+    small: SmallSystem
+    values: Sequence[Any]
+    accuracy: float
+    iterate: np.ndarray
+    sources: Sources = ()
+    scale: float = 0.0
+    magnification: float = 1.0
+
+
+class SettlingEquation(Equation[Answer]):
+    """A symmetric equation of this `noise`. A subclass says how to `answer` it on a small system.
+
+    No residual points to the slow modes that a source of full rank excites. So each round also adds some of those
+    of the `unfactored` sources, where None stands for all modes.
+    """
+
+    def __init__(self, growth: Growth, noise: Noise, tol: float, unfactored: Sequence[Square | None] = ()) -> None:
+        super().__init__([growth], tol)
+        self.growth, self.noise, self.unfactored = growth, noise, unfactored
+        self._aim = tol  # in the balanced norm
+        self._previous: Sequence[Any] = ()  # the last values, in the coordinates of the basis
+        self._changes: list[float] = []
+
+    @abstractmethod
+    def answer(self, small: SmallSystem, accuracy: float) -> Answer:
+        """Solve the equation of the `small` system to this relative `accuracy`."""
+
+    def solve(self, frames: Sequence[Frame]) -> Answer:
+        (frame,) = frames
+        if frame.contamination > _PENALTY_SHARE * self.tol * self.growth.poles.scale:
+            raise UnfitBasisError(
+                "The initial value, or the solution at time 0, is not 0 where a penalty on the diagonal of A holds "
+                "the state, and rounding errors spoil the projection. Set it to 0 there, or use method='factored'."
+            )
+        if not frame.basis.whole:
+            # Solving a small equation far better than its basis allows would be wasted.
+            return self._attempt(frame, _NEXT_CHANGE * min([_FIRST_CHANGE, *self._changes]))
+        while True:  # no later round would make up for a magnification that shows only now
+            aim, answer = self._aim, self._attempt(frame, 0.0)
+            if answer.accuracy * answer.magnification <= self.tol or self._aim >= aim / 2:
+                return answer
+
+    def _attempt(self, frame: Frame, expected_error: float) -> Answer:
+        small = SmallSystem(frame, self.noise, self.growth.poles.tau, self._aim)
+        try:
+            answer = self.answer(small, _SMALL_SHARE * max(self._aim, expected_error))
+        except UnstableSystemError as failure:
+            if frame.basis.whole or frame.pencil.symmetric or has_wrong_sign(frame.pencil):
+                raise
+            # Otherwise Ritz values can stray to the right of the spectrum.
+            raise UnfitBasisError(
+                "The projected equation overflows. Either the system is unstable, or it is stable without being "
+                "dissipative, like a mechanical system in first-order form. Use method='factored', or give E the "
+                "matrix of the energy."
+            ) from failure
+        self._aim = max(self.tol / answer.magnification, min(self.tol, _FINEST))
+        return answer
+
+    def judge(self, result: Answer) -> float:
+        frame = result.small.frame
+        if frame.basis.whole:
+            return result.accuracy * result.magnification
+        values = [frame.right @ Y @ frame.right.T if np.ndim(Y) else Y for Y in result.values]
+        if self._previous:
+            pairs = zip(self._previous, values, strict=True)
+            self._changes.append(max(_change(old, new, result.scale) for old, new in pairs))
+        self._previous = values
+        return (result.accuracy + self._remainder(is_number=not np.ndim(values[0]))) * result.magnification
+
+    def _remainder(self, *, is_number: bool) -> float:
+        """The rest of the geometric series of the changes, with the margin that the growth asks for."""
+        if len(self._changes) < 2:
+            return 1.0
+        *_, before, last = self._changes
+        if is_number:
+            last = max(last, before / _LUCKY_RATIO)
+        if last < _FINEST:
+            return last
+        ratio = min(last / before, _SLOWEST_RATIO) if before else _SLOWEST_RATIO
+        return last * max(_LEAST_REMAINDER, self.growth.margin * ratio / (1 - ratio))
+
+    def enlarge(self, side: int, result: Answer) -> None:
+        self.growth.enlarge(result.small, result.iterate, result.sources, self.unfactored)
+
+    def state(self) -> dict[str, Any]:
+        return {"previous": [np.asarray(Y).tolist() for Y in self._previous], "changes": self._changes}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._previous, self._changes = [np.array(Y) for Y in state["previous"]], state["changes"]
+
+
+def _change(old: Any, new: Any, scale: float) -> float:
+    """The relative distance of two values, of which the `old` one has fewer coordinates."""
+    old, new = np.atleast_2d(old, new)
+    difference = symmetric_norm(new - np.pad(old, (0, len(new) - len(old))))
+    return difference and difference / max(symmetric_norm(new), scale, difference)

@@ -1,0 +1,20 @@
+"""Dense equations on a basis: stationary ones, their course in time, and their eigenvalues."""
+
+from lowrank_lyap.small._eigenvalues import Eigenpair, small_radius, small_rate
+from lowrank_lyap.small._evolve import evolve
+from lowrank_lyap.small._integrators import Course
+from lowrank_lyap.small._stationary import solve_small_stationary
+from lowrank_lyap.small._system import SmallSystem, solve_split
+from lowrank_lyap.small._triangular import schur_eigenvalues
+
+__all__ = [
+    "Course",
+    "Eigenpair",
+    "SmallSystem",
+    "evolve",
+    "schur_eigenvalues",
+    "small_radius",
+    "small_rate",
+    "solve_small_stationary",
+    "solve_split",
+]

@@ -1,0 +1,99 @@
+"""The course of the small scheme, with an error that counts how errors can outgrow the solution.
+
+A solution that lacks the mode that lasts longest decays faster than its own rounding errors. The factor between the
+two is its *amplification*. Where that is large, the scheme is run again, more accurately.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from lowrank_lyap.linalg import EPS, TINY, symmetric_norm
+from lowrank_lyap.pencil import eigenvalue_rounding
+from lowrank_lyap.small._integrators import FINEST_JUMP, Course, integrate
+from lowrank_lyap.small._powers import flow_without_noise, scalar_flow
+from lowrank_lyap.small._system import SmallSystem
+
+_HARMLESS = 30.0  # an amplification that the integrators' margins cover
+_ROUGH = 0.03  # the accuracy of a growth factor, which only scales an estimate
+_ROUNDINGS = 10  # about so many errors of EPS enter a result, before and after amplification
+_JUMPS_PER_ROUNDING = 3  # those of several jumps partly cancel
+_VANISHED = 1e-6  # the share of its start below which a solution may have flowed out, rather than decayed
+_SAMPLE_MARGIN = 3.0  # on the effect of one random perturbation
+_DECAY_RANGE = 700.0  # e-foldings in double precision, over which an initial value keeps the error of its rate
+_SCHUR_SHARE = 0.1  # of the decomposition's backward error, which lands on the slow eigenvalues
+_STEADY = 1.001  # a growth factor up to which a source only adds up
+_HUGE = 1e300
+
+
+def evolve(
+    small: SmallSystem, Y0: np.ndarray | None, F: np.ndarray | None, times: Sequence[float], accuracy: float
+) -> Course:
+    """The course from `Y0` with the source `F` to the ascending `times`, with its whole relative error."""
+    zero = np.zeros((small.size, small.size))
+    Y0, F = zero if Y0 is None else Y0, zero if F is None else F
+    with np.errstate(all="ignore"):
+        course = integrate(small, Y0, F, times, accuracy)
+        if not (times[-1] and np.isfinite(course.states).all()):
+            return course
+        amplification = partial(_amplification, small, Y0, F, times)
+        growth = _growth_bounds(small, times)
+        if amplification(course, growth) > _HARMLESS:
+            growth = _growth_factors(small, times)
+        loss, error = amplification(course, growth), course.error
+        if loss > _HARMLESS and error:
+            # Only a mode that grows can hide from the outer iteration; any can from the inner one.
+            outer = max(accuracy / min(loss, max(1.0, *growth)), min(accuracy, FINEST_JUMP))
+            course = integrate(small, Y0, F, times, outer, accuracy / loss / outer)
+            loss, error = amplification(course, growth), max(course.error, accuracy)
+        error += _outflow_error(small, Y0, F, times[-1], course.states[-1])
+        error += min(1.0, _ROUNDINGS * EPS * (_ROUNDINGS + loss) * max(1.0, course.jumps / _JUMPS_PER_ROUNDING))
+        if np.any(course.states):
+            error += _eigenvalue_error(small, times[-1], growth[-1], free=bool(Y0.any()))
+    return dataclasses.replace(course, error=error)
+
+
+def _growth_bounds(small: SmallSystem, times: Sequence[float]) -> list[float]:
+    """For each time, a cheap bound on the factor by which the scheme multiplies an error of the first step."""
+    rate = np.array([small.rate_bound])
+    return [float(scalar_flow(rate, small.tau, time, forced=False)[0].real) for time in times]
+
+
+def _growth_factors(small: SmallSystem, times: Sequence[float]) -> list[float]:
+    """Those factors themselves. The scheme keeps matrices semidefinite, so it amplifies the identity most."""
+    identity = np.eye(small.size)
+    states = integrate(small, identity, 0 * identity, times, _ROUGH).states
+    return [symmetric_norm(Y) if np.isfinite(Y).all() else math.inf for Y in states]
+
+
+def _amplification(
+    small: SmallSystem, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], course: Course, growth: Sequence[float]
+) -> float:
+    """The most by which errors in the data outgrow the solution."""
+    start, source, largest = np.abs(Y0).max(), np.abs(small.solve_mass(F)).max(), 1.0
+    for time, factor, Y in zip(times, growth, course.states, strict=True):
+        if not factor < _HUGE:
+            return _HUGE
+        source_growth = time * ((factor - 1) / math.log(factor) - 1) if factor > _STEADY else 0.0
+        if (reach := start * factor + source * source_growth) > TINY:
+            largest = max(largest, reach / max(np.abs(Y).max(), reach / _HUGE))
+    return largest
+
+
+def _outflow_error(small: SmallSystem, Y0: np.ndarray, F: np.ndarray, time: float, Y: np.ndarray) -> float:
+    """The error from rounding ``A``, where `Y` has all but vanished. A random perturbation shows it."""
+    if small.diagonal or small.has_noise or not TINY < np.abs(Y).max() < _VANISHED * np.abs(Y0).max():
+        return 0.0
+    errors = np.random.default_rng(0).standard_normal(Y.shape) * EPS * np.abs(small.A).max() / math.sqrt(len(Y))
+    power, S = flow_without_noise(small.A + errors, F, small.tau, time)
+    return min(1.0, _SAMPLE_MARGIN * symmetric_norm(power @ Y0 @ power.T + S - Y) / symmetric_norm(Y))
+
+
+def _eigenvalue_error(small: SmallSystem, time: float, growth: float, *, free: bool) -> float:
+    """An error in the slow eigenvalues acts for as long as the solution remembers, and noise can prolong that."""
+    rate = max(small.drift_rate, float(np.log(growth)) / time) if small.has_noise else small.drift_rate
+    memory = time / max(1.0, -time * rate / (_DECAY_RANGE if free else 1))
+    return memory * (eigenvalue_rounding(small.frame.pencil) + _SCHUR_SHARE * small.frame.rounding)

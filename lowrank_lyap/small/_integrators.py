@@ -1,0 +1,158 @@
+"""Advancing the small scheme in time. This is the one place that chooses how.
+
+- Without noise the scheme has a closed form, entry by entry or by repeated squaring.
+- With noise, a few steps are simply taken.
+- Many steps, or none at all, are jumped over. Where a jump does not settle, plain steps or two shorter jumps follow.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_lyap.errors import ConvergenceError
+from lowrank_lyap.linalg import EPS, TINY, symmetrized
+from lowrank_lyap.small._jump import Path, jump
+from lowrank_lyap.small._powers import flow_without_noise
+from lowrank_lyap.small._system import SmallSystem
+from lowrank_lyap.support import log
+
+_FEW_STEPS = 64  # a jump costs about as much as so many steps
+_STEPS_AFTER_FAILURE = 20_000  # the shorter jumps that follow a failed one cost more than so many
+_TIME_SPAN = 8  # the ratio of times that one shift serves
+_HALVINGS = 12  # of the time, after which thousands of jumps would take too long
+_SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)  # the shares of the time at which iterates are noted for the basis
+_SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
+_NEARLY_AS_LONG = 0.9  # a jump over this share of a time that has failed would fail too
+FINEST_JUMP = 1e-12  # the accuracy from which rounding errors can keep a jump from settling
+
+
+@dataclass(frozen=True)
+class Course:
+    """The iterates of ``mass(Y_n - Y_(n-1)) = tau (generator(Y_(n-1)) + F)``.
+
+    Attributes
+    ----------
+    states
+        ``Y`` at each time. It holds infinity or NaN after an overflow.
+    error
+        The sum of the integrators' relative errors.
+    jumps
+        Their number.
+    mean, weight
+        A weighted sum of iterates along the way, each scaled to its size, and the sum of those weights. The residual
+        of that sum shows what the basis lacks.
+    """
+
+    states: list[np.ndarray]
+    error: float
+    jumps: int
+    mean: np.ndarray
+    weight: float
+
+
+def integrate(
+    small: SmallSystem, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], accuracy: float, inner: float = 1.0
+) -> Course:
+    """The course from `Y0` to the ascending `times`. `inner` is a further factor on the accuracy of linear solves."""
+    integration, later = _Integration(small, F, accuracy, inner), [time for time in times if time > 0]
+    states = [Y0] * (len(times) - len(later)) + (integration.advance(Y0, later, 0) if later else [])
+    for Y in states:
+        integration.note(Y, 1.0)
+    return Course(states, integration.error, integration.jumps, integration.mean, integration.weight)
+
+
+class _Integration:
+    """The running totals of a `Course`."""
+
+    def __init__(self, small: SmallSystem, F: np.ndarray, accuracy: float, inner: float) -> None:
+        self.small, self.F, self.accuracy, self.inner = small, F, accuracy, inner
+        self.error, self.jumps, self.mean, self.weight = 0.0, 0, np.zeros_like(F), 0.0
+        self._too_long = math.inf  # the shortest time over which a jump has failed
+
+    def note(self, Y: np.ndarray, share: float) -> None:
+        """Add the iterate at this `share` of the time to the `mean`. Early ones count less, more so with a source."""
+        if TINY < (size := np.abs(Y).max()) < math.inf:
+            weight = share ** (2 if self.F.any() else 1) / size
+            self.mean, self.weight = self.mean + weight * Y, self.weight + weight
+
+    def advance(self, Y0: np.ndarray, times: list[float], halvings: int) -> list[np.ndarray]:
+        """The iterates at these `times` after `Y0`."""
+        if not np.isfinite(Y0).all():
+            return [Y0] * len(times)
+        small, end = self.small, times[-1]
+        samples = [] if small.frame.basis.whole else [self._on_grid(share * end) for share in _SAMPLED]
+        steps, close = round(end / small.tau) if small.tau else math.inf, times[0] >= end / _TIME_SPAN
+        if not small.has_noise:
+            path = _closed_form(small, Y0, self.F)
+        elif steps <= _FEW_STEPS:
+            path = _plain_steps(small, Y0, self.F, [*samples, *times])
+        elif not close:
+            return self._split(Y0, times, max(time for time in times if time < end / _TIME_SPAN), halvings)
+        elif jumped := self._jump(Y0, times, halvings):
+            path = jumped
+        elif steps <= _STEPS_AFTER_FAILURE:
+            log.debug("The jump does not settle. Taking %d plain steps.", steps)
+            path = _plain_steps(small, Y0, self.F, [*samples, *times])
+            self.error += EPS * steps
+        else:
+            log.debug("The jump over the time %.3g does not settle. Halving it.", end)
+            return self._split(Y0, times, self._on_grid(end / 2), halvings + 1)
+        for time in samples:
+            self.note(path(time), time / end)
+        return [symmetrized(path(time)) for time in times]
+
+    def _on_grid(self, time: float) -> float:
+        tau = self.small.tau
+        return max(1, round(time / tau)) * tau if tau else time
+
+    def _split(self, Y0: np.ndarray, times: list[float], middle: float, halvings: int) -> list[np.ndarray]:
+        if halvings > _HALVINGS:
+            raise ConvergenceError(
+                "The jump over the steps does not settle, as when modes oscillate thousands of times. Take at most "
+                f"{_STEPS_AFTER_FAILURE:,} steps, or a shorter T."
+            )
+        early = [time for time in times if time <= middle * (1 + _SAME_TIME)]
+        *first, Y = self.advance(Y0, [*early, middle], halvings)
+        return first + self.advance(Y, [time - middle for time in times[len(early) :]], halvings)
+
+    def _jump(self, Y0: np.ndarray, times: list[float], halvings: int) -> Path | None:
+        """The path as the sum of a forced and a free part, or None if either does not settle."""
+        if times[-1] > _NEARLY_AS_LONG * self._too_long:
+            return None
+        # The parts of a time that was halved share the accuracy.
+        parts, accuracy = [], max(self.accuracy / 2**halvings, min(self.accuracy, FINEST_JUMP))
+        for start, forced in ((self.small.solve_mass(self.F), True), (Y0, False)):
+            if start.any():
+                if not (part := jump(self.small, start, times, accuracy, self.inner, forced=forced)):
+                    if accuracy > 10 * FINEST_JUMP:  # nearer to that limit, a failure is a matter of luck
+                        self._too_long = times[-1]
+                    return None
+                parts.append(part)
+        self.jumps += 1
+        self.error += max((error for _, error in parts), default=0.0)
+        return lambda time: sum((path(time) for path, _ in parts), np.zeros_like(Y0))
+
+
+def _closed_form(small: SmallSystem, Y0: np.ndarray, F: np.ndarray) -> Path:
+    def entrywise(time: float) -> np.ndarray:
+        a, tau = -small.A.diagonal(), small.tau
+        decay = -round(time / tau) * np.log1p(tau * a) if tau else -time * a
+        exponent, symbol = np.add.outer(decay, decay), np.add.outer(a, a) + tau * np.outer(a, a)
+        return np.exp(exponent) * Y0 + np.where(symbol == 0, time, -np.expm1(exponent) / symbol) * F
+
+    def by_squaring(time: float) -> np.ndarray:
+        power, S = flow_without_noise(small.A, F, small.tau, time)
+        return power @ Y0 @ power.T + S
+
+    return entrywise if small.diagonal else by_squaring
+
+
+def _plain_steps(small: SmallSystem, Y: np.ndarray, F: np.ndarray, times: list[float]) -> Path:
+    tau, wanted, kept = small.tau, {round(time / small.tau) for time in times}, {}
+    for n in range(1, max(wanted) + 1):
+        Y = symmetrized(small.solve_mass(Y + tau * (small.noise(Y) + F)))
+        if n in wanted:
+            kept[n] = Y
+    return lambda time: kept[round(time / tau)]

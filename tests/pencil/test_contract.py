@@ -1,0 +1,98 @@
+"""What every kind of pencil must do, against its dense matrices."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from pymor.operators.constructions import LowRankOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+
+import lowrank_lyap as ll
+from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate
+from lowrank_lyap.pencil._kinds import KINDS
+from tests.foreign import ForeignOperator
+from tests.oracles import distance, full, iterate, residual, sparse_system
+
+SIZE = 260  # too many for a term of low rank to be added up
+RNG = np.random.default_rng(0)
+U, V, B = RNG.standard_normal((3, SIZE, 2)) / SIZE**0.5
+
+
+def with_update(M, wrap):
+    """The operator of M, as that of another sparse matrix plus a term of low rank."""
+    first = np.eye(SIZE, 2)
+    left, right = M[:, :2].toarray() - first, first
+    base = wrap(sp.csc_matrix(M - sp.csr_array(left) @ sp.csr_array(right.T)))
+    return base + LowRankOperator(base.source.from_numpy(left), np.eye(2), base.source.from_numpy(right))
+
+
+FORMS = {
+    "sparse": lambda A, E, N: (A, E, N),
+    "dense": lambda A, E, N: (full(A), full(E), full(N)),
+    "foreign": lambda *matrices: map(ForeignOperator, matrices),
+    "updated": lambda A, E, N: (with_update(A, NumpyMatrixOperator), E, N),
+    "updated mass": lambda A, E, N: (with_update(A, NumpyMatrixOperator), with_update(E, NumpyMatrixOperator), N),
+    "updated foreign": lambda A, E, N: (with_update(A, ForeignOperator), ForeignOperator(E), ForeignOperator(N)),
+}
+
+
+@pytest.fixture(scope="module", params=[(form, mass) for form in FORMS for mass in ("definite", "indefinite")], ids=str)
+def systems(request):
+    """The system in one of the forms, after a pickle, and the same of plain matrices."""
+    form, mass = request.param
+    plain = sparse_system(SIZE, mass=mass)
+    A, E, N = FORMS[form](plain.A.matrix, plain.E.matrix, plain.noise[0].matrix)
+    return pickle.loads(pickle.dumps(ll.System(A, E, [N]))), plain
+
+
+def test_every_kind_takes_part():
+    plain = sparse_system(SIZE)
+    forms = (form(plain.A.matrix, plain.E.matrix, plain.E.matrix) for form in FORMS.values())
+    assert {type(ll.System(A, E)._dynamics.pencil) for A, E, _ in forms} == set(KINDS)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_products_and_solves(systems, transposed):
+    system, plain = (side.T if transposed else side for side in systems)
+    pencil, A, E = system._dynamics.pencil, full(plain.A), full(plain.E)
+    vectors = pencil.space.from_numpy(B)
+    assert pencil.T.T is pencil
+    assert pencil.mass is plain._dynamics.pencil.mass
+    for operator, M in ((pencil.A, A), (pencil.E, E)):
+        np.testing.assert_allclose(operator.apply(vectors).to_numpy(), M @ B, atol=1e-10)
+    for shift in [0.0, 7.5, math.inf] + [2 + 3j] * pencil.takes_complex_shifts:
+        expected = la.solve(E if shift == math.inf else shift * E - A, B)
+        np.testing.assert_allclose(pencil.solve(shift, vectors).to_numpy(), expected, atol=1e-11)
+        assert pencil.is_factored(shift) and pencil.T.is_factored(shift.conjugate())
+        pencil.forget(shift)
+        assert not pencil.T.is_factored(shift.conjugate())
+    assert len(pencil.solve(1.0, vectors.empty())) == 0
+    np.testing.assert_array_equal(vectors.to_numpy(), B)
+
+
+def test_estimates_and_proofs(systems):
+    pencil, A, E = systems[0]._dynamics.pencil, full(systems[1].A), full(systems[1].E)
+    rates = abs(la.eigvals(la.solve(E, A)))
+    assert 1 / 3 < distance_to_spectrum(pencil, 0.0) / rates.min() < 3
+    assert 1 / 3 < fastest_rate(pencil) / rates.max() < 10
+    for shift in (-50.0, 1e4):
+        assert pencil.is_definite(shift) in (None, la.eigvalsh(shift * (E + E.T) - A - A.T)[0] > 0)
+
+
+def test_the_equations_run_on_it(systems):
+    system, plain = systems
+    assert residual(plain, ll.solve_lyapunov(system, B, tol=1e-5).Z, B) <= 1e-5
+    solution = ll.solve_differential(system, running=B.T, T=1, steps=3, method="projected", tol=1e-4)
+    assert distance(solution, iterate(plain, 1, 3, B @ B.T), plain) <= 1e-4
+
+
+def test_an_updated_pencil_in_bad_units():
+    plain, units = sparse_system(SIZE, modes=0), 10 ** RNG.uniform(-6, 6, SIZE)
+    A, E = (sp.csc_matrix(sp.diags_array(1 / units) @ M.matrix @ sp.diags_array(units)) for M in (plain.A, plain.E))
+    base = NumpyMatrixOperator(A)
+    left, right = base.source.from_numpy(U / units[:, None]), base.source.from_numpy(V * units[:, None])
+    Z = ll.solve_lyapunov(ll.System(base + LowRankOperator(left, np.eye(2), right), E), B / units[:, None]).Z
+    assert residual(ll.System(full(plain.A) + U @ V.T, full(plain.E)), units[:, None] * Z, B) < 1e-7
