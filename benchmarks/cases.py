@@ -19,7 +19,7 @@ from skfem.models import laplace, mass
 import fem
 import lowrank_lyap as ll
 from lowrank_lyap.cli._report import peak_gigabytes
-from lowrank_lyap.differential._dense import DenseScheme
+from lowrank_lyap.differential._dense import start_dense
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
@@ -76,7 +76,7 @@ def dense_steps(example, size, steps, taken):
         system, running, terminal = rod(size)[0], None, ll.IDENTITY
     squares = [as_square(observation, system._dynamics.pencil, "") for observation in (running, terminal)]
     with serial_blas():
-        scheme = DenseScheme(Problem(system._dynamics.T, *squares, (1.0,), steps, 1e-6))
+        scheme = start_dense(Problem(system._dynamics.T, *squares, (1.0,), steps, 1e-6))
         _, seconds = timed(scheme.step, taken)
     return {"seconds": seconds * steps, "extrapolated": True}
 

@@ -14,9 +14,10 @@ from lowrank_lyap.model import Factored
 from lowrank_lyap.scaling import Scaled, scale
 from lowrank_lyap.support import serial_blas
 
-DEFAULT_AIM = 1e-10
+DEFAULT_AIM = 1e-10  # where the user gives no tol; a finer one costs columns, and is more often below rounding
 DEFAULT_LIMIT = 1e-6  # the largest residual that is returned where the user gives no tol
 _MARGIN = 0.3  # on the next aim, since the two residuals do not fall quite alike
+_BLAME_UNITS = 10  # a failure is put down to the user's units if the balanced residual is this much smaller
 
 
 class BalancedEquation:
@@ -69,7 +70,7 @@ def require_tolerance(result: Factors, residual: float, tol: float | None, solut
     if residual <= (tol or DEFAULT_LIMIT):
         return
     remedy = f"Raise tol to {2 * residual:.0e} or more."
-    if result.residual < residual / 10 and result.residual <= DEFAULT_LIMIT and tol:
+    if result.residual < residual / _BLAME_UNITS and result.residual <= DEFAULT_LIMIT and tol:
         cause = f"tol is below what rounding allows in these units; in balanced ones it reached {result.residual:.0e}."
         remedy = "Leave tol out to get that solution."
     elif is_rounding(result):

@@ -13,10 +13,22 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic._columns import Columns
 from lowrank_lyap.algebraic._residual import Factors, Side, compress, source_norm
-from lowrank_lyap.algebraic._shifts import Ladder, ritz_shifts
+from lowrank_lyap.algebraic._shifts import real_shifts, ritz_shifts
 from lowrank_lyap.linalg import combine, descending_eigh, inner, scaled, take
 from lowrank_lyap.pencil import Pencil, fastest_rate, typical_rate
 from lowrank_lyap.support import available_memory, on_root, progress
+
+_HEADROOM = 3  # the iteration aims this far below tol: a solution that only just meets it could drop nothing
+_FINEST = 1e-18  # a relative residual far below rounding, beyond which further steps change nothing
+_ACTIVE = 2  # a direction of the residual this far below the target needs no more solves
+_RITZ_COLUMNS, _RITZ_BLOCKS = 40, 4  # the last columns, or at least blocks, that give shifts; more take longer
+_FIRST_SHIFT = 100  # the first lies this far below the fast rates; Ritz values are there only after it
+_COLUMN_LIMIT, _COLUMNS_PER_INPUT = 3000, 100  # beyond both, the solution is not of low rank
+_BYTES = 16  # for each entry of the factor: itself, and its rotated copy
+_DIVERGED = 1e12  # a relative residual that no transient growth is expected to explain
+_STALL_STEPS, _STALL_RATIO = 80, 0.5  # a residual has stalled if it falls by less over about so many steps
+_GRACE_STEPS = 100  # before which that is not judged, since the residual may rise at first
+_FAINT = 0.02  # of tol: the weight below which columns are left out at first, at the risk of a second search
 
 
 class _Iteration:
@@ -25,20 +37,20 @@ class _Iteration:
     def __init__(self, pencil: Pencil, B: VectorArray, target: float) -> None:
         self.pencil, self.target = pencil, target
         self.Z = Columns(pencil)
-        self._recent: deque[VectorArray] = deque(maxlen=max(4, 40 // len(B)))
+        self._recent: deque[VectorArray] = deque(maxlen=max(_RITZ_BLOCKS, _RITZ_COLUMNS // len(B)))
         self._set_residual(B)
 
     def _set_residual(self, W: VectorArray) -> None:
         values, vectors = descending_eigh(inner([W], W))
         self.W, self.residual = W, float(values[0])
-        self._open = vectors[:, values > min(self.target, self.residual) / 2]  # the others need no more solves
+        self._active = vectors[:, values > min(self.target, self.residual) / _ACTIVE]
 
     def _append(self, V: VectorArray) -> None:
         self.Z.append(V)
         self._recent.append(V)
 
     def step(self, shift: complex) -> None:
-        Q = self._open * math.sqrt((4 if shift.imag else 2) * shift.real)
+        Q = self._active * math.sqrt((4 if shift.imag else 2) * shift.real)
         V = self.pencil.solve(shift, combine([self.W], Q))
         if shift.imag:
             ratio = shift.real / shift.imag
@@ -48,20 +60,21 @@ class _Iteration:
         self._set_residual(combine([self.pencil.E.apply(V)], -Q.T, plus=self.W))
 
     def real_steps(self, tol: float) -> Iterator[None]:
-        ladder = Ladder(self.pencil, self._open.shape[1], tol)
-        for shift in ladder.shifts:
-            before, Q = self.W, self._open
+        schedule = real_shifts(self.pencil, self._active.shape[1], tol)
+        for shift in schedule.shifts:
+            before, Q = self.W, self._active
             self.step(shift)
-            # This is by how much trace(W' E^-1 W) has fallen.
-            ladder.record(math.sqrt(shift) * sum(np.trace(inner([self._recent[-1]], W) @ Q) for W in (before, self.W)))
+            # What is recorded is by how much trace(W' E^-1 W) has fallen.
+            overlap = sum(np.trace(inner([self._recent[-1]], W) @ Q) for W in (before, self.W))
+            schedule.record(math.sqrt(shift) * overlap)
             yield
         while True:
-            self.step(ladder.next())
+            self.step(schedule.next())
             yield
 
     def complex_steps(self) -> Iterator[None]:
         known: list[complex] = []
-        shifts: list[complex] = [math.sqrt(typical_rate(self.pencil) * fastest_rate(self.pencil)) / 100]
+        shifts: list[complex] = [math.sqrt(typical_rate(self.pencil) * fastest_rate(self.pencil)) / _FIRST_SHIFT]
         while True:
             for shift in shifts:
                 known += [shift] * (shift not in known)
@@ -73,21 +86,20 @@ class _Iteration:
 def solve_adi(side: Side, tol: float) -> Factors:
     """Iterate until the residual leaves room for the compression, then compress."""
     pencil, scale = side.system.pencil, source_norm([side])
-    width, target = len(side.B), max(tol / 3, 1e-18)
+    width, target = len(side.B), max(tol / _HEADROOM, _FINEST)
     iteration = _Iteration(pencil, side.B, target * scale)
     steps = iteration.real_steps(target) if pencil.symmetric else iteration.complex_steps()
-    limit = min(
-        pencil.space.dim, max(3000, 100 * width), on_root(pencil.space, available_memory) / (16 * pencil.space.dim)
-    )
+    room = on_root(pencil.space, available_memory) / (_BYTES * pencil.space.dim)
+    limit = min(pencil.space.dim, max(_COLUMN_LIMIT, _COLUMNS_PER_INPUT * width), room)
     history = [(0, 1.0)]
     with progress(pencil.space, "adi", " steps") as bar:
-        while target < history[-1][1] < 1e12 and history[-1][0] < limit and not _stalled(history):
+        while target < history[-1][1] < _DIVERGED and history[-1][0] < limit and not _stalled(history):
             next(steps)
             history.append((len(iteration.Z), iteration.residual / scale))
             bar.update()
     C, weights = iteration.Z.principal_axes()
     # Most columns are far too faint to matter, and leaving them out first makes the search cheaper.
-    likely = int(np.count_nonzero(weights > (0.02 * tol * weights[0] if pencil.symmetric else 0.0)))
+    likely = int(np.count_nonzero(weights > (_FAINT * tol * weights[0] if pencil.symmetric else 0.0)))
     for count in (likely, len(weights)):
         Z = combine(iteration.Z.blocks, C[:, :count])
         rank, residual = compress([side], [([Z], np.eye(count))], weights[:count], tol)
@@ -97,4 +109,4 @@ def solve_adi(side: Side, tol: float) -> Factors:
 
 
 def _stalled(history: list[tuple[int, float]]) -> bool:
-    return len(history) > 100 and history[-1][1] > 0.5 * history[-80][1]
+    return len(history) > _GRACE_STEPS and history[-1][1] > _STALL_RATIO * history[-_STALL_STEPS][1]

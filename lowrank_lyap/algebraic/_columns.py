@@ -11,6 +11,7 @@ from lowrank_lyap.pencil import Pencil
 from lowrank_lyap.support import in_background, threaded_blas
 
 _WIDTH = 56  # columns from which products with a block run at full speed
+_RESOLVED = 1e-10  # a weight this far below the largest has few digits left, and is worth a second Gram matrix
 
 
 class Columns:
@@ -57,7 +58,7 @@ class Columns:
             G = np.block([[G, column[: len(G)]], [column.T]])
         with threaded_blas(len(G)):
             weights, C = descending_eigh(G if self.weight is None else -G)
-        faint = weights < 1e-10 * weights[0]
+        faint = weights < _RESOLVED * weights[0]
         if self.weight is None and faint.any():
             # Without the weight of A, columns that matter lie below what one Gram matrix resolves.
             U = combine(self.blocks, C[:, faint])

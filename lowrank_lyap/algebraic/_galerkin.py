@@ -49,8 +49,8 @@ class _Stationary(Equation[_Round]):
 
     def solve(self, frames: Sequence[Frame]) -> _Round:
         smalls = [SmallSystem(frame, side.system.noise) for side, frame in zip(self.sides, frames, strict=True)]
-        loads = [frame.restrict(side.B) for side, frame in zip(self.sides, frames, strict=True)]
-        F, accuracy = loads[0] @ loads[-1].T, _SMALL_SHARE * self.final_tol
+        Bs = [frame.restrict(side.B) for side, frame in zip(self.sides, frames, strict=True)]
+        F, accuracy = Bs[0] @ Bs[-1].T, _SMALL_SHARE * self.final_tol
         if all(frame.basis.whole for frame in frames):
             return self._solve_whole(smalls, F, accuracy)
         accuracy = max(accuracy, _NEXT_RESIDUAL * min(self._residual, 1.0))
@@ -108,13 +108,13 @@ class _Stationary(Equation[_Round]):
 
     def _sylvester_sampler(self, side: int, small: SmallSystem, far: SmallSystem, Y: np.ndarray) -> Sampler:
         (system, B), frame, rng = self.sides[side], small.frame, self.growths[side].rng
-        far_load = far.frame.restrict(self.sides[1 - side].B)
+        far_B = far.frame.restrict(self.sides[1 - side].B)
 
         def sample(G: np.ndarray, extra: int) -> VectorArray:
             G = np.pad(G, ((0, 0), (0, extra)))
             tests = np.concatenate([G[None], far.modes.mT @ G])
             tests[1:, :, G.shape[1] - extra :] = rng.standard_normal((len(tests) - 1, len(G), extra))
-            source = combine([B], far_load.T @ G)
+            source = combine([B], far_B.T @ G)
             return apply_each([system.A, *system.noise], frame.trial, frame.right @ (Y @ tests), source)
 
         return sample

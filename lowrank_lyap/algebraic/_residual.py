@@ -21,8 +21,19 @@ from lowrank_lyap.linalg import (
 )
 from lowrank_lyap.model import Dynamics
 
-_PROBES = 8
+_PROBES = 8  # vectors in a step of block Lanczos; more take fewer passes over the factor, and make each dearer
 _STEADY = 1.001  # a norm that two steps of Lanczos raise by less has converged
+_GUESSES = 4  # ranks that are tried by their weights, before bisection, which is slower but sure, takes over
+
+# The search of `compress`.
+_FIRST_WEIGHT = 0.2  # of tol: the weight at which the first probes cut the factor
+_AIM = 0.999  # of tol, since the probes give a lower bound
+_OUT_OF_REACH = 2  # times tol: a residual of all columns that no lower rank is expected to mend
+_CLOSE = 0.98  # of tol, from which a small rise of the bound would change the rank
+_CLOSE_RISE, _INSIDE_RISE, _OUTSIDE_RISE = 1e-4, 3e-3, 0.05  # that count as none: there, further below tol, and above
+_TRUSTED_BLOCKS = 3  # with more blocks of probes than this, one step without a rise ends the search
+_STEADY_STEPS = 2  # and more such steps in a row than this end it anyway
+_LANCZOS_STEPS = 200  # a bound on the time, should the residual never stop rising
 
 
 class Side(NamedTuple):
@@ -62,7 +73,7 @@ def fewest(residual_of: Callable[[int], float], weights: np.ndarray, tol: float)
         known[rank] = residual_of(rank)
         low, high = (low, rank) if known[rank] <= tol else (rank, high)
         guess = (low + high) // 2
-        if len(known) < 4 and rank < len(weights) and known[rank]:
+        if len(known) < _GUESSES and rank < len(weights) and known[rank]:
             guess = int(np.count_nonzero(weights > weights[rank] * tol / known[rank]))
         rank = min(max(guess, low + 1), high - 1)
     rank = min(high, len(weights))
@@ -154,17 +165,17 @@ def compress(
     """
     seen = _Residual(sides, parts)
     # Random probes refute little, so the search starts where the weights expect it to end.
-    seen.add_probes(int(np.count_nonzero(weights > 0.2 * tol * weights.max(initial=0.0))))
+    seen.add_probes(int(np.count_nonzero(weights > _FIRST_WEIGHT * tol * weights.max(initial=0.0))))
     rank, residual, steady = -1, 0.0, 0
-    for _ in range(200):
+    for _ in range(_LANCZOS_STEPS):
         before = rank, residual
-        if residual > 2 * tol and rank == len(weights):  # more probes can only confirm that nothing fits
+        if residual > _OUT_OF_REACH * tol and rank == len(weights):  # more probes can only confirm that nothing fits
             residual = seen.norm(rank)
         else:
-            rank, residual = fewest(seen.norm, weights, 0.999 * tol)
-        slack = 1e-4 if 0.98 * tol < residual < tol else 3e-3 if residual < tol else 0.05
+            rank, residual = fewest(seen.norm, weights, _AIM * tol)
+        slack = _CLOSE_RISE if _CLOSE * tol < residual < tol else _INSIDE_RISE if residual < tol else _OUTSIDE_RISE
         steady = steady + 1 if rank == before[0] and residual <= (1 + slack) * before[1] else 0
-        if (steady and len(seen.left.probes) > 3) or steady > 2:
+        if (steady and len(seen.left.probes) > _TRUSTED_BLOCKS) or steady > _STEADY_STEPS:
             break
         seen.add_probes(rank)
     return rank, residual

@@ -11,30 +11,34 @@ from lowrank_lyap.pencil import Pencil, distance_to_spectrum, fastest_rate, stab
 
 _FACTORIZATION = 4  # its weight against a column that is solved and compressed, tuned on the benchmarks
 
+# Shifts for a real spectrum.
+_SAMPLES = 200  # rates that stand for the spectrum; they must lie far closer than the shifts
+_LEAST_SPREAD = 1.1  # of its ends, so that the shifts differ even if all eigenvalues are equal
+_MOST_SHIFTS = 14  # as many factorizations as a pencil keeps
+_LOW_END, _BOTH_ENDS = 0.4, 0.15  # the shifts lean towards the ends, which have a neighbour on one side only
+_MEAN_POWER = 4  # of the mean damping; a higher one would count only the worst point
+_LEAST_GAIN = 1e-9  # stands for no damping at all, whose cost would be infinite
+_LEAST_SHARE = 1e-6  # of the residual that each part of the spectrum is taken to hold, so that none is ignored
 
-class Ladder:
+# Shifts from Ritz values.
+_DEPENDENT = 1e-8  # Ritz vectors this close to dependent would get huge shares of the residual, which cancel
+_LEAST_DAMPING = 1e-8  # of a Ritz value beside its modulus, since a shift on the imaginary axis damps nothing
+_OSCILLATING = 0.3  # the imaginary part, beside the real one, from which a shift is worth complex arithmetic
+_NEW_SHIFT, _STEP_OVERHEAD = 8, 2  # the cost of a factorization, and that of a step beside its solves, in columns
+_BATCH = 3  # shifts from one set of Ritz values; more save projections, and follow the residual less closely
+_BEST_DAMPING = 1e-4  # a shift is credited with no more, since Ritz values are not exact
+
+
+class ShiftSchedule:
     """For a real spectrum: a few shifts that span it, each used when its part of the residual is largest.
 
     One pass over the `shifts` measures how the residual is spread over the spectrum. From then on, the known
     damping of each shift keeps that picture up to date.
     """
 
-    def __init__(self, pencil: Pencil, columns: int, tol: float) -> None:
-        low = distance_to_spectrum(pencil, stability_threshold(pencil))
-        pencil.forget(stability_threshold(pencil))
-        self._rates = np.geomspace(low, max(fastest_rate(pencil), 1.1 * low), 200)
-
-        def cost(shifts: np.ndarray) -> float:
-            # The mean over the spectrum, not its worst point: a shift is used more often where it is needed.
-            damping = _damping(self._rates, shifts).prod(axis=1)
-            typical = min(float(np.mean(damping**4)) ** 0.25, 1 - 1e-9)
-            return len(shifts) * (_FACTORIZATION + columns * math.log(tol) / math.log(typical))
-
-        # The ends of the spectrum have a neighbour on one side only, so the shifts lean towards them.
-        places = [(np.arange(count) + 0.4) / (count - 0.15) for count in range(2, 15)]
-        best = min((low * (self._rates[-1] / low) ** place for place in places), key=cost)
-        self.shifts: list[float] = best.tolist()
-        self._damping = _damping(self._rates, best)
+    def __init__(self, rates: np.ndarray, shifts: np.ndarray) -> None:
+        self.shifts: list[float] = shifts.tolist()
+        self._rates, self._damping = rates, _damping(rates, shifts)
         self._removed: list[float] = []
         self._density = self._damping.prod(axis=1)
 
@@ -49,8 +53,24 @@ class Ladder:
         """Note what a shift of the first pass took off the residual."""
         self._removed.append(removed)
         if len(self._removed) == len(self.shifts):
-            shares = np.maximum(self._removed, 1e-6 * max(self._removed))
+            shares = np.maximum(self._removed, _LEAST_SHARE * max(self._removed))
             self._density *= np.exp(np.interp(np.log(self._rates), np.log(self.shifts), np.log(shares)))
+
+
+def real_shifts(pencil: Pencil, columns: int, tol: float) -> ShiftSchedule:
+    """The geometric sequence of shifts that takes a residual of so many `columns` to `tol` at the least cost."""
+    low = distance_to_spectrum(pencil, stability_threshold(pencil))
+    pencil.forget(stability_threshold(pencil))
+    rates = np.geomspace(low, max(fastest_rate(pencil), _LEAST_SPREAD * low), _SAMPLES)
+
+    def cost(shifts: np.ndarray) -> float:
+        # The mean over the spectrum, not its worst point: a shift is used more often where it is needed.
+        damping = _damping(rates, shifts).prod(axis=1)
+        typical = min(float(np.mean(damping**_MEAN_POWER)) ** (1 / _MEAN_POWER), 1 - _LEAST_GAIN)
+        return len(shifts) * (_FACTORIZATION + columns * math.log(tol) / math.log(typical))
+
+    places = [(np.arange(count) + _LOW_END) / (count - _BOTH_ENDS) for count in range(2, _MOST_SHIFTS + 1)]
+    return ShiftSchedule(rates, min((low * (rates[-1] / low) ** place for place in places), key=cost))
 
 
 def _damping(rates: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -68,21 +88,22 @@ def ritz_shifts(pencil: Pencil, W: VectorArray, recent: list[VectorArray], known
     tests = V if pencil.coercive else pencil.E.apply(V)
     E = inner([tests], V, pencil.E)
     values, vectors = la.eig(np.linalg.solve(E, inner([tests], V, pencil.A)))
-    shares = np.linalg.lstsq(vectors, np.linalg.solve(E, inner([tests], W)), rcond=1e-8)[0]
+    shares = np.linalg.lstsq(vectors, np.linalg.solve(E, inner([tests], W)), rcond=_DEPENDENT)[0]
     sizes = np.sum(np.abs(shares) ** 2, axis=1)
-    rates = np.maximum(np.abs(values.real), 1e-8 * np.abs(values)) + 1j * values.imag
+    rates = np.maximum(np.abs(values.real), _LEAST_DAMPING * np.abs(values)) + 1j * values.imag
     new = np.where(
-        pencil.takes_complex_shifts & (np.abs(rates.imag) > 0.3 * rates.real),
+        pencil.takes_complex_shifts & (np.abs(rates.imag) > _OSCILLATING * rates.real),
         rates.real + 1j * np.abs(rates.imag),
         np.abs(rates),
     )
     candidates = np.concatenate([[shift for shift in known if pencil.is_factored(shift)], new])
     paired = candidates.imag != 0
     damping = _damping(rates, candidates) * np.where(paired, _damping(rates, candidates.conj()), 1)
-    price = (1.0 + paired) * np.where(np.arange(len(candidates)) < len(candidates) - len(new), 1, 1 + 8 / (2 + len(W)))
+    factored = np.arange(len(candidates)) < len(candidates) - len(new)
+    price = (1.0 + paired) * np.where(factored, 1, 1 + _NEW_SHIFT / (_STEP_OVERHEAD + len(W)))
     shifts = []
-    for _ in range(3):
-        best = int(np.argmin(np.log(np.maximum(sizes @ damping / (sizes.sum() or 1.0), 1e-4)) / price))
+    for _ in range(_BATCH):
+        best = int(np.argmin(np.log(np.maximum(sizes @ damping / (sizes.sum() or 1.0), _BEST_DAMPING)) / price))
         sizes, price[best] = sizes * damping[:, best], 1.0 + paired[best]
         shifts.append(complex(candidates[best]) if paired[best] else float(candidates[best].real))
     return shifts

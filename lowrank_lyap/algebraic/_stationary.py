@@ -12,6 +12,7 @@ from lowrank_lyap.support import Dense, log, serial_blas
 _ARRAYS, _NOISY_ARRAYS = 15, 75  # n x n arrays of the dense solver; with noise, most are the basis of GMRES
 _WIDE = 30  # the rank is about so many times the columns of B
 _ROUNDING_LEVEL = 1e-3  # a larger residual of the dense solver comes from a noise iteration that has failed
+_DRIFTED = 2  # the factor between ADI's own account of the residual and the true one that only rounding explains
 
 
 def _dense_fits(side: Side) -> bool:
@@ -53,6 +54,6 @@ def solve_stationary(sides: Sequence[Side], tol: float) -> Factors:
 
 def is_rounding(result: Factors) -> bool:
     """Whether rounding errors, not a lack of columns, keep the residual from falling."""
-    if result.method == "adi":  # its own account of the residual has then left the true one behind
-        return result.history[-1][1] < result.residual / 2
+    if result.method == "adi":
+        return result.history[-1][1] < result.residual / _DRIFTED
     return result.residual < _ROUNDING_LEVEL if result.method == "dense" else has_stalled(result.history)

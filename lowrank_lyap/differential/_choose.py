@@ -1,4 +1,4 @@
-"""The method behind ``method="auto"``. The constants are fitted to the benchmarks, and only their ratios matter."""
+"""The method behind ``method="auto"``. The costs are fitted to the benchmarks, and need only be roughly right."""
 
 from lowrank_lyap.differential._dense import dense_memory
 from lowrank_lyap.differential._problem import Problem
@@ -6,6 +6,26 @@ from lowrank_lyap.support import Dense, available_memory, is_distributed
 
 _PATIENCE = 600.0  # seconds that a last resort may take
 _FACTORED_STEPS = 1000  # more would often take longer than that
+_FULL_RANK_TOL = 1e-3  # below it, a source of full rank is expected to fill any basis
+_DENSE_AT_ONCE, _WHOLE_AT_ONCE = 30.0, 10.0  # seconds that are then spent without trying whether a basis would do
+
+# The dense method, in seconds. A mode is a noise matrix.
+_STEP, _STEP_PER_MODE = 1.5e-4, 2e-5  # the overhead of a step
+_ENTRY, _ENTRY_PER_MODE = 4e-8, 8e-9  # its work on each entry of the iterate
+_COMPRESSION = 2e-10  # the eigendecomposition at the end, per n^3
+_ROUGH_MODES = 2  # white noise is applied as a whole, at the cost of so many modes
+
+# The projected method on the whole space, in seconds and in products of n x n matrices.
+_WHOLE_START = 0.01  # its overhead
+_PRODUCT, _PRODUCT_PER_CUBE = 4e-5, 6e-11  # the overhead of a product, and its work per n^3
+_FIXED_PRODUCTS = 10  # for the decomposition and the compression
+_JUMP_STEPS = 120  # more steps cost no more, since they are jumped over
+_WHOLE_MODES = 4  # more modes cost little more, since they can be applied as sparse matrices
+_NONSYMMETRIC = 3  # the factor for a triangular A in place of a diagonal one
+
+# A few rounds on a basis, in seconds, however small the system is.
+_ROUNDS, _ROUNDS_PER_MODE = 0.03, 0.015
+_ROUNDS_MODES = 16  # the most modes that count, which keeps "dense" from being chosen for more than a moment's work
 
 
 def dense_seconds(problem: Problem) -> float:
@@ -13,15 +33,17 @@ def dense_seconds(problem: Problem) -> float:
     size, noise = problem.system.size, problem.system.noise
     if not problem.steps or is_distributed(problem.pencil.space) or dense_memory(size) > available_memory():
         return float("inf")
-    modes = 2 if noise.rough else len(noise)
-    return problem.steps * (1.5e-4 + 2e-5 * modes + size**2 * (4e-8 + 8e-9 * modes)) + 2e-10 * size**3
+    modes = _ROUGH_MODES if noise.rough else len(noise)
+    step = _STEP + _STEP_PER_MODE * modes + size**2 * (_ENTRY + _ENTRY_PER_MODE * modes)
+    return problem.steps * step + _COMPRESSION * size**3
 
 
 def whole_seconds(problem: Problem) -> float:
     """Roughly the time of the projected method on the whole space."""
     size, noise = problem.system.size, problem.system.noise
-    products = min(problem.steps or 120, 120) * min(len(noise), 4) + 10
-    return 0.01 + products * (4e-5 + 6e-11 * size**3) * (1 if problem.pencil.symmetric else 3)
+    products = min(problem.steps or _JUMP_STEPS, _JUMP_STEPS) * min(len(noise), _WHOLE_MODES) + _FIXED_PRODUCTS
+    factor = 1 if problem.pencil.symmetric else _NONSYMMETRIC
+    return _WHOLE_START + products * (_PRODUCT + _PRODUCT_PER_CUBE * size**3) * factor
 
 
 def suits_factored(problem: Problem) -> bool:
@@ -32,14 +54,14 @@ def suits_factored(problem: Problem) -> bool:
 def candidates(problem: Problem) -> list[str]:
     """The methods to try, in order; "whole" is the projected one on the whole space."""
     dense, whole = dense_seconds(problem), whole_seconds(problem)
-    full_rank = problem.source in problem.unfactored and problem.tol < 1e-3 and not problem.system.noise.rough
-    # A few rounds on a basis take about this long, however small the system is.
-    projected = whole if Dense.ALWAYS.holds(problem.system.space) else 0.03 + 0.015 * min(len(problem.system.noise), 16)
+    full_rank = problem.source in problem.unfactored and problem.tol < _FULL_RANK_TOL and not problem.system.noise.rough
+    rounds = _ROUNDS + _ROUNDS_PER_MODE * min(len(problem.system.noise), _ROUNDS_MODES)
+    projected = whole if Dense.ALWAYS.holds(problem.system.space) else rounds
     if dense < projected:
         return ["dense"]
     last_resort = ["dense"] if dense < _PATIENCE and problem.max_rank is None else []
-    if full_rank and last_resort and dense < min(whole, 30.0):
+    if full_rank and last_resort and dense < min(whole, _DENSE_AT_ONCE):
         return last_resort
-    if full_rank and whole < 10.0 and Dense.STEPS.holds(problem.system.space):
+    if full_rank and whole < _WHOLE_AT_ONCE and Dense.STEPS.holds(problem.system.space):
         return ["whole", *last_resort]
     return ["projected", *last_resort]

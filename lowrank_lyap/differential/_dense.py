@@ -6,13 +6,14 @@ import numpy as np
 import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg import EPS, dense, entries, symmetrized, take, truncate
+from lowrank_lyap.differential._problem import FIXED_SOLVE_ERRORS, Problem
+from lowrank_lyap.linalg import EPS, TINY, dense, entries, symmetrized, take, truncate
 from lowrank_lyap.model import Solution
 from lowrank_lyap.pencil import eigenvalue_rounding
 from lowrank_lyap.support import on_root, progress, require_memory, threaded_blas
 
 _ARRAYS = 10  # n x n arrays alive at once
+_NEGLIGIBLE = EPS / 10  # eigenvalues this far below the largest are rounding errors, and get no column
 
 
 def dense_memory(size: int) -> float:
@@ -21,24 +22,21 @@ def dense_memory(size: int) -> float:
 
 
 class DenseScheme:
-    """The iterate `L`, and the step that advances it."""
+    """The iterate `L`, and the step that advances it. `start_dense` makes one at the initial value."""
 
     def __init__(self, problem: Problem) -> None:
         size, self.pencil, self.tau = problem.system.size, problem.pencil, problem.tau
-        what, remedy = f"The dense method with {size:,} unknowns", "Use method='projected'."
-        on_root(self.pencil.space, lambda: require_memory(dense_memory(size), what, remedy))
         self.E, self.noise = entries(self.pencil.E), problem.system.noise
         self.source = problem.source.dense() if problem.source else 0.0
-        self.L = (
-            self._solve_both_sides(math.inf, problem.initial.dense()) if problem.initial else np.zeros((size, size))
-        )
+        self.L = np.zeros((size, size))
 
     def solve(self, shift: float, M: np.ndarray) -> np.ndarray:
         """``(shift E - A)^-1 M``."""
         return self.pencil.solve(shift, self.pencil.space.from_numpy(M)).to_numpy()
 
-    def _solve_both_sides(self, shift: float, M: np.ndarray) -> np.ndarray:
-        # M is symmetric, and its transpose has the column order that the solvers want.
+    def solve_both_sides(self, shift: float, M: np.ndarray) -> np.ndarray:
+        """``(shift E - A)^-1 M (shift E - A)'^-1`` for a symmetric `M`."""
+        # The transpose has the column order that the solvers want.
         return symmetrized(self.solve(shift, self.solve(shift, M.T).T))
 
     def step(self) -> None:
@@ -46,28 +44,40 @@ class DenseScheme:
         right = self.noise.apply_dense(self.L)
         right += self.source
         right += self.E @ np.ascontiguousarray((self.E @ self.L).T) / self.tau
-        self.L = self._solve_both_sides(1 / self.tau, right)
+        self.L = self.solve_both_sides(1 / self.tau, right)
         self.L /= self.tau
+
+
+def start_dense(problem: Problem) -> DenseScheme:
+    """The scheme before its first step. Raises if it does not fit in memory."""
+    size = problem.system.size
+    what, remedy = f"The dense method with {size:,} unknowns", "Use method='projected'."
+    on_root(problem.pencil.space, lambda: require_memory(dense_memory(size), what, remedy))
+    scheme = DenseScheme(problem)
+    if problem.initial:
+        scheme.L = scheme.solve_both_sides(math.inf, problem.initial.dense())
+    return scheme
 
 
 def solve_dense(problem: Problem) -> Solution:
     """Step on the full matrix, and compress it at each of the times."""
-    scheme, pencil, tau = DenseScheme(problem), problem.pencil, problem.tau
+    scheme, pencil, tau = start_dense(problem), problem.pencil, problem.tau
     R = la.cholesky(dense(pencil.product)) if pencil.product else None
     # Rounding errors act like a small initial value in every mode, and the slowest may outlast the solution.
-    ghost = np.random.default_rng(0).standard_normal((len(scheme.L), 1)) * math.sqrt(EPS * np.abs(scheme.L).max())
+    rng = np.random.default_rng(0)
+    perturbation = rng.standard_normal((len(scheme.L), 1)) * math.sqrt(EPS * np.abs(scheme.L).max())
     parts, stops = [], set(problem.stops)
     with progress(pencil.space, "dense", " steps", max(stops)) as bar, np.errstate(over="ignore", invalid="ignore"):
         for n in range(max(stops) + 1):
             if n:
                 scheme.step()
                 problem.require_finite(scheme.L.diagonal(), n * tau)
-                ghost = scheme.solve(1 / tau, scheme.E @ ghost) / tau if problem.initial else ghost
+                perturbation = scheme.solve(1 / tau, scheme.E @ perturbation) / tau if problem.initial else perturbation
                 bar.update()
             if n in stops:
                 size = np.abs(scheme.L).max()
-                rounding = pencil.solve_error * (n + 10) + n * tau * eigenvalue_rounding(pencil)
-                rounding += min(1.0, np.abs(ghost).max() ** 2 / size) if size > 1e-290 else 0.0
+                rounding = pencil.solve_error * (n + FIXED_SOLVE_ERRORS) + n * tau * eigenvalue_rounding(pencil)
+                rounding += min(1.0, np.abs(perturbation).max() ** 2 / size) if size > TINY else 0.0
                 with threaded_blas(len(scheme.L)):
                     parts.append(_compress(problem, scheme.L, R, rounding))
     return problem.solution(parts, "dense")
@@ -75,7 +85,7 @@ def solve_dense(problem: Problem) -> Solution:
 
 def _compress(problem: Problem, L: np.ndarray, R: np.ndarray | None, rounding: float) -> tuple[VectorArray, float]:
     """The factor of `L` and its error, in the norm of ``R L R'``."""
-    F, negative = truncate(L if R is None else R @ L @ R.T, EPS / 10)
+    F, negative = truncate(L if R is None else R @ L @ R.T, _NEGLIGIBLE)
     values = np.sum(F**2, axis=0)
     Z = problem.pencil.space.from_numpy(F if R is None else la.solve_triangular(R, F))
     magnification = problem.magnification(Z)

@@ -10,20 +10,49 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.differential._problem import FIXED_SOLVE_ERRORS, Problem
 from lowrank_lyap.differential._sketch import next_iterate, nystrom
-from lowrank_lyap.linalg import EPS, combine, descending_eigh, inner, join, orthonormalize, random_vectors, scaled, take
+from lowrank_lyap.linalg import (
+    EPS,
+    TINY,
+    combine,
+    descending_eigh,
+    inner,
+    join,
+    orthonormalize,
+    random_vectors,
+    scaled,
+    take,
+)
 from lowrank_lyap.model import Checkpoint, Factored, Solution
 from lowrank_lyap.pencil import eigenvalue_rounding
 from lowrank_lyap.projection import Growth, Poles, add_oscillations, growing_modes
 from lowrank_lyap.support import Dense, progress
 
 _SPARE = 8  # directions below the threshold that show that none above it is missing
-_GHOST = 6  # columns that follow what was dropped
+_FRESH_SHARE = 4  # a sketch that proves too narrow widens by at least one part in so many, to save repeating it
+_PROPAGATED = 6  # columns that follow what was dropped; more miss less of it, and make each step dearer
 _FINEST = 2e-15  # the threshold below which a Gram matrix shows only rounding errors
-_COLUMN_LIMIT = 1500
+_COLUMN_LIMIT = 1500  # beyond it a factor is not of low rank, and each step costs the square of its columns
+_COLUMNS_PER_RANK, _SPARE_COLUMNS = 4, 64  # room above max_rank, since a step drops far less than the result does
+_BEST_EFFORT_RANK = 64  # with which a pass that cannot meet tol any more ends quickly
 _PROBE_TOL = 1e-4  # of the growth in one step, which the steps raise to a high power
 _PROBE_STEPS = 8  # in which a growth that is not there shows as such
+
+# An initial value of full rank.
+_FIRST_MODES = 64  # slow modes that stand for it in the first pass; each further pass doubles them
+_ALL_MODES_SHARE = 3  # from one part in so many of the space, the next pass takes all, which leaves no error to check
+_SWEEPS = 8  # of inverse iteration for them; fewer leave in them more of the fast modes
+
+# The shares of tol. The compression spends what is left.
+_START_SHARE = 0.3  # for the modes that the initial value lacks
+_STEPS_SHARE = 0.5  # for what the steps drop; more than that costs another pass
+_FIRST_AIM, _NEXT_AIM = 0.3, 0.1  # at which the first pass aims that, and a later one, so as not to miss again
+
+# The error estimate.
+_DROPPED_MARGIN = 1.5  # on the largest dropped eigenvalue, which the sketch sees only in part
+_PROPAGATED_MARGIN = 2  # on the propagated terms, of which only the dominant ones are followed
+_SOLVE_ERRORS = 4  # counted for each step: it solves twice, and the sketch rounds too
 
 Part = tuple[VectorArray, float]
 
@@ -40,7 +69,7 @@ class _Run:
         The number of slow modes that stand for an initial value of full rank.
     Z, directions
         The factor, and the vectors that span it and what it has just dropped.
-    ghost
+    propagated
         A factor of the dominant dropped terms, carried along to see whether they outgrow the solution.
     dropped
         The sum of the relative sizes of all dropped terms.
@@ -54,7 +83,7 @@ class _Run:
     dropped: float
     Z: VectorArray
     directions: VectorArray
-    ghost: VectorArray
+    propagated: VectorArray
     parts: list[Part]
     coarser: list[VectorArray]
 
@@ -63,10 +92,10 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
     """Step with the error budget spread over the steps, and again with less dropped if that was too much."""
     size, tol = problem.system.size, problem.tol
     full_rank = problem.initial is not None and problem.initial.factor is None
-    modes = 0 if not full_rank else size if size <= Dense.QUICK else 64
+    modes = 0 if not full_rank else size if size <= Dense.QUICK else _FIRST_MODES
     spectrum = growing_modes(problem.system, problem.T, problem.slowest_rate)
     growth = _step_growth(problem, spectrum.dominant(problem.tau, _PROBE_TOL)) if spectrum else 0.0
-    run = _resume(checkpoint) or _start(problem, max(_FINEST, 0.3 * tol / problem.stops[-1]), modes, [])
+    run = _resume(checkpoint) or _start(problem, max(_FINEST, _FIRST_AIM * tol / problem.stops[-1]), modes, [])
     while True:
         complete = _finish(problem, run, checkpoint, growth)
         factors = [Z for Z, _ in run.parts]
@@ -75,10 +104,12 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
         starting = 0.0 if run.modes in (0, size) else 1.0
         if starting and run.coarser:
             starting = max(_distance(problem, *pair) for pair in zip(factors, run.coarser, strict=True))
-        if complete and starting > 0.3 * tol and run.modes < _COLUMN_LIMIT:
-            run = _start(problem, run.threshold, size if 3 * run.modes > size else 2 * run.modes, factors)
-        elif complete and stepping > 0.5 * tol and run.threshold > _FINEST:
-            run = _start(problem, max(_FINEST, run.threshold * 0.1 * tol / stepping), run.modes, run.coarser)
+        if complete and starting > _START_SHARE * tol and run.modes < _COLUMN_LIMIT:
+            run = _start(
+                problem, run.threshold, size if _ALL_MODES_SHARE * run.modes > size else 2 * run.modes, factors
+            )
+        elif complete and stepping > _STEPS_SHARE * tol and run.threshold > _FINEST:
+            run = _start(problem, max(_FINEST, run.threshold * _NEXT_AIM * tol / stepping), run.modes, run.coarser)
         else:
             return problem.solution([_compress(problem, Z, error + starting) for Z, error in run.parts], "factored")
 
@@ -91,7 +122,7 @@ def _step_growth(problem: Problem, Z: VectorArray) -> float:
     free, empty = dataclasses.replace(problem, source=None), Z.empty()
     run, growth = _Run(_PROBE_TOL, 0, 0, 0.0, Z, orthonormalize(Z, problem.pencil.product), empty, [], []), 0.0
     while run.step < min(_PROBE_STEPS, problem.stops[-1]) and (size := _norm(problem, run.Z)):
-        run.Z, run.ghost = scaled(run.Z, size**-0.5), empty
+        run.Z, run.propagated = scaled(run.Z, size**-0.5), empty
         _step(free, run, _COLUMN_LIMIT)
         growth = _norm(problem, run.Z)
     return growth
@@ -119,7 +150,7 @@ def _slow_modes(problem: Problem, count: int) -> VectorArray:
         return orthonormalize(pencil.space.from_numpy(np.eye(count)), pencil.product)
     U = random_vectors(pencil.space, count, np.random.default_rng(count))
     pole = problem.slowest_rate
-    for _ in range(8):
+    for _ in range(_SWEEPS):
         U = pencil.solve(pole, pencil.E.apply(U)) if pencil.product else pencil.E.apply(pencil.solve(pole, U))
         U = orthonormalize(U, pencil.product)
     if pencil.symmetric:
@@ -137,7 +168,9 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None, growth: 
     `growth` is the factor by which a step can multiply an error, where that is large.
     """
     stops, complete = problem.stops, True
-    limit = min(_COLUMN_LIMIT + run.modes, run.modes + 4 * (problem.max_rank or _COLUMN_LIMIT) + 64)
+    limit = min(
+        _COLUMN_LIMIT + run.modes, run.modes + _COLUMNS_PER_RANK * (problem.max_rank or _COLUMN_LIMIT) + _SPARE_COLUMNS
+    )
     with progress(problem.pencil.space, "factored", " steps", stops[-1] - run.step) as bar:
         while True:
             if run.step == stops[len(run.parts)]:
@@ -148,7 +181,7 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None, growth: 
                 _save(run, checkpoint)
             before = _norm(problem, run.Z) if growth else 0.0
             if not _step(problem, run, limit):
-                complete, limit = False, min(limit, problem.max_rank or 64)  # all that is left is a best effort
+                complete, limit = False, min(limit, problem.max_rank or _BEST_EFFORT_RANK)
             if before and (after := _norm(problem, run.Z)):
                 run.dropped = min(1.0, (run.dropped + EPS) * max(1.0, growth * before / after))
             bar.update()
@@ -156,10 +189,10 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None, growth: 
 
 def _error(problem: Problem, run: _Run) -> float:
     size, pencil = _norm(problem, run.Z), problem.pencil
-    ghost = 2 * _norm(problem, run.ghost) / size if size > 1e-290 else 0.0
+    propagated = _PROPAGATED_MARGIN * _norm(problem, run.propagated) / size if size > TINY else 0.0
     return (
-        max(run.dropped, ghost)
-        + pencil.solve_error * (10 + 4 * run.step)
+        max(run.dropped, propagated)
+        + pencil.solve_error * (FIXED_SOLVE_ERRORS + _SOLVE_ERRORS * run.step)
         + run.step * problem.tau * eigenvalue_rounding(pencil)
     )
 
@@ -175,20 +208,19 @@ def _step(problem: Problem, run: _Run, limit: int) -> bool:
         rank = int(np.count_nonzero(values > run.threshold * values.max(initial=0.0)))
         if rank + _SPARE <= len(tests) or fresh >= space.dim or rank > limit:
             break
-        fresh = max(2 * fresh, rank // 4)
+        fresh = max(2 * fresh, rank // _FRESH_SHARE)
     kept = min(rank, limit)
     F = scaled(directions, np.sqrt(values))
     run.Z, run.directions = take(F, slice(kept)), take(directions, slice(kept + _SPARE))
     if kept < len(values):
-        # The sketch sees the largest dropped eigenvalue only in part.
-        run.dropped += 1.5 * values[kept] / values[0]
-    lost = take(F, slice(kept, kept + _GHOST))
-    if len(run.ghost) or len(lost):
-        carried = next_iterate(problem, run.ghost, None)
+        run.dropped += _DROPPED_MARGIN * values[kept] / values[0]
+    lost = take(F, slice(kept, kept + _PROPAGATED))
+    if len(run.propagated) or len(lost):
+        carried = next_iterate(problem, run.propagated, None)
         values, directions = nystrom(
-            problem, lambda U: carried(U) + Factored(lost).apply(U), join([run.ghost, lost]), run.step
+            problem, lambda U: carried(U) + Factored(lost).apply(U), join([run.propagated, lost]), run.step
         )
-        run.ghost = take(scaled(directions, np.sqrt(values)), slice(_GHOST))
+        run.propagated = take(scaled(directions, np.sqrt(values)), slice(_PROPAGATED))
     return rank <= limit
 
 
@@ -219,15 +251,14 @@ def _compress(problem: Problem, Z: VectorArray, error: float) -> Part:
 
 def _save(run: _Run, checkpoint: Checkpoint) -> None:
     state = {name: getattr(run, name) for name in ("threshold", "modes", "step", "dropped")}
-    blocks = [run.Z, run.directions, run.ghost, *(Z for Z, _ in run.parts), *run.coarser]
+    blocks = [run.Z, run.directions, run.propagated, *(Z for Z, _ in run.parts), *run.coarser]
     checkpoint.save({"run": state, "errors": [error for _, error in run.parts]}, blocks)
 
 
 def _resume(checkpoint: Checkpoint | None) -> _Run | None:
     if not (checkpoint and checkpoint.state):
         return None
-    errors, (Z, directions, ghost, *rest) = checkpoint.state["errors"], checkpoint.take_blocks()
+    errors, (Z, directions, propagated, *rest) = checkpoint.state["errors"], checkpoint.take_blocks()
     parts = list(zip(rest, errors, strict=False))
-    return _Run(
-        **checkpoint.state["run"], Z=Z, directions=directions, ghost=ghost, parts=parts, coarser=rest[len(parts) :]
-    )
+    vectors = {"Z": Z, "directions": directions, "propagated": propagated}
+    return _Run(**checkpoint.state["run"], **vectors, parts=parts, coarser=rest[len(parts) :])

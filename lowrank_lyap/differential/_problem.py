@@ -19,6 +19,12 @@ from lowrank_lyap.support import positive_number, whole_number
 _COMPRESSION_SHARE = 0.7  # of tol; the rest is a margin for the estimate of the other errors
 _DECAYS = 3.0  # e-foldings up to T, after which a mode counts as gone
 _UNITS_MARGIN = 30.0  # balanced units come from estimates of the states' sizes, and a few more columns cost little
+_REST_SHARE = 0.99  # of what the other errors leave of tol, so that rounding cannot lift the sum above it
+_LARGEST, _LARGEST_ROOT = 1e280, 1e140  # an entry that counts as overflow, with room for the next step, and its root
+_SAFE_TO_SQUARE = 1e150  # above that root, and still with a finite square
+_END_ROUNDING = 1e-12  # by this share a time may exceed T, as one that the user has computed can
+_GRID_ROUNDING = 1e-9  # and by this share it may miss a multiple of the step
+FIXED_SOLVE_ERRORS = 10  # a method that steps counts so many beside those of its steps, as a margin where they are few
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ class Problem:
         """The relative size of the eigenvalues that a result may drop, if it has this `error` in both norms."""
         if not error < self.tol:
             return self.tol / magnification
-        budget = min(_COMPRESSION_SHARE * self.tol, 0.99 * (self.tol - error)) / magnification
+        budget = min(_COMPRESSION_SHARE * self.tol, _REST_SHARE * (self.tol - error)) / magnification
         return min(budget, self.tol / _UNITS_MARGIN) if self.has_two_norms else budget
 
     @property
@@ -98,20 +104,20 @@ class Problem:
 
     @property
     def unfactored(self) -> list[Square]:
-        """The terms that may have full rank."""
+        """The terms that come without a low-rank factor, such as ``IDENTITY``, and may have full rank."""
         return [square for square in (self.source, self.initial) if square and square.factor is None]
 
     def require_finite(self, values: Any, time: float | None = None) -> None:
         """Raise if the solution has overflowed by this `time`, or is so large that its next use will."""
-        if not np.all(np.abs(values) < 1e280):
-            raise overflow(self.pencil, math.log(1e140) / (time or self.T))
+        if not np.all(np.abs(values) < _LARGEST):
+            raise overflow(self.pencil, math.log(_LARGEST_ROOT) / (time or self.T))
 
     def solution(self, parts: Sequence[tuple[VectorArray, float]], method: str, history: History = ()) -> Solution:
         """The solution with this factor and error at each of the `times`, in the user's units."""
         scaled, backend = self.scaled or Scaled(self.system), self.pencil.backend
         parts = [(scaled.states(Z), error) for Z, error in parts]
         if scaled.units:
-            self.require_finite([min(Z.sup_norm().max(initial=0.0), 1e150) ** 2 for Z, _ in parts])
+            self.require_finite([min(Z.sup_norm().max(initial=0.0), _SAFE_TO_SQUARE) ** 2 for Z, _ in parts])
         common = {"weight": scaled.given.E, "method": method, "backend": backend, "history": history}
         return timeline(self.times, [{"factor": Z, "error_estimate": error, **common} for Z, error in parts])
 
@@ -125,14 +131,14 @@ def as_times(times: Any, T: Any, steps: int | None) -> tuple[float, ...]:
     """The distinct `times` and `T`, ascending."""
     T = positive_number(T, "T")
     values = np.unique(as_matrix([] if times is None else times, "times"))
-    if np.any(values < 0) or np.any(values > T * (1 + 1e-12)):
+    if np.any(values < 0) or np.any(values > T * (1 + _END_ROUNDING)):
         raise InputError(f"times must lie between 0 and T = {T:g}, but range from {values[0]:g} to {values[-1]:g}.")
     if steps:
         counts = values / T * steps
-        if np.any(off := np.abs(counts - np.round(counts)) > 1e-9 * counts):
+        if np.any(off := np.abs(counts - np.round(counts)) > _GRID_ROUNDING * counts):
             raise InputError(
                 f"times must be multiples of the step T / steps = {T / steps:g}, but {values[off][0]:g} is not. "
                 "Change times or steps."
             )
         values = values[np.unique(np.round(counts), return_index=True)[1]]
-    return (*(float(time) for time in values if time < T * (1 - 2e-9)), T)
+    return (*(float(time) for time in values if time < T * (1 - 2 * _GRID_ROUNDING)), T)

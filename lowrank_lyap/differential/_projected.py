@@ -1,4 +1,8 @@
-"""The scheme on a growing basis: ``L = V Y V'``, with the steps taken on the small ``Y``."""
+"""The scheme on a growing basis: ``L = V Y V'``, with the steps taken on the small ``Y``.
+
+This file gives the first basis and the small equation. The rounds are those of the package `projection`: `project` is
+the loop, `SettlingEquation` estimates the error that stops it, and `Growth` chooses the columns to add.
+"""
 
 import math
 
@@ -28,11 +32,15 @@ _COLUMNS_PER_RANK, _SPARE_COLUMNS = 4, 256  # a basis ends at over twice the ran
 _DAMPING_STEPS = 64  # up to so many steps damp every oscillation that the first poles do not reach
 _CORRECTION_ACCURACY = 1e-10  # of a term that is small itself
 _SETTLED_ROUNDS = 3  # after which the rank on the basis is a guide to the true one
-_RANK_TOL_FACTOR, _RANK_FACTOR, _SPARE_RANK = 4, 1.5, 8  # leeway before a rank counts as far above max_rank
+_RANK_TOL_FACTOR = 4  # that rank is taken at this multiple of tol, so that it errs on the low side
+_RANK_FACTOR, _SPARE_RANK = 1.5, 8  # leeway before it counts as far above max_rank; more only delays the refusal
 
 
 def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, whole: bool = False) -> Solution:
-    """Grow the basis until every wanted iterate has settled, then compress each."""
+    """Grow the basis until every wanted iterate has settled, then compress each.
+
+    With `whole`, the basis is the whole space from the start. A result that misses `tol` is returned with its error.
+    """
     growth = empty_growth(problem)
     if whole:
         growth.use_whole_space("the solution has full rank")
@@ -50,7 +58,7 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
 def empty_growth(problem: Problem) -> Growth:
     """An empty basis, with poles and a limit for this problem."""
     lowest = pole_above(problem.pencil, problem.slowest_rate)
-    if problem.tau * lowest > 1:
+    if problem.tau * lowest > 1:  # a mode may grow faster than the steps can follow
         require_short_step(problem.pencil, problem.tau)
     wanted = problem.max_rank and _COLUMNS_PER_RANK * problem.max_rank + _SPARE_COLUMNS
     return new_growth(problem.system, Poles(lowest, max(problem.slowest_rate, lowest), problem.tau), wanted)
@@ -62,7 +70,7 @@ def seed_basis(growth: Growth, problem: Problem, *, at_zero: bool = False) -> No
     if Dense.ALWAYS.holds(system.space) or (problem.unfactored and needs_all_modes(system)):
         growth.use_whole_space("the system is small")
     elif spectrum := growing_modes(system, problem.T, problem.slowest_rate):
-        growth.basis = spectrum.growth.basis
+        growth.basis = spectrum.growth.basis  # it holds the modes that grow
     if growth.basis.whole:
         return
     growth.begin()
@@ -106,6 +114,7 @@ class _Scheme(SettlingEquation):
         F = source.project(small.frame, small.noise) if source else None
         Y0 = self._initial_value(initial, small) if initial else None
         course = run_scheme(problem, small, Y0, F, problem.times, accuracy)
+        # One residual has to speak for all steps: that of the weighted sum of iterates, with the source weighted alike.
         sources = [(source, course.weight)] if source else []
         if initial and Y0 is not None and Y0.any():  # it counts as a source that is spread over the time
             sources.append((initial, 1 / (problem.T * symmetric_norm(Y0))))
@@ -125,6 +134,7 @@ class _Scheme(SettlingEquation):
         return Y0 + solve_split(lambda X: X, lambda X: -tau * small.noise(X), tau * missed, _CORRECTION_ACCURACY)[0]
 
     def is_hopeless(self, result: Answer) -> bool:
+        """Whether the solution clearly needs more than ``max_rank`` columns."""
         limit, tol = self.problem.max_rank, _RANK_TOL_FACTOR * self.problem.tol
         if limit is None or len(self.history) <= _SETTLED_ROUNDS:
             return False

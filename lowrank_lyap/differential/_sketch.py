@@ -10,8 +10,11 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg import EPS, combine, descending_eigh, inner, orthonormalize, scaled
+from lowrank_lyap.linalg import EPS, TINY, combine, descending_eigh, inner, orthonormalize, scaled
 from lowrank_lyap.model import Factored, Square
+
+_SHIFT = 4  # times the rounding error of the core, which it makes definite; more hides more of the small eigenvalues
+_ABOVE_SHIFT = 1.5  # times the shift, below which an eigenvalue is mostly the shift itself
 
 
 def next_iterate(problem: Problem, Z: VectorArray, source: Square | None) -> Callable[[VectorArray], VectorArray]:
@@ -42,12 +45,12 @@ def nystrom(
         core = inner([weighted], image)
     problem.require_finite(core, step * problem.tau)
     size = np.abs(core).max(initial=0.0)
-    if size < 1e-290:
+    if size < TINY:
         return np.zeros(0), Q.empty()
     values, vectors = descending_eigh(core / size)
-    shift = 4 * max(EPS, -values[-1])
+    shift = _SHIFT * max(EPS, -values[-1])
     root = vectors / np.sqrt(values + shift)
     F = combine([image, Q], np.vstack([root / size, root * shift]))
     values, vectors = descending_eigh(inner([F], F, product))
-    kept = values > 1.5 * shift
+    kept = values > _ABOVE_SHIFT * shift
     return size * (values[kept] - shift), combine([F], vectors[:, kept] / np.sqrt(values[kept]))

@@ -13,6 +13,11 @@ from lowrank_lyap.pencil import require_short_step
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.support import as_choice, as_tolerance, log, serial_blas, whole_number
 
+# These decide only which cause a failure names.
+_ROUNDING_ERROR = 1e-10  # a smaller error is put down to rounding, and not to the rank
+_LOW_RANK = 50  # and so is any error at a lower rank than this, which no limit on the columns explains
+_HOPELESS_TOL = 1e-14  # up to which no other method is worth suggesting
+
 
 def solve_differential(
     system: System,
@@ -78,7 +83,10 @@ def solve_differential(
 
 @serial_blas()
 def solve_problem(problem: Problem, method: str, path: FilePath | None = None) -> Solution:
-    """Run the `method`, and raise unless the result meets the tolerance."""
+    """Run the `method` in balanced units, and raise unless the result meets the tolerance.
+
+    The units rest on a guess of the states' sizes. If a failed result shows quite other sizes, it is tried once more.
+    """
     method = as_choice(method, "method", ("auto", "projected", "factored", "dense"))
     if method in ("dense", "factored") and problem.steps is None:
         raise InputError(f"method={method!r} takes every step, so it needs their number. Use method='projected'.")
@@ -107,6 +115,7 @@ def solve_problem(problem: Problem, method: str, path: FilePath | None = None) -
 
 
 def _first_success(problem: Problem, method: str, names: list[str], checkpoint: Checkpoint | None) -> Solution:
+    """The first result of the methods with these `names` that meets `tol`. `method` is what the user asked for."""
     methods = list(names)
     attempts: list[tuple[float, Solution]] = []
     while methods:
@@ -150,11 +159,11 @@ def _failure(problem: Problem, solution: Solution, error: float) -> str:
     ranks = [solution.at(time).rank for time in solution.times]
     capped = problem.max_rank in ranks
     exhausted = solution.method == "dense" or any(size == problem.system.size for size, _ in solution.history)
-    if not capped and (error < 1e-10 or exhausted or max(ranks) < 50):
+    if not capped and (error < _ROUNDING_ERROR or exhausted or max(ranks) < _LOW_RANK):
         return (
             f"{start} Rounding errors allow no better here. They weigh most after many steps or oscillations, with "
             "equations of very different scales, and where the solution lacks the mode that lasts longest. Raise "
-            f"tol{', or try another method' if problem.tol > 1e-14 else ''}."
+            f"tol{', or try another method' if problem.tol > _HOPELESS_TOL else ''}."
         )
     cause = ", as is usual for a running IDENTITY or white noise"
     if not (problem.source in problem.unfactored or problem.system.noise.rough):

@@ -9,13 +9,14 @@ from lowrank_lyap.support import log
 
 _POLE_PRECISION = 1.5  # the factor within which a pole is placed; each halving of its logarithm costs a factorization
 _SEARCH_STEP = 4.0  # by which a guess that lies inside the spectrum is raised
+_FIRST_GUESS = 2  # times the fastest rate, which is only an estimate; one that is too low costs a factorization
 
 
 def pole_above(pencil: Pencil, shift: float) -> float:
     """The positive `shift`, or a multiple of it that no eigenvalue is known to exceed."""
     if may_lie_left_of(pencil, shift):
         return shift
-    low, high = shift, 2 * max(shift, fastest_rate(pencil))
+    low, high = shift, _FIRST_GUESS * max(shift, fastest_rate(pencil))
     while not may_lie_left_of(pencil, high):
         high *= _SEARCH_STEP
     while high > _POLE_PRECISION * low:

@@ -23,6 +23,7 @@ _POWER_STEPS = 8  # for a rate that only has to be right within a small factor
 _INVERSE_STEPS = 4  # the same for the slowest rate, which stands farther from the next
 _ROUNDINGS = 10  # so many times the rounding error of the entries can move an eigenvalue 0
 _CLEARANCE = 100  # so many times farther from 0, a shift is safe to factor where the pencil is singular
+_MASS_MARGIN = 2  # on Gershgorin's bound, which sees only the diagonal of the mass matrix
 
 
 def _remembered(estimate: Callable[[Pencil], _Value]) -> Callable[[Pencil], _Value]:
@@ -57,8 +58,8 @@ def mean_eigenvalue(pencil: Pencil) -> float:
 @_remembered
 def fastest_rate(pencil: Pencil) -> float:
     """Roughly the largest rate."""
-    if pencil.matrices and pencil.coercive:  # Gershgorin's bound, doubled for a mass matrix that is not diagonal
-        return 2 * float(np.max(abs(pencil.A.matrix).sum(axis=1) / pencil.E.matrix.diagonal())) or 1.0
+    if pencil.matrices and pencil.coercive:
+        return _MASS_MARGIN * float(np.max(abs(pencil.A.matrix).sum(axis=1) / pencil.E.matrix.diagonal())) or 1.0
     U, size = _probes(pencil, 1), 1.0
     for _ in range(_POWER_STEPS):
         U = pencil.solve(math.inf, pencil.A.apply(U))

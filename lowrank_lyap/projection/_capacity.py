@@ -15,6 +15,7 @@ _WHOLE_ARRAYS = 75  # n x n arrays that the whole space takes, most of them in t
 _TREND_ROUNDS = 4  # over which the fall of the error is measured
 _TREND_COLUMNS = 250  # below which rounds are cheap, and their trend is not worth trusting
 _TREND_ERROR = 0.3  # above which the error has not begun to fall
+_WHOLE_RATIO = 2  # a basis of one part in so many of the space is taken to cost as much as the whole
 
 
 class Capacity(NamedTuple):
@@ -25,20 +26,24 @@ class Capacity(NamedTuple):
 
 
 def capacity(space: VectorSpace, wanted: int | None = None) -> Capacity:
-    """What memory and time allow, if the caller wants at most so many columns. Raises if memory allows none."""
+    """What memory and time allow. `wanted` replaces the limit that time sets. Raises if memory allows no basis."""
     column = 8.0 * _COPIES * getattr(space, "local_size", space.dim)
     what, remedy = f"A basis for {space.dim:,} unknowns", "Use a coarser mesh, or several machines."
     on_root(space, lambda: require_memory(_LEAST_COLUMNS * column, what, remedy))
     columns = on_root(space, lambda: int(min(wanted or _COLUMN_LIMIT, available_memory() / column)))
-    whole = Dense.STEPS.holds(space, _WHOLE_ARRAYS) and space.dim <= 2 * (wanted or space.dim)
-    # A basis of half the space costs as much as the whole.
-    return Capacity(min(columns, space.dim // 2) if whole else columns, whole)
+    whole = Dense.STEPS.holds(space, _WHOLE_ARRAYS) and space.dim <= _WHOLE_RATIO * (wanted or space.dim)
+    return Capacity(min(columns, space.dim // _WHOLE_RATIO) if whole else columns, whole)
 
 
 def columns_needed(history: History, tol: float) -> float:
-    """An optimistic guess: the error goes on falling geometrically, as in the last rounds. 0 if there is no trend."""
-    if len(history) < _TREND_ROUNDS + 3:  # the first two rounds have no estimate
+    """The size at which the basis reaches `tol`, if the error goes on falling geometrically with the columns.
+
+    That is an optimistic guess. It is 0 while it is too early to tell, and infinite if the basis has stopped growing or
+    the error has stopped falling.
+    """
+    if len(history) < _TREND_ROUNDS + 3:  # two rounds to start from, after the very first
         return 0.0
+    # Estimates scatter, so each end of the trend is the more hopeful of two rounds.
     then, now = history[-_TREND_ROUNDS - 2 : -_TREND_ROUNDS], history[-2:]
     early, late = max(error for _, error in then), min(error for _, error in now)
     columns, added = now[-1][0], now[-1][0] - then[-1][0]

@@ -4,6 +4,10 @@ To first order, the part of the error that pairs the Ritz value ``-a`` with a di
 ``(a E - A)^-1`` times the residual. The residual is an n x n matrix, so it is never formed. Each round multiplies it
 with random vectors, in bands of Ritz values, solves each band with the nearest of a few poles, and keeps the dominant
 results.
+
+This is a rational Krylov method. A *Ritz value* is an eigenvalue of the projected pencil, a *band* holds those that are
+nearest to one pole, and a *correction* is the result of such a solve. A source gives the first vectors (`add_source`),
+each round adds a `block` of them (`enlarge`), and `is_promising` tells the loop whether another round is worth it.
 """
 
 import itertools
@@ -23,12 +27,18 @@ from lowrank_lyap.support import log
 
 _BLOCK = 32  # the least columns of a round: fewer would make products slow, and changes too small to judge by
 _BLOCK_SHARE = 4  # a large basis grows by one part in so many, which keeps the number of rounds logarithmic
-_NOISE_SAMPLES = 2  # of each `_BLOCK`, for what the noise feeds and no test vector sees
+_LEAST_FILL = 2  # a round should add one part in so many of its block, or its change says too little
+_FILL_PASSES = 2  # over the poles, to reach that; they cost solves, but no factorization
+_NOISE_SAMPLES = 2  # of each `_BLOCK`, for what the noise excites and no test vector sees
 _SPARE_SHARE = 4  # one more sample for so many columns, so that the dominant ones stand out
 _KRYLOV_COLUMNS = 12  # with which a basis starts, so that the first round has Ritz values in more than one band
-_FIRST_MODES = 24  # slow modes with which a source of full rank starts
+_KRYLOV_POLES = (1, 0, 1, 0)  # that give those columns: the two lowest in turn, so that two factorizations do
+_FIRST_MODES = 24  # slow modes with which a source of full rank starts; more cost solves, and may save a round
+_MODES_SHARE = 4  # each round adds one more of them for so many columns of its block
+_SPARE_MODES_SHARE = 2  # one more vector is iterated for so many slow modes, so that the last of them converge too
 _SWEEPS = 3  # of inverse iteration for those: they need to span the slow modes only roughly
 _MODAL_SWEEPS = 7  # where slow modes are all that a basis has
+_MODAL_SHARE = 2  # such a basis grows by one part in so many, since its error falls only like a power of its size
 _WORTH_A_POLE = 0.3  # the share of the largest correction from which a band gets a factorization of its own
 _OPTIMISM = 1.5  # the factor by which the columns that seem needed may exceed the limit
 
@@ -39,7 +49,9 @@ Sources = Sequence[tuple[Square, float]]
 
 
 class Growth:
-    """A `basis` for one side of an equation, and the rules by which it grows, up to `wanted` columns.
+    """A `basis` for one side of an equation, and the rules by which it grows.
+
+    It stops at `wanted` columns, or at a default limit without that, or earlier where memory ends: see `capacity`.
 
     Attributes
     ----------
@@ -55,7 +67,7 @@ class Growth:
         self.pencil, self.poles, self.capacity = pencil, poles, capacity(pencil.space, wanted)
         self.basis = Basis(pencil)
         self.history: list[tuple[int, float]] = []
-        self._factored = {poles[0], poles[1]}  # the poles in use
+        self._poles_in_use = {poles[0], poles[1]}
 
     @property
     def rng(self) -> np.random.Generator:
@@ -70,7 +82,7 @@ class Growth:
     def is_promising(self, tol: float) -> bool:
         """Whether there is room for another round, and the errors so far may reach `tol` within the limit."""
         limit = self.capacity.columns
-        has_room = not self.basis.whole and len(self.basis) + self.block // 2 <= limit
+        has_room = not self.basis.whole and len(self.basis) + self.block // _LEAST_FILL <= limit
         return has_room and columns_needed(self.history, tol) <= _OPTIMISM * limit
 
     @property
@@ -92,7 +104,7 @@ class Growth:
             self.add_slow_modes(_FIRST_MODES, source)
             return
         U = self.basis.extend(self.pencil.solve(self.poles[0], source.factor))
-        for k in (1, 0, 1, 0)[: max(0, _KRYLOV_COLUMNS // max(1, len(U)) - 1)]:
+        for k in _KRYLOV_POLES[: max(0, _KRYLOV_COLUMNS // max(1, len(U)) - 1)]:
             U = self._add_krylov(self.poles[k], U)
 
     def _add_krylov(self, pole: float, U: VectorArray, keep: int | None = None) -> VectorArray:
@@ -101,7 +113,7 @@ class Growth:
     def add_slow_modes(self, count: int, source: Square | None = None, sweeps: int = _SWEEPS) -> None:
         """Add about the `count` slowest directions that are missing, of those that `source` excites."""
         pencil = self.pencil
-        U = (source or pencil.E).apply(random_vectors(pencil.space, count + count // 2, self.rng))
+        U = (source or pencil.E).apply(random_vectors(pencil.space, count + count // _SPARE_MODES_SHARE, self.rng))
         for _ in range(sweeps - 1):
             U = pencil.E.apply(orthonormalize(pencil.solve(self.poles[0], U), pencil.product, self.basis.trial))
         self.basis.extend(pencil.solve(self.poles[0], U), keep=count)
@@ -112,20 +124,22 @@ class Growth:
         """A round for a symmetric equation: what its residual asks for, and slow modes of `unfactored` sources."""
         self.add_corrections(small, small, residual_sampler(small, Y, sources, self.rng))
         for source in unfactored:
-            self.add_slow_modes(self.block // _BLOCK_SHARE, source)
+            self.add_slow_modes(self.block // _MODES_SHARE, source)
 
     def add_corrections(
         self, small: SmallSystem, far: SmallSystem, sample: Sampler, *, by_residual: bool = False
     ) -> None:
         """Add the dominant corrections, weighed by their size or `by_residual`.
 
-        `small` is the system on this basis, and `far` that on the equation's other side.
+        `small` is the system on this basis, and `far` that on the equation's other side: the same one, except in a
+        Sylvester equation. Sizes suit an equation that is judged by its error, and residuals one judged by those.
         """
         pencil, frame, before = self.pencil, small.frame, len(self.basis)
         extra = small.has_noise * _NOISE_SAMPLES * (self.block // _BLOCK)
         count = self.block - extra
         poles, tests = self.poles.bands(far.A, count + count // _SPARE_SHARE, self.rng)
         residual = sample(np.hstack(tests), extra)
+        # The part in the range of E V is the small equation's business, and points to no new direction.
         residual -= pencil.E.apply(frame.expand(frame.restrict(residual)))
         edges = np.cumsum([0, *(G.shape[1] for G in tests)])
         corrections, poles = self._solve_bands(residual, edges, poles, by_residual=by_residual)
@@ -136,9 +150,9 @@ class Growth:
         U = self.basis.extend(U, keep=count)
         self.basis.extend(from_noise)
         # Without noise the residual has the rank of the source. Further solves fill up the round.
-        for pole in 2 * poles:
-            if len(U) > 0 and len(self.basis) - before < count // 2:
-                U = self._add_krylov(pole, U, keep=count // 2)
+        for pole in _FILL_PASSES * poles:
+            if len(U) > 0 and len(self.basis) - before < count // _LEAST_FILL:
+                U = self._add_krylov(pole, U, keep=count // _LEAST_FILL)
 
     def _solve_bands(
         self, residual: VectorArray, edges: np.ndarray, poles: list[float], *, by_residual: bool
@@ -155,8 +169,8 @@ class Growth:
         for pole, columns, size in zip(poles, bands, sizes, strict=True):
             # A solve shrinks a band by about its pole.
             negligible = size <= _WORTH_A_POLE * (max(sizes) if by_residual else abs(pole) * largest)
-            taken.append(taken[-1] if taken and negligible and pole not in self._factored else pole)
-            self._factored.add(taken[-1])
+            taken.append(taken[-1] if taken and negligible and pole not in self._poles_in_use else pole)
+            self._poles_in_use.add(taken[-1])
             U = self.pencil.solve(taken[-1], take(residual, columns))
             length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))
             corrections.append(scaled(U, size / length) if by_residual and length else U)
@@ -165,18 +179,21 @@ class Growth:
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint must hold beside the vectors."""
-        return {"poles": sorted(self._factored), "rounds": self.basis.rounds, "history": self.history}
+        return {"poles": sorted(self._poles_in_use), "rounds": self.basis.rounds, "history": self.history}
 
     def restore(self, state: Mapping[str, Any], blocks: Sequence[VectorArray]) -> None:
         """Continue from such a `state`, with an empty basis."""
         for block in blocks:
             self.basis.append(block)
-        self._factored, self.basis.rounds = set(state["poles"]), state["rounds"]
+        self._poles_in_use, self.basis.rounds = set(state["poles"]), state["rounds"]
         self.history = [(size, error) for size, error in state["history"]]
 
 
 class ModalGrowth(Growth):
-    """For rough noise, which needs all slow modes. A residual tells only what a sensor adds to them."""
+    """For rough noise, such as white noise, which excites all slow modes.
+
+    The basis takes them in their order. The residual serves only for what a source of low rank adds to them.
+    """
 
     margin = 1.5  # such a basis converges by a regular power law
 
@@ -190,7 +207,7 @@ class ModalGrowth(Growth):
     def enlarge(
         self, small: SmallSystem, Y: np.ndarray, sources: Sources, unfactored: Sequence[Square | None] = ()
     ) -> None:
-        self.add_slow_modes(max(self.block, small.size // 2), sweeps=_MODAL_SWEEPS)
+        self.add_slow_modes(max(self.block, small.size // _MODAL_SHARE), sweeps=_MODAL_SWEEPS)
         if any(source.factor for source, _ in sources):
             super().enlarge(small, Y, sources)
 
@@ -201,7 +218,7 @@ def new_growth(system: Dynamics, poles: Poles, wanted: int | None = None) -> Gro
 
 
 def residual_sampler(small: SmallSystem, Y: np.ndarray, sources: Sources, rng: np.random.Generator) -> Sampler:
-    """That of ``A X K' + K X A' + noise(X) + sources``, for ``X = V Y V'`` and ``K = E - tau A``."""
+    """The `Sampler` of ``A X K' + K X A' + noise(X) + sources``, for ``X = V Y V'`` and ``K = E - tau A``."""
     frame = small.frame
 
     def sample(G: np.ndarray, extra: int) -> VectorArray:

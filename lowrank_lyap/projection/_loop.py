@@ -6,6 +6,9 @@
 
 The `Equation` knows how to do each of these. The loop decides when to give up, and when the whole space is the better
 basis. It also keeps the history, the log, the progress bar and the checkpoint.
+
+It ends in one of three ways: the error is within the tolerance; the equation `is_hopeless`; or no basis can go on,
+because none `is_promising` and none `can_become_whole`. The caller compares the error with its tolerance to tell.
 """
 
 from abc import ABC, abstractmethod

@@ -16,7 +16,10 @@ from lowrank_lyap.projection._poles import POLE_RATIO
 
 _WIDTHS = (4, 24, 96)  # of the random block; the next is tried if the survivors fill one
 _TRANSFORMS = 10  # with each pole; together they damp a real eigenvalue between two poles by 3e-6
-_SURVIVING = 0.02  # what is left of a share of about 1
+_SURVIVING = 0.02  # of a share of about 1, from which a mode is kept; less also keeps modes that are well damped
+_GRAM_ROUNDING = 1e-15  # an eigenvalue of a Gram matrix this far below its largest is a rounding error
+_LEAST_SPARE, _SPARE_SHARE = 2, 6  # so many columns, and one in so many, must die out to show that no mode is missing
+_REACH = 3  # the last pole may lie this far below the fastest rate, and still damp it; that can save a factorization
 
 
 def add_oscillations(growth: Growth, *, both_sides: bool = False) -> bool:
@@ -38,7 +41,7 @@ def add_oscillations(growth: Growth, *, both_sides: bool = False) -> bool:
 def add_oscillations_of(growth: Growth, U: VectorArray) -> None:
     """Add the part of `U` in these modes. The residual then asks for each of them."""
     if not growth.pencil.symmetric:
-        _add(growth, growth.pencil, U, 2 * _TRANSFORMS)
+        _add(growth, growth.pencil, U, 2 * _TRANSFORMS)  # the survivors of a random block pass the filter twice too
 
 
 def _add(growth: Growth, side: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> None:
@@ -53,8 +56,8 @@ def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:
     for width in _WIDTHS:
         U = join([U, _filter(growth, pencil, random_vectors(pencil.space, width - len(U), rng))])
         values, vectors = descending_eigh(inner([U], U))
-        count = np.count_nonzero(values > max(_SURVIVING**2, 1e-15 * values[0]))
-        if complete := bool(count <= width - max(2, width // 6)):
+        count = np.count_nonzero(values > max(_SURVIVING**2, _GRAM_ROUNDING * values[0]))
+        if complete := bool(count <= width - max(_LEAST_SPARE, width // _SPARE_SHARE)):
             break
     return combine([U], vectors[:, :count] / np.sqrt(values[:count])), complete
 
@@ -62,7 +65,7 @@ def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:
 def _filter(growth: Growth, pencil: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> VectorArray:
     """The transforms commute, so one more factorization at a time is enough."""
     fastest = min(fastest_rate(pencil), unpenalized_rate(pencil))
-    for k in range(1 + max(0, math.ceil(math.log(fastest / growth.poles.scale / 3, POLE_RATIO)))):
+    for k in range(1 + max(0, math.ceil(math.log(fastest / growth.poles.scale / _REACH, POLE_RATIO)))):
         distance = growth.poles.scale * POLE_RATIO**k
         pole = growth.poles.lowest + distance
         with pencil.borrowing(pole):

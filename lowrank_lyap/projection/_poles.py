@@ -22,6 +22,8 @@ POLE_RATIO = 12.0  # between neighbours; a smaller one saves a few columns, and 
 class Poles:
     """The poles ``lowest + scale POLE_RATIO^k`` for ``k >= 1``, and `lowest` itself.
 
+    A pole ``p`` stands for solves with ``p E - A``, and serves the modes that decay at rates near ``p``.
+
     Attributes
     ----------
     lowest
@@ -46,13 +48,14 @@ class Poles:
         There are about `count` vectors in all. Low-pass filters with cuts halfway between the poles sort them.
         """
         rates = np.abs(schur_eigenvalues(A) - self.lowest)
-        rates = np.maximum(rates / (1 + self.tau * rates), self.scale)
+        rates = np.maximum(rates / (1 + self.tau * rates), self.scale)  # as the implicit step sees them
         nearest = np.unique(np.round(np.log(rates / self.scale) / math.log(POLE_RATIO)).astype(int))
         poles = sorted({self[int(k)] for k in nearest})
         G, identity = rng.standard_normal((len(A), math.ceil(count / len(poles)))), np.eye(len(A))
         vectors, below = [], np.zeros_like(G)
         for pole in poles[:-1]:
             cut = max(pole - self.lowest, self.scale) * math.sqrt(POLE_RATIO)
+            # On a mode this is s = 1 / (1 + rate / cut), and the filter s^2 (2 - s) falls from 1 to 0 around the cut.
             smoother = np.linalg.inv(identity - (A.T - self.lowest * identity) / cut)
             passed = smoother @ (2 * identity - smoother) @ (smoother @ G)
             vectors.append(passed - below)

@@ -1,7 +1,9 @@
 """Equations whose error is estimated from how their answer changes as the basis grows.
 
 A differential equation or an eigenvalue has no residual that bounds its error. But the changes between rounds fall
-about geometrically, so what is left of their series estimates it.
+about geometrically, so what is left of their series estimates it: if the last change is ``d``, and ``q`` times the one
+before, the changes to come add up to ``d q / (1 - q)``. That takes two changes, so a growing basis stops in its third
+round at the earliest. On the whole space nothing can change, and the error is that of the small equation alone.
 """
 
 from abc import abstractmethod
@@ -17,16 +19,16 @@ from lowrank_lyap.model import Noise, Square
 from lowrank_lyap.pencil import Frame, has_wrong_sign
 from lowrank_lyap.projection._growth import Growth, Sources
 from lowrank_lyap.projection._loop import Equation, UnfitBasisError
-from lowrank_lyap.small import SmallSystem
+from lowrank_lyap.small import FINEST, SmallSystem
 
-_FINEST = 1e-13  # no small equation is solved better than this, and a smaller change is rounding
-_SMALL_SHARE = 0.03  # of the error, for the small equation, so that its own does not blur the changes
+_SMALL_SHARE = 0.03  # of the error, for the small equation, so that its own does not distort the changes
 _NEXT_CHANGE = 0.01  # the next change is at best this share of the least so far
 _FIRST_CHANGE = 0.1  # stands in for that until there is one
 _SLOWEST_RATIO = 0.8  # of two changes; it keeps the series finite where they do not fall
 _LEAST_REMAINDER = 0.5  # of the last change, however fast they fall
 _LUCKY_RATIO = 8.0  # a number can pass its limit, and then stands still by chance; a steeper fall is not believed
 _PENALTY_SHARE = 0.1  # of the tolerance, for the rounding errors that a penalty magnifies
+_WORTH_REPEATING = 2  # the factor by which the aim must have tightened for the whole space to be solved again
 
 
 @dataclass(frozen=True)
@@ -62,15 +64,15 @@ class SettlingEquation(Equation[Answer]):
     """A symmetric equation of this `noise`. A subclass says how to `answer` it on a small system.
 
     No residual points to the slow modes that a source of full rank excites. So each round also adds some of those
-    of the `unfactored` sources, where None stands for all modes.
+    of the `unfactored` sources, which are those without a low-rank factor. None stands for one that excites all modes.
     """
 
     def __init__(self, growth: Growth, noise: Noise, tol: float, unfactored: Sequence[Square | None] = ()) -> None:
         super().__init__([growth], tol)
         self.growth, self.noise, self.unfactored = growth, noise, unfactored
-        self._aim = tol  # in the balanced norm
+        self._aim = tol  # the error in the balanced norm that meets tol in the user's norm too
         self._previous: Sequence[Any] = ()  # the last values, in the coordinates of the basis
-        self._changes: list[float] = []
+        self._changes: list[float] = []  # the relative distances between the values of consecutive rounds
 
     @abstractmethod
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
@@ -88,7 +90,7 @@ class SettlingEquation(Equation[Answer]):
             return self._attempt(frame, _NEXT_CHANGE * min([_FIRST_CHANGE, *self._changes]))
         while True:  # no later round would make up for a magnification that shows only now
             aim, answer = self._aim, self._attempt(frame, 0.0)
-            if answer.accuracy * answer.magnification <= self.tol or self._aim >= aim / 2:
+            if answer.accuracy * answer.magnification <= self.tol or self._aim >= aim / _WORTH_REPEATING:
                 return answer
 
     def _attempt(self, frame: Frame, expected_error: float) -> Answer:
@@ -104,13 +106,14 @@ class SettlingEquation(Equation[Answer]):
                 "dissipative, like a mechanical system in first-order form. Use method='factored', or give E the "
                 "matrix of the energy."
             ) from failure
-        self._aim = max(self.tol / answer.magnification, min(self.tol, _FINEST))
+        self._aim = max(self.tol / answer.magnification, min(self.tol, FINEST))
         return answer
 
     def judge(self, result: Answer) -> float:
         frame = result.small.frame
         if frame.basis.whole:
             return result.accuracy * result.magnification
+        # Each round has a frame of its own, but the basis only gains columns: in its coordinates, rounds compare.
         values = [frame.right @ Y @ frame.right.T if np.ndim(Y) else Y for Y in result.values]
         if self._previous:
             pairs = zip(self._previous, values, strict=True)
@@ -121,11 +124,11 @@ class SettlingEquation(Equation[Answer]):
     def _remainder(self, *, is_number: bool) -> float:
         """The rest of the geometric series of the changes, with the margin that the growth asks for."""
         if len(self._changes) < 2:
-            return 1.0
+            return 1.0  # no estimate yet
         *_, before, last = self._changes
         if is_number:
             last = max(last, before / _LUCKY_RATIO)
-        if last < _FINEST:
+        if last < FINEST:
             return last
         ratio = min(last / before, _SLOWEST_RATIO) if before else _SLOWEST_RATIO
         return last * max(_LEAST_REMAINDER, self.growth.margin * ratio / (1 - ratio))

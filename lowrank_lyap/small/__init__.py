@@ -4,10 +4,11 @@ from lowrank_lyap.small._eigenvalues import Eigenpair, small_radius, small_rate
 from lowrank_lyap.small._evolve import evolve
 from lowrank_lyap.small._integrators import Course
 from lowrank_lyap.small._stationary import solve_small_stationary
-from lowrank_lyap.small._system import SmallSystem, solve_split
+from lowrank_lyap.small._system import FINEST, SmallSystem, solve_split
 from lowrank_lyap.small._triangular import schur_eigenvalues
 
 __all__ = [
+    "FINEST",
     "Course",
     "Eigenpair",
     "SmallSystem",

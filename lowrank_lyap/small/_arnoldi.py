@@ -6,6 +6,10 @@ import numpy as np
 
 from lowrank_lyap.linalg import symmetrized
 
+_RESERVE = 8  # matrices for which room is made at once, at least; more save copying, and may stay unused
+_RESERVE_SHARE = 2  # a large basis gets room for one more part in so many
+_BREAKDOWN = 1e-14  # a remainder this small beside the image is the rounding error of the orthogonalization
+
 
 class Arnoldi:
     """An orthonormal Krylov basis in the inner product ``<X, weight(Y)>``, and the Hessenberg matrix `H`."""
@@ -16,7 +20,7 @@ class Arnoldi:
         unit = start / largest
         length = np.sqrt(np.vdot(unit, weight(unit)))
         self.scale = float(largest * length)
-        self._vectors = np.empty((8, start.size))
+        self._vectors = np.empty((_RESERVE, start.size))
         self._vectors[0] = (unit / length).ravel()
         self.H = np.zeros((0, 0))
         self.remainder = 0.0
@@ -32,16 +36,16 @@ class Arnoldi:
         self.H = np.pad(self.H, (0, 1))
         if k > 1:
             self.H[-1, -2] = self.remainder
-        for _ in range(2):
+        for _ in range(2):  # Gram-Schmidt twice is enough
             overlap = self._vectors[:k] @ self._weight(image).ravel()
             image = image - (overlap @ self._vectors[:k]).reshape(self._shape)
             self.H[:, -1] += overlap
         image = symmetrized(image)  # else the antisymmetric rounding errors grow
         self.remainder = float(np.sqrt(np.vdot(image, self._weight(image))))
-        if self.remainder <= 1e-14 * np.abs(self.H[:, -1]).max():
+        if self.remainder <= _BREAKDOWN * np.abs(self.H[:, -1]).max():
             return False
         if k == len(self._vectors):
-            self._vectors = np.concatenate([self._vectors, np.empty((max(8, k // 2), image.size))])
+            self._vectors = np.concatenate([self._vectors, np.empty((max(_RESERVE, k // _RESERVE_SHARE), image.size))])
         self._vectors[k] = image.ravel() / self.remainder
         return True
 

@@ -14,11 +14,11 @@ import scipy.linalg as la
 from lowrank_lyap.linalg import EPS, symmetrized
 from lowrank_lyap.pencil import eigenvalue_rounding, unpenalized_rate
 from lowrank_lyap.small._arnoldi import Arnoldi
-from lowrank_lyap.small._system import SmallSystem
+from lowrank_lyap.small._system import SmallSystem, slowest_mode
 
 _ARNOLDI_STEPS = 50  # between restarts; each keeps one more small matrix
 _ROUGH_STEPS = 25  # of a search that is only a precaution, and must not cost more than the solve
-_RESTARTS = 10
+_RESTARTS = 10  # before the value is returned with the error that it has; more help only where the gap is small
 _INNER_SHARE = 0.1  # of the accuracy, for the solves inside the iteration
 _ORTHOGONAL = 1e-100  # stands for a cosine of 0 between the left and the right eigenvector
 _GAP = 0.05  # the least distance of the shift from the rate without noise, relative to that rate
@@ -43,7 +43,7 @@ def small_rate(small: SmallSystem, accuracy: float, *, rough: bool) -> Eigenpair
     drift, rounding = small.drift_rate, eigenvalue_rounding(small.frame.pencil)
     if not small.has_noise:
         values, vectors = np.linalg.eig(small.A)
-        v = vectors[:, np.argmin(np.abs(1 - small.tau * values)) if small.tau else np.argmax(values.real)]
+        v = vectors[:, slowest_mode(values, small.tau)]
         scale = _ZERO_ROUNDINGS * rounding
         error = 0.0 if rough else _drift_error(small) / max(abs(drift), scale)
         return Eigenpair(drift, error, np.outer(v, v.conj()).real, scale)

@@ -26,7 +26,7 @@ _SAMPLE_MARGIN = 3.0  # on the effect of one random perturbation
 _DECAY_RANGE = 700.0  # e-foldings in double precision, over which an initial value keeps the error of its rate
 _SCHUR_SHARE = 0.1  # of the decomposition's backward error, which lands on the slow eigenvalues
 _STEADY = 1.001  # a growth factor up to which a source only adds up
-_HUGE = 1e300
+_HUGE = 1e300  # the largest amplification; it stands for any beyond, and keeps the arithmetic finite
 
 
 def evolve(

@@ -26,6 +26,7 @@ _SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)  # the shares of the time at 
 _SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
 _NEARLY_AS_LONG = 0.9  # a jump over this share of a time that has failed would fail too
 FINEST_JUMP = 1e-12  # the accuracy from which rounding errors can keep a jump from settling
+_CHANCE_FAILURE = 10 * FINEST_JUMP  # at a finer accuracy a failure is a matter of luck, and says nothing of the time
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ class _Integration:
         for start, forced in ((self.small.solve_mass(self.F), True), (Y0, False)):
             if start.any():
                 if not (part := jump(self.small, start, times, accuracy, self.inner, forced=forced)):
-                    if accuracy > 10 * FINEST_JUMP:  # nearer to that limit, a failure is a matter of luck
+                    if accuracy > _CHANCE_FAILURE:
                         self._too_long = times[-1]
                     return None
                 parts.append(part)

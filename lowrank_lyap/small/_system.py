@@ -19,13 +19,25 @@ from lowrank_lyap.model import Noise
 from lowrank_lyap.pencil import Frame
 from lowrank_lyap.small._triangular import schur_eigenvalues, solve_triangular_sylvester
 
+FINEST = 1e-13  # no small equation is solved better than this, and a smaller change is rounding
+_LEAST_GAP = 1e-15  # between a shift and its floor, relative; a smaller one would be rounded away
+_CONTRACTION = 0.6  # the spectral radius allowed to the noise; less speeds up the solves, and takes a larger shift
+_NORM_POWERS = 4  # that bound this radius; each can sharpen the bound, and costs a solve
+_RAISE = 2  # times the bound: the factor on a gap that is too small, as if the bound fell like 1 / gap
+_LEAST_RAISE, _MOST_RAISE = 1.5, 8.0  # limits of that factor, against creeping and against overshooting
+_FINEST_CG, _FINEST_GMRES = 1e-15, 1e-14  # finer residuals would only spend iterations on rounding errors
+_CG_STEPS = 300  # before a solve counts as failed; more only help where the noise is nearly critical
+_GMRES_STEPS = 40  # between restarts; more converge better, and each keeps one more small matrix
+_GMRES_CYCLES = 6  # of those steps, before a solve counts as failed
+_BACKWARD_ERROR = 1e-12  # a residual this small beside the solution is accepted, even if GMRES missed its aim
+
 MatrixMap = Callable[[np.ndarray], np.ndarray]
 
 
 class SmallSystem:
     """A system in the coordinates of a frame."""
 
-    def __init__(self, frame: Frame, noise: Noise, tau: float = 0.0, tol: float = 1e-13) -> None:
+    def __init__(self, frame: Frame, noise: Noise, tau: float = 0.0, tol: float = FINEST) -> None:
         self.frame, self.A, self.tau, self.size = frame, frame.A, tau, frame.size
         self.noise, self.has_noise = noise.project(frame, tau, tol), len(noise) > 0
         self.diagonal = frame.pencil.symmetric
@@ -101,17 +113,22 @@ class SmallSystem:
 
     def safe_shift(self, floor: float, gap: float) -> float:
         """A shift of at least ``floor + gap`` at which noise is the lesser term: one above the growth rate."""
-        gap = max(gap, 1e-15 * abs(floor))
+        gap = max(gap, _LEAST_GAP * abs(floor))
         while self.has_noise and math.isfinite(gap):
             # For a map M that keeps matrices semidefinite, |M^k(I)|^(1/k) bounds the spectral radius.
             resolvent, Y, bound = self.drift_resolvent(floor + gap), np.eye(self.size), math.inf
-            for k in range(1, 5):
+            for k in range(1, _NORM_POWERS + 1):
                 Y = self.noise(symmetrized(resolvent(Y)))
                 bound = min(bound, symmetric_norm(Y) ** (1 / k) if np.isfinite(Y).all() else math.inf)
-                if bound <= 0.6:
+                if bound <= _CONTRACTION:
                     return floor + gap
-            gap *= min(max(1.5, 2 * bound), 8.0)
+            gap *= min(max(_LEAST_RAISE, _RAISE * bound), _MOST_RAISE)
         return floor + gap
+
+
+def slowest_mode(eigenvalues: np.ndarray, tau: float) -> int:
+    """The index of the eigenvalue whose mode the steps of length `tau` damp least."""
+    return int(np.argmin(np.abs(1 - tau * eigenvalues)) if tau else np.argmax(eigenvalues.real))
 
 
 def solve_split(
@@ -138,10 +155,12 @@ def solve_split(
     operator = LinearOperator((F.size, F.size), matvec, dtype=float)
     b = (resolvent(F / size) / scale).ravel()
     x0 = None if guess is None else (guess / size / scale).ravel()
-    accuracy = max(accuracy, 1e-15)
+    accuracy = max(accuracy, _FINEST_CG)
     if self_adjoint:
-        y, failed = cg(operator, b, x0, rtol=accuracy, maxiter=300)
+        y, failed = cg(operator, b, x0, rtol=accuracy, maxiter=_CG_STEPS)
     else:
-        y, failed = gmres(operator, b, x0, rtol=max(accuracy, 1e-14), restart=40, maxiter=6)
-        failed = failed and np.linalg.norm(b - matvec(y)) > 1e-12 * np.linalg.norm(y)
+        y, failed = gmres(
+            operator, b, x0, rtol=max(accuracy, _FINEST_GMRES), restart=_GMRES_STEPS, maxiter=_GMRES_CYCLES
+        )
+        failed = failed and np.linalg.norm(b - matvec(y)) > _BACKWARD_ERROR * np.linalg.norm(y)
     return size * scale * y.reshape(F.shape), not failed

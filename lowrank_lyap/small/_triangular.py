@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dtrsyl
 
-_LEAF = 48
+_LEAF = 48  # the size that LAPACK gets; a smaller one leaves more to matrix products, and takes more calls from Python
 _STIFF = 1e10  # LAPACK takes an eigenvalue below eps times the largest entry for 0
 
 
