@@ -17,7 +17,9 @@ from lowrank_lyap.linalg._stencils import Stencils, stencil_width
 from lowrank_lyap.support import over_rows, sum_over_rows
 
 Blocks = Sequence[VectorArray]
-_WORKSPACE = 8e7  # entries
+_WORKSPACE = 8e7  # entries of the products that are held at once; more take fewer passes over the blocks
+_GROUP_COLUMNS = 160  # the most columns of those products; wider ones take memory for little more speed
+_STENCIL_COLUMNS = 2  # of a result, for each entry in a row, from which stencils pay
 
 
 def _arrays(blocks: Blocks) -> list[np.ndarray]:
@@ -84,9 +86,9 @@ def apply_each(
     """``sum_k operators[k] [blocks] coefficients[k] + plus``, in few passes over the blocks."""
     count = len(plus)
     # Stencils apply the operators to the blocks, which pays only if the result is wide too.
-    if 0 < 2 * (width := stencil_width(operators)) <= count:
+    if 0 < _STENCIL_COLUMNS * (width := stencil_width(operators)) <= count:
         return _apply_stencils(operators, width, blocks, coefficients, plus)
-    group = max(1, int(min(160, _WORKSPACE / plus.dim)) // max(1, count))
+    group = max(1, int(min(_GROUP_COLUMNS, _WORKSPACE / plus.dim)) // max(1, count))
     total = take(plus, slice(None))
     for start in range(0, len(operators) if count else 0, group):
         products = combine(blocks, np.hstack(list(coefficients[start : start + group])))

@@ -21,6 +21,10 @@ try:
 except ImportError:
     cholmod = None
 
+_SOLID = 9  # the squared bandwidth over the size is about 1 on a 2D mesh; beyond this, the mesh counts as 3D
+_SIMPLICIAL_SIZE = 1e5  # unknowns below which the faster solves without supernodes outweigh the slower factorization
+_SIMPLICIAL_ROW = 8  # entries in a row below which that holds; linear triangles have 7
+
 # What we change around a call belongs to the whole process. Taking turns is free: CHOLMOD holds Python's lock anyway.
 _lock = threading.Lock()
 if hasattr(os, "register_at_fork"):
@@ -77,8 +81,9 @@ class Analysis:
         # A bandwidth beyond that of a 2D mesh means large supernodes, on which the threads of BLAS pay. CHOLMOD
         # turns to supernodes too early for 2D meshes, where they slow down narrow solves.
         size = M.shape[0]
-        self._solid = _bandwidth(M) ** 2 > 9 * size
-        self._mode = "simplicial" if size < 1e5 and M.nnz < 8 * size and not self._solid else "auto"
+        self._solid = _bandwidth(M) ** 2 > _SOLID * size
+        simplicial = size < _SIMPLICIAL_SIZE and M.nnz < _SIMPLICIAL_ROW * size and not self._solid
+        self._mode = "simplicial" if simplicial else "auto"
         self._symbolic: Any = None
 
     def fits(self, M: sp.csc_matrix) -> bool:

@@ -8,6 +8,11 @@ from lowrank_lyap.linalg._blocks import Blocks, combine, inner
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-290  # below it a number has underflowed, or is about to
+_CANCELLED = 1e-29  # a squared length this small beside what was subtracted is the rounding error of the subtraction
+_RESOLVED = 1e-14  # an eigenvalue of a Gram matrix this far below its largest is mostly rounding error
+_SURVIVING = 0.1  # the squared length that a unit vector must keep in the second pass, or it was no new direction
+_WELL_CONDITIONED = 1e4  # a Gram matrix up to this condition loses few enough digits to save the second pass
+_INHERITED = 0.5  # and so much of the old blocks' lack of orthogonality may pass on; below 1, it dies out
 
 
 def symmetrized(Y: np.ndarray) -> np.ndarray:
@@ -46,16 +51,16 @@ def orthonormalize(
         overlap = inner(against, U, product)
         U, removed = combine(against, -overlap, plus=U) if against else U, np.sum(overlap**2, axis=0)
         gram = inner([U], U, product)
-        real = gram.diagonal() > 1e-29 * removed  # less than this is the rounding error of the subtraction
+        real = gram.diagonal() > _CANCELLED * removed
         scale = real.astype(float)
         if first_pass and keep is None:
             scale[real] = gram.diagonal()[real] ** -0.5
         values, vectors = descending_eigh(scale[:, None] * gram * scale)
-        count = np.count_nonzero(values[:keep] > (1e-14 * values[0] if first_pass else 0.1))
+        count = np.count_nonzero(values[:keep] > (_RESOLVED * values[0] if first_pass else _SURVIVING))
         C = scale[:, None] * vectors[:, :count] / np.sqrt(values[:count])
         U = combine([U], C)
         # What `against` lacks in orthogonality returns times |overlap C|, and must not grow from block to block.
-        if count and values[0] < 1e4 * values[count - 1] and np.linalg.norm(overlap @ C) < 0.5:
+        if count and values[0] < _WELL_CONDITIONED * values[count - 1] and np.linalg.norm(overlap @ C) < _INHERITED:
             break
     return U
 

@@ -20,6 +20,7 @@ _WEIGHT_RANGE = 1e-10  # between the weights of one fit, so that its Laplacian c
 _NEWTON_STEPS = 40  # each takes a factor of about e off the largest entries
 _EVEN = 0.05  # the change in the logarithm of an entry at which balancing stops
 _FULL = 0.05  # the share of nonzero entries from which a dense factorization is faster
+_LOG_RANGE = 300  # entries stay within exp(+-300), so that the product of two neither overflows nor underflows
 
 
 def magnitudes(M: np.ndarray | sp.sparray) -> sp.csr_array:
@@ -32,7 +33,7 @@ def magnitudes(M: np.ndarray | sp.sparray) -> sp.csr_array:
 def in_units(M: sp.csr_array, logarithms: np.ndarray) -> sp.csr_array:
     """The magnitudes `M` once the states have the units ``exp(logarithms)``."""
     M = M.tocoo()
-    data = np.exp(np.clip(np.log(M.data) + logarithms[M.col] - logarithms[M.row], -300, 300))
+    data = np.exp(np.clip(np.log(M.data) + logarithms[M.col] - logarithms[M.row], -_LOG_RANGE, _LOG_RANGE))
     return sp.csr_array((data, (M.row, M.col)), shape=M.shape)
 
 

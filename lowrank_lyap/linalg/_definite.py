@@ -14,19 +14,26 @@ from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.linalg._units import equilibrated
 
+_CG_SIZE = 5000  # unknowns beyond which conjugate gradients are tried before a factorization
+_CG_STEPS = 80  # after which the factorization decides; a mass matrix takes far fewer
+_FOREIGN_CG_STEPS = 200  # without entries there is no scaling, and no factorization to turn to
+_VANISHED = 1e-14  # a squared residual that a random vector's share of an eigenvector is below only by a rare chance
+_PROBES = 2  # right-hand sides, so that hardly ever all of them lie in the range of a singular matrix
+_SINGULAR = 1e-4  # the residual from which a solve has failed; a smaller one would refuse more ill-conditioned matrices
+
 
 def is_positive_definite(operator: Operator) -> bool | None:
     """Whether a symmetric operator is positive definite. None if it has no entries and shows no other sign."""
     if not isinstance(operator, MatrixOperator):
-        return _conjugate_gradients(operator, 200)
+        return _conjugate_gradients(operator, _FOREIGN_CG_STEPS)
     diagonal = operator.matrix.diagonal()
     if not np.all(diagonal > 0):
         return False
     if operator.sparse and operator.matrix.nnz == len(diagonal):
         return True
-    if operator.sparse and len(diagonal) > 5000:
+    if operator.sparse and len(diagonal) > _CG_SIZE:
         scaling = sp.diags_array(diagonal**-0.5)
-        verdict = _conjugate_gradients(MatrixOperator(sp.csr_array(scaling @ operator.matrix @ scaling)), 80)
+        verdict = _conjugate_gradients(MatrixOperator(sp.csr_array(scaling @ operator.matrix @ scaling)), _CG_STEPS)
         if verdict is not None:
             return verdict
     try:
@@ -51,7 +58,7 @@ def _conjugate_gradients(operator: Operator, iterations: int) -> bool | None:
             return False
         residual = residual - image * (square / curvature)
         previous, square = square, residual.inner(residual).item()
-        if square < 1e-14:
+        if square < _VANISHED:
             return True
         direction = residual + direction * (square / previous)
     return None
@@ -62,7 +69,7 @@ def is_singular(operator: Operator, solve: Callable[[VectorArray], VectorArray] 
 
     A matrix is solved in the units that suit it, and any other operator with `solve`.
     """
-    b = random_vectors(operator.source, 2, np.random.default_rng(0))
+    b = random_vectors(operator.source, _PROBES, np.random.default_rng(0))
     try:
         if isinstance(operator, MatrixOperator) or solve is None:
             operator = equilibrated(operator)
@@ -70,4 +77,4 @@ def is_singular(operator: Operator, solve: Callable[[VectorArray], VectorArray] 
         x = solve(b)
     except (InversionError, np.linalg.LinAlgError):
         return True
-    return not np.all((operator.apply(x) - b).norm() <= 1e-4 * b.norm())
+    return not np.all((operator.apply(x) - b).norm() <= _SINGULAR * b.norm())

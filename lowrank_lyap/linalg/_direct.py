@@ -20,6 +20,9 @@ from lowrank_lyap.linalg._operators import entries, is_symmetric
 
 # In this mode SuperLU's relaxed supernodes can multiply the fill on unstructured meshes, so they are off.
 _SYMMETRIC_MODE = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "options": {"SymmetricMode": True}}
+_SOLVE_ENTRIES = 2**21  # of the right-hand sides in one call, which the libraries copy twice or more
+_SOLVE_COLUMNS = 16  # but at least so many columns, since each call reads the whole factor
+_PIVOT_SHARE = 0.1  # of its column, from which a diagonal entry is the pivot; less saves fill, and risks accuracy
 
 
 class Factorization(NamedTuple):
@@ -70,7 +73,7 @@ class DirectSolver(Solver):
     def _apply(self, operator: Operator, V: VectorArray, transposed: bool) -> VectorArray:
         solve, b = self.factorization(operator).solve, V.to_numpy()
         x = np.empty(b.shape, np.result_type(b, entries(operator).dtype))
-        width = max(16, 2**21 // len(b))  # the libraries copy their argument, twice or more
+        width = max(_SOLVE_COLUMNS, _SOLVE_ENTRIES // len(b))
         for start in range(0, len(V), width):
             x[:, start : start + width] = solve(b[:, start : start + width], transposed)
         return operator.source.make_array(x)
@@ -110,8 +113,8 @@ def _lu(M: Any) -> Factorization:
             raise InversionError("The matrix is singular.")
         return Factorization(lambda b, T: la.lu_solve(factors, b, 2 * T, check_finite=False), "lapack", False)
     # A symmetric ordering halves the fill, but only while the pivots stay on the diagonal.
-    strong_diagonal = np.all(abs(M.diagonal()) >= 0.1 * abs(M).sum(axis=0))
-    ordering = {"diag_pivot_thresh": 0.1, **_SYMMETRIC_MODE}
+    strong_diagonal = np.all(abs(M.diagonal()) >= _PIVOT_SHARE * abs(M).sum(axis=0))
+    ordering = {"diag_pivot_thresh": _PIVOT_SHARE, **_SYMMETRIC_MODE}
     try:
         lu = splu(sp.csc_array(M), **(ordering if strong_diagonal else {}))
     except RuntimeError as error:

@@ -14,7 +14,10 @@ from scipy.sparse.csgraph import connected_components
 from lowrank_lyap.linalg._inputs import Matrix, as_dense
 from lowrank_lyap.support import over_rows
 
-_ASSEMBLY_ERROR = 1e-15
+_ASSEMBLY_ERROR = 1e-15  # the asymmetry that a few roundings leave; a larger one may be meant
+_PRODUCT_ERROR = 1e-14  # the same between the products with an operator and its adjoint, which round too
+_PROBES = 3  # random vectors, so that hardly ever all of them miss a defect
+_THREADED_ENTRIES = 4e5  # of a block, from which its product repays the handing over to threads
 
 
 class MatrixOperator(NumpyMatrixOperator):
@@ -83,7 +86,7 @@ class MatrixOperator(NumpyMatrixOperator):
     def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
         """The product with `U`."""
         X = np.ascontiguousarray(U.to_numpy())
-        if X.size < 4e5:
+        if X.size < _THREADED_ENTRIES:
             return self.range.make_array(self.matrix @ X)
         result = np.empty((self.range.dim, len(U)), np.result_type(X, self.matrix.dtype))
 
@@ -97,7 +100,7 @@ class MatrixOperator(NumpyMatrixOperator):
 def probes(space: VectorSpace) -> VectorArray:
     """A few random vectors, to test an operator that has no entries."""
     with new_rng(0):
-        return space.random(3, distribution="normal")
+        return space.random(_PROBES, distribution="normal")
 
 
 def is_symmetric(operator: Operator) -> bool:
@@ -106,7 +109,7 @@ def is_symmetric(operator: Operator) -> bool:
         return operator.symmetric
     U = probes(operator.source)
     image = operator.apply(U)
-    return bool(np.all((image - operator.apply_adjoint(U)).norm() <= 1e-14 * image.norm()))
+    return bool(np.all((image - operator.apply_adjoint(U)).norm() <= _PRODUCT_ERROR * image.norm()))
 
 
 def entries(operator: Operator) -> Matrix:

@@ -11,6 +11,11 @@ from lowrank_lyap.linalg._compress import EPS, symmetrized
 _NARROW = 100.0  # the spread of eigenvalues up to which all of them are accurate
 _GRADED = 1e5  # the spread of eigenvalues from which a symmetric pencil is decomposed through its inverse
 _STIFF = 1e5  # by this factor a mode exceeds the ordinary ones before it is split off
+_SPLIT_SHIFT = 4  # times the ordinary rate, which keeps the shift of that split clear of a mode that grows
+_SLOW_SHIFT = 2  # times the slowest rate, which does the same for the shift of the inverse
+_BELOW_MIDDLE = 30  # it adds the geometric mean of the ends over this; a lower shift favours the slow modes
+_UNRESOLVED = 1e-16  # an eigenvalue this far below the largest is a rounding error
+_LEAST_INVERSE = 0.5  # of the least that an eigenvalue of the inverse should be; rounding can take one to 0 or below
 
 
 class Schur(NamedTuple):
@@ -31,7 +36,7 @@ def schur(A: np.ndarray, E: np.ndarray, *, definite: bool, symmetric: bool, ordi
     Eigenvalues far above the rate `ordinary`, such as those of a penalty, do not spoil the others.
     """
     if np.max(np.abs(A.diagonal()) / np.abs(E).max(axis=1)) > _STIFF * ordinary:
-        return _split(A, E, 4 * ordinary, definite=definite, symmetric=symmetric)
+        return _split(A, E, _SPLIT_SHIFT * ordinary, definite=definite, symmetric=symmetric)
     if symmetric:
         values, right = _eigenpairs(symmetrized(A), E)
         return Schur(np.diag(values), right.T, right, 0.0)
@@ -59,10 +64,10 @@ def _eigenpairs(A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return -values, vectors
     # eigh errs by eps times the largest eigenvalue, which would spoil the slow modes of a fine or graded
     # mesh. The shifted inverse has those as its largest; a shift between the ends keeps both accurate.
-    shift = 2 * slow + math.sqrt(max(slow, 1e-16 * values[-1]) * values[-1]) / 30
+    shift = _SLOW_SHIFT * slow + math.sqrt(max(slow, _UNRESOLVED * values[-1]) * values[-1]) / _BELOW_MIDDLE
     if values[-1] > _GRADED * slow:
         inverses, vectors = la.eigh(E, shift * E - A, check_finite=False)
-        inverses = np.maximum(inverses[::-1], 0.5 / (values[-1] + shift))
+        inverses = np.maximum(inverses[::-1], _LEAST_INVERSE / (values[-1] + shift))
         values, vectors = 1 / inverses - shift, vectors[:, ::-1] / np.sqrt(inverses)
     # What error is left acts for the whole horizon. Projecting on the slow modes alone takes it out.
     V = vectors[:, low := values < shift]

@@ -11,14 +11,17 @@ from pymor.operators.interface import Operator
 
 from lowrank_lyap.linalg._operators import MatrixOperator
 
+_LEAST_OPERATORS = 4  # fewer do not repay gathering the rows of the block
+_PADDING = 2  # the factor by which padding the rows to one width may raise the work
+
 
 def stencil_width(operators: Sequence[Operator | None]) -> int:
     """The most entries in a row of the pattern that the operators share; 0 if `Stencils` does not suit them."""
-    if len(operators) < 4 or not all(isinstance(N, MatrixOperator) and N.sparse for N in operators):
+    if len(operators) < _LEAST_OPERATORS or not all(isinstance(N, MatrixOperator) and N.sparse for N in operators):
         return 0
     first, *others = (N.matrix for N in operators if N)
     width = int(np.diff(first.indptr).max())
-    if width * first.shape[0] > 2 * first.nnz:  # mostly padding
+    if width * first.shape[0] > _PADDING * first.nnz:
         return 0
     shared = all(_equal(M.indptr, first.indptr) and _equal(M.indices, first.indices) for M in others)
     return width if shared else 0

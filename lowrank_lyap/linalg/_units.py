@@ -20,6 +20,7 @@ _LOG_RANGE = 140.0  # units stay within exp(+-140), so that their products and s
 _PENALTY = 1e5  # a rate this far above the couplings would cost the slow modes as many digits
 _COST_STEPS = 16  # for each factor e in a pivot; more tell closer pivots apart, and prolong the matching
 _SYMMETRY = 2e-13  # the asymmetry that rounding in logarithms of that size leaves in a symmetric matrix
+_RATE_MARGIN = 4  # on the largest ordinary rate, since the entries show it only within a small factor
 
 
 @dataclass(frozen=True)
@@ -202,7 +203,7 @@ def penalties(A: Matrix, E: Matrix) -> tuple[np.ndarray, float]:
     if not (pairs.nnz and held.any()):
         return none
     ordinary = max(rates[~held].max(), pairs.sum(axis=1)[~held].max())
-    return np.where(held, rates / ordinary, 1.0), 4 * float(ordinary)
+    return np.where(held, rates / ordinary, 1.0), _RATE_MARGIN * float(ordinary)
 
 
 def equilibrated(operator: MatrixOperator) -> MatrixOperator:

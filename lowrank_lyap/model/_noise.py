@@ -14,6 +14,9 @@ from lowrank_lyap.linalg import MatrixOperator, apply_each, entries, inner_each,
 from lowrank_lyap.pencil import Frame
 from lowrank_lyap.support import WORTH_THREADS, in_parallel
 
+_SPARSE_MODES, _SPARSE_SIZE = 2, 150  # beyond both, sparse products and a change of coordinates beat dense products
+_THREADED_WORK = 2e6  # multiplications from which the modes are worth sharing among threads
+
 
 class ProjectedNoise(ABC):
     """The noise term in the coordinates of a frame.
@@ -165,7 +168,7 @@ class _ProjectedModes(ProjectedNoise):
     def __init__(self, modes: Modes, frame: Frame) -> None:
         self.modes, self.frame = modes, frame
         # On the whole space, four products with the eigenvectors cost less than two for each mode.
-        self.sparse = frame.basis.whole and len(modes) > 2 and frame.size > 150
+        self.sparse = frame.basis.whole and len(modes) > _SPARSE_MODES and frame.size > _SPARSE_SIZE
         self.sparse &= all(getattr(N, "sparse", False) for N in modes)
 
     @cached_property
@@ -195,6 +198,6 @@ def noise_term(left: np.ndarray, Y: np.ndarray, right: np.ndarray) -> np.ndarray
         return total
 
     # Small products are not worth a thread, and large ones get those of BLAS.
-    if left.size * len(Y) > 2e6 and len(Y) < WORTH_THREADS:
+    if left.size * len(Y) > _THREADED_WORK and len(Y) < WORTH_THREADS:
         return np.sum(in_parallel(partial, len(left)), axis=0)
     return partial(slice(None))

@@ -29,6 +29,9 @@ from lowrank_lyap.pencil import Frame, Pencil
 from lowrank_lyap.support import warn
 
 _SKETCH = 8  # random columns, so that hardly any row is small by chance
+_ASYMMETRY = 1e-12  # of a Gram matrix, that is put down to rounding in the user's products, and removed
+_INDEFINITENESS = 1e-11  # the same for a negative eigenvalue, beside the norm
+_SMALLEST, _LARGEST = 1e-70, 1e70  # sizes of a factor whose fourth powers still fit in double precision
 
 
 class Gram:
@@ -44,7 +47,7 @@ class Gram:
         operator = as_operator(W, "Gram's W")
         if isinstance(operator, MatrixOperator) and not operator.symmetric:
             M = operator.matrix
-            if abs(M - M.T).max() <= 1e-12 * abs(M).max():
+            if abs(M - M.T).max() <= _ASYMMETRY * abs(M).max():
                 operator = MatrixOperator(symmetrized(M))
         if not is_symmetric(operator):
             raise InputError("Gram's W must be symmetric. For the observation C x, pass C itself.")
@@ -59,7 +62,7 @@ class Gram:
 def _is_semidefinite(W: Operator) -> bool:
     if not isinstance(W, MatrixOperator):
         return is_positive_definite(W) is not False
-    margin = 1e-11 * abs(W.matrix).sum(axis=1).max()
+    margin = _INDEFINITENESS * abs(W.matrix).sum(axis=1).max()
     identity = sp.eye_array(W.source.dim, format="csr")
     return not margin or bool(is_positive_definite(MatrixOperator(W.matrix + margin * identity)))
 
@@ -185,8 +188,8 @@ class Unfactored(Square):
 
 def factored(B: VectorArray, name: str) -> Factored | None:
     """``B B'``, or None if that is zero."""
-    largest = B.sup_norm().max(initial=0.0) if not 1e-70 < norms(B).max(initial=0.0) < 1e70 else 1.0
-    if largest and not 1e-70 < largest < 1e70:
+    largest = B.sup_norm().max(initial=0.0) if not _SMALLEST < norms(B).max(initial=0.0) < _LARGEST else 1.0
+    if largest and not _SMALLEST < largest < _LARGEST:
         raise InputError(
             f"{name} has entries of size {largest:.0e}: products of its square would overflow or underflow. "
             "Rescale it; the solution scales with its square."

@@ -13,6 +13,8 @@ from lowrank_lyap.model import Model, reducible
 from lowrank_lyap.reduction._balancing import balance_model
 from lowrank_lyap.support import positive_number, serial_blas, whole_number
 
+_ROUND_UP = 1.005  # so that a bound printed with three digits can be passed back as tol
+
 
 @dataclass(frozen=True)
 class Reduction:
@@ -64,7 +66,7 @@ def _least_order(bound: Callable[[int], float], top: int, tol: float) -> tuple[i
     if high > top:
         best = min(known, key=known.__getitem__)
         raise ConvergenceError(
-            f"No order reaches tol={tol:g}: the best is {1.005 * known[best]:.2e}, at order {best}, where the "
+            f"No order reaches tol={tol:g}: the best is {_ROUND_UP * known[best]:.2e}, at order {best}, where the "
             "accuracy of the Gramians ends. Raise tol, which is absolute, or pass order."
         )
     return high, known[high]

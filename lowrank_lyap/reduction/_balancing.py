@@ -15,14 +15,17 @@ from lowrank_lyap.algebraic import Side, as_side, in_continuous_time, require_st
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import EPS, as_vectors, combine, inner, inner_each
 from lowrank_lyap.model import Dynamics, Model, System, dynamics_of
-from lowrank_lyap.reduction._gramians import Gramian, gramian, time_limited_gramian
+from lowrank_lyap.reduction._gramians import AIM, Gramian, gramian, time_limited_gramian
 from lowrank_lyap.scaling import Scaled, for_gramians
 from lowrank_lyap.support import log
 
-_AIM, _NOISY_AIM, _BILINEAR_AIM = 1e-12, 1e-10, 1e-8  # residuals; with noise terms each digit costs far more columns
+_NOISY_AIM, _BILINEAR_AIM = 1e-10, 1e-8  # in place of AIM, since with noise terms each digit costs far more columns
 _WORTH_A_PASS = 10.0  # the factor by which new units must promise to lower the imbalance
 _IMBALANCE = 100.0  # up to which the Hankel values keep enough digits
 _PASSES = 3  # each resolves states that are about a million times fainter
+_ROUNDINGS = 100  # so many rounding errors of the largest Hankel value, or of a squared norm, cannot be told from 0
+_GRAMIAN_ROUNDINGS = 10  # that the Gramians are taken to have, however small their residuals are
+_MISSED_MARGIN = 100  # from their errors to the Hankel values that they miss; more is safer, and loosens the bound
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def balance_model(model: Model, T: float | None) -> "Balancing":
     """Solve for the Gramians up to the time `T`; again, in units that suit both, if they live on different states."""
     system = _dynamics(model)
     B, C = as_vectors(model.B, system.space, "B"), as_vectors(model.C, system.space, "C", rows=True)
-    aim = _BILINEAR_AIM if isinstance(model, BilinearModel) else _NOISY_AIM if len(system.noise) else _AIM
+    aim = _BILINEAR_AIM if isinstance(model, BilinearModel) else _NOISY_AIM if len(system.noise) else AIM
 
     def solve(side: Side, scaled: Scaled | None) -> Gramian:
         return gramian([side], aim, [scaled] if scaled else []) if T is None else time_limited_gramian(side, T, scaled)
@@ -98,7 +101,7 @@ class Balancing(_Pair):
     @property
     def resolved(self) -> int:
         """The number of Hankel values above rounding."""
-        return int(np.count_nonzero(self.values > 100 * EPS * self.values.max(initial=0.0)))
+        return int(np.count_nonzero(self.values > _ROUNDINGS * EPS * self.values.max(initial=0.0)))
 
     def bases(self, order: int) -> tuple[VectorArray, VectorArray]:
         scale = self.values[:order] ** -0.5
@@ -123,7 +126,8 @@ class Balancing(_Pair):
 
     def tail(self, order: int) -> float:
         """Twice the dropped Hankel values, with an allowance for those that the Gramians miss."""
-        missed = 100 * max(1.0, self.imbalance) ** 2 * (self.P.error + self.Q.error + 10 * EPS)
+        error = self.P.error + self.Q.error + _GRAMIAN_ROUNDINGS * EPS
+        missed = _MISSED_MARGIN * max(1.0, self.imbalance) ** 2 * error
         return float(2 * self.values[order:].sum() + missed * self.values[0])
 
     def hankel_bound(self, order: int) -> float:
@@ -148,4 +152,4 @@ class Balancing(_Pair):
         observed, reduced_observed = self.Q.factors[0], Q.factors[0]
         allowance = self.P.trace_error(observed) + P.trace_error(reduced_observed)
         allowance += 2 * mixed.trace_error(observed, reduced_observed)
-        return math.sqrt(max(square, 0.0) + allowance + 100 * EPS * np.sum(outputs[0] ** 2))
+        return math.sqrt(max(square, 0.0) + allowance + _ROUNDINGS * EPS * np.sum(outputs[0] ** 2))

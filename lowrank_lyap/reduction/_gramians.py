@@ -13,8 +13,9 @@ from lowrank_lyap.linalg import norms, rows_times
 from lowrank_lyap.model import factored
 from lowrank_lyap.scaling import Scaled
 
-_ACCEPTED = 1e-7
-_TIME_LIMITED_TOL = 1e-10
+AIM = 1e-12  # the residual of a Gramian; a finer one resolves smaller Hankel values, and costs columns
+_ACCEPTED = 1e-7  # where rounding stops short of the aim; the error bounds allow for the residual that was reached
+_TIME_LIMITED_TOL = 1e-10  # coarser than AIM, since the differential solver raises where rounding stops it short
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,8 @@ class Gramian:
     def reach(self, dual: VectorArray) -> float:
         """``|E Z| |dual|`` in the balanced units: what ``dual' E Z`` is accurate relative to."""
         scaled = self.scalings[0]
-        loads = scaled.loads(scaled.given.E.apply(self.factors[0]))
-        return float(norms(loads).max(initial=0.0) * self.dual_norms(dual).max(initial=0.0))
+        images = scaled.loads(scaled.given.E.apply(self.factors[0]))
+        return float(norms(images).max(initial=0.0) * self.dual_norms(dual).max(initial=0.0))
 
     def trace_error(self, *duals: VectorArray) -> float:
         """The most by which the residual ``R`` changes an output's variance, ``trace(W1' R W2)`` for the `duals`."""
@@ -47,7 +48,7 @@ class Gramian:
         return float(self.error * self.source * lengths[0] * lengths[-1])
 
 
-def gramian(sides: Sequence[Side], aim: float = 1e-12, scalings: Sequence[Scaled] = ()) -> Gramian:
+def gramian(sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = ()) -> Gramian:
     """Solve to the residual `aim`. Rounding may stop short of that, but not above 1e-7."""
     equation = BalancedEquation(sides, scalings)
     result = solve_stationary(equation.sides, aim)

@@ -19,7 +19,7 @@ from lowrank_lyap.support import Dense
 
 # Spreads between the largest and the smallest unit that are left alone, as logarithms.
 _EVEN_UNITS = np.log(4.0)  # its square is what a state can lose in accuracy
-_EVEN_SIZES = np.log(4.0)
+_EVEN_SIZES = np.log(4.0)  # the same for the sizes that a right-hand side gives to the states
 _EVEN_GIVEN_SIZES = np.log(32.0)  # in units that mean something, inputs may differ on purpose
 _EVEN_PIVOTS = np.log(16.0)  # those of E hold masses, or the stiffness of an implicit step, as much as units
 _EVEN_MASSES = np.log(128.0)  # the norm of a definite E already makes up for these, as on a graded mesh
@@ -35,6 +35,7 @@ _LOSSLESS = 0.9  # by this factor they reach its damping if it passes on what fl
 _NEGLIGIBLE = 100.0  # the logarithm of the factor by which a state may be smaller than the largest
 _UNSEEN = 1e-14  # the size, relative to the largest, that stands in for a state that a Gramian lacks
 _ROUNDED_ZERO = 1e-10  # relative to its row, the damping that an undamped state may seem to lack
+_LEAST_LOGARITHM = -700.0  # stands for that of a size 0, near the end of double precision
 
 
 def scale(
@@ -198,7 +199,7 @@ class _Choice:
         sizes, even = self._logarithms(X[:, :-2]), _EVEN_SIZES
         reached, relative = np.isfinite(sizes), sizes
         if self._meaningful or size > Dense.ALWAYS:
-            relative = np.where(reached, sizes - np.maximum(self._logarithms(X[:, -2:]), -700.0), -np.inf)
+            relative = np.where(reached, sizes - np.maximum(self._logarithms(X[:, -2:]), _LEAST_LOGARITHM), -np.inf)
             even = _EVEN_GIVEN_SIZES if self._meaningful else _EVEN_MESH if self._has_mesh else even
         largest = np.full(self.parts.max() + 1, -np.inf)
         np.maximum.at(largest, self.parts, relative)

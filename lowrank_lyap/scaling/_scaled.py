@@ -11,6 +11,9 @@ from lowrank_lyap.model import Dynamics, Modes, Square
 from lowrank_lyap.pencil import make_pencil
 
 _POWER_STEPS = 8  # for a norm that only has to be right within a small factor
+_SAME_NORM = 0.01  # the relative difference of two norms that is not worth measuring an error in both
+_SAME_UNITS = 1.0  # the spread of the logarithms below which other units are not worth solving again
+_LEAST_WEIGHT = 1e-100  # stands for a solution that the given norm does not see, and keeps the quotient finite
 
 
 class Scaled:
@@ -55,12 +58,13 @@ class Scaled:
         if self.units is None:
             return True
         ratios = self.units.right / self.units.left
-        return bool(self.given.pencil.product and self.system.pencil.product) and np.ptp(ratios) < 0.01 * ratios[0]
+        definite = bool(self.given.pencil.product and self.system.pencil.product)
+        return definite and np.ptp(ratios) < _SAME_NORM * ratios[0]
 
     def is_like(self, other: "Scaled") -> bool:
         """Whether both give the states nearly the same units, up to a common factor."""
         ours, theirs = (np.log(scaled.units.right) if scaled.units else 0.0 for scaled in (self, other))
-        return bool(np.ptp(ours - theirs) < 1.0)
+        return bool(np.ptp(ours - theirs) < _SAME_UNITS)
 
     def magnification(self, Z: VectorArray) -> float:
         """By how much a relative error of ``Z Z'`` can be larger in the given norm than in the scaled one.
@@ -71,7 +75,7 @@ class Scaled:
             return 1.0
         X = self.states(Z * ours**-0.5)
         theirs = symmetric_norm(inner([X], X, self.given.pencil.product))
-        return max(1.0, self._largest_weight / max(theirs, 1e-100 * self._largest_weight))
+        return max(1.0, self._largest_weight / max(theirs, _LEAST_WEIGHT * self._largest_weight))
 
     @cached_property
     def _largest_weight(self) -> float:

@@ -13,7 +13,7 @@ from lowrank_lyap.pencil import Pencil, fastest_rate
 from lowrank_lyap.support import Dense
 
 _POLE_RATIO = 100.0  # a source's share in a state whose rate lies between two poles is underestimated by at most 2.5
-_MOST_POLES = 8
+_MOST_POLES = 8  # each costs a factorization; over a wider spectrum they lie farther apart than that ratio
 _FINER = 3  # so many times more poles serve a small system, since the shortfalls of a chain of states multiply
 
 

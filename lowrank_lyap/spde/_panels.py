@@ -6,41 +6,25 @@ over its points then become small tensors, and the cost of the small equation no
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from lowrank_lyap.pencil import Frame
 
-_RANK = 12
+_RANK = 12  # of each panel; a higher one allows longer panels, and its tensors grow with the fourth power
+_OVERSAMPLING = 4  # further columns of a sketch, which show whether that rank is enough
+_COLUMNS_PER_PANEL = 9  # of the basis, in the first division; a panel that is too long costs a sketch and is halved
 
 
+@dataclass(frozen=True, eq=False)
 class Panels:
-    """``values V right = U_p C_p`` on each panel ``p`` of consecutive points, to a relative `accuracy`."""
+    """The values are ``U_p C_p`` on each panel ``p`` of consecutive `points`. `C` stacks the ``C_p``."""
 
-    def __init__(self, values: sp.csr_array, frame: Frame, accuracy: float) -> None:
-        blocks = [block.to_numpy() for block in frame.trial]
-        sketch = np.random.default_rng(0).standard_normal((frame.size, _RANK + 4))
-        edges = np.linspace(0, values.shape[0], math.ceil(frame.size / 9) + 1).astype(int)
-        pending = [slice(start, stop) for start, stop in zip(edges[-2::-1], edges[:0:-1], strict=True)]
-        self.points: list[slice] = []
-        self.U: list[np.ndarray] = []
-        C = []
-        while pending:
-            points = pending.pop()
-            rows = values[points]
-            panel = np.hstack([rows @ block for block in blocks])
-            Q = np.linalg.qr(panel @ sketch).Q
-            left, sizes, right = np.linalg.svd(Q.T @ panel, full_matrices=False)
-            if len(sizes) > _RANK and sizes[_RANK] > accuracy * sizes[0]:
-                middle = (points.start + points.stop) // 2
-                pending += [slice(middle, points.stop), slice(points.start, middle)]
-                continue
-            missing = max(0, _RANK - len(sizes))
-            self.points.append(points)
-            self.U.append(np.pad(Q @ left[:, :_RANK], ((0, 0), (0, missing))))
-            C.append(np.pad(sizes[:_RANK, None] * right[:_RANK], ((0, missing), (0, 0))))
-        self.C = np.vstack(C) @ frame.right
+    points: list[slice]
+    U: list[np.ndarray]
+    C: np.ndarray
 
     def _localize(self, Y: np.ndarray) -> np.ndarray:
         """``C_p Y C_p'`` for each panel."""
@@ -78,3 +62,27 @@ class Panels:
             return self._gather(local)
 
         return apply
+
+
+def compress_panels(values: sp.csr_array, frame: Frame, accuracy: float) -> Panels:
+    """``values V`` for the trial vectors ``V`` of the `frame`, to a relative `accuracy` on each panel."""
+    blocks = [block.to_numpy() for block in frame.trial]
+    sketch = np.random.default_rng(0).standard_normal((frame.size, _RANK + _OVERSAMPLING))
+    edges = np.linspace(0, values.shape[0], math.ceil(frame.size / _COLUMNS_PER_PANEL) + 1).astype(int)
+    pending = [slice(start, stop) for start, stop in zip(edges[-2::-1], edges[:0:-1], strict=True)]
+    panels, U, C = [], [], []
+    while pending:
+        points = pending.pop()
+        rows = values[points]
+        panel = np.hstack([rows @ block for block in blocks])
+        Q = np.linalg.qr(panel @ sketch).Q
+        left, sizes, right = np.linalg.svd(Q.T @ panel, full_matrices=False)
+        if len(sizes) > _RANK and sizes[_RANK] > accuracy * sizes[0]:
+            middle = (points.start + points.stop) // 2
+            pending += [slice(middle, points.stop), slice(points.start, middle)]
+            continue
+        missing = max(0, _RANK - len(sizes))
+        panels.append(points)
+        U.append(np.pad(Q @ left[:, :_RANK], ((0, 0), (0, missing))))
+        C.append(np.pad(sizes[:_RANK, None] * right[:_RANK], ((0, missing), (0, 0))))
+    return Panels(panels, U, np.vstack(C) @ frame.right)

@@ -20,7 +20,17 @@ from lowrank_lyap.model import Noise, ProjectedNoise
 from lowrank_lyap.pencil import Frame
 from lowrank_lyap.small import solve_split
 from lowrank_lyap.spde._bands import band_of_inverse
-from lowrank_lyap.spde._panels import Panels
+from lowrank_lyap.spde._panels import compress_panels
+
+_SAME_NOISE = 1e-9  # the relative difference between two rules that rounding explains, if both are exact
+_FINEST_PANELS = 1e-14  # a finer accuracy would halve the panels for their rounding errors
+_PANEL_MARGIN = 10  # they are so much more accurate than tol, so that the error estimate can leave them out
+_MOST_FEEDBACK = 0.5  # caps ``sigma^2 response``, at 1 of which the intensity would be infinite
+_BELOW_MEDIAN = 25  # the shift lies so far below the median rate; a lower one has less bias, and cancels more digits
+_GROWTH_MARGIN = 2  # on the rate of a mode that grows, so that the shifted matrix is safely definite
+_WIDEST_BAND = 8  # beyond it, A is not taken for a differential operator on this mesh, and gets no closure
+_MASS_LIKE = 0.5  # the share of its entries' sizes that their sum must keep; a stiffness matrix keeps almost none
+_TAIL_ACCURACY = 1e-9  # of a term that is small itself
 
 
 class WhiteModes(Noise):
@@ -96,7 +106,7 @@ class WhiteModes(Noise):
             coupled = WhiteModes(self.space, finer.points, finer.weights, self.space.probes(finer.points))
             Z = MatrixOperator(self.values).source.from_numpy(np.cos(np.arange(self.space.size) ** 2.0))
             ours, theirs = self.apply(Z, Z), coupled.apply(Z, Z)
-            if (ours - theirs).norm()[0] <= 1e-9 * ours.norm()[0]:
+            if (ours - theirs).norm()[0] <= _SAME_NOISE * ours.norm()[0]:
                 return coupled
         raise InputError("Levels with white noise need one sigma and nested meshes, ordered coarse to fine.")
 
@@ -112,7 +122,8 @@ class _ProjectedWhite(ProjectedNoise):
 
     def __init__(self, noise: WhiteModes, frame: Frame, tau: float, tol: float) -> None:
         self.noise, self.frame = noise, frame
-        self.panels = Panels(noise.values, frame, 1e-14 if frame.basis.whole else max(1e-14, tol / 10))
+        accuracy = _FINEST_PANELS if frame.basis.whole else max(_FINEST_PANELS, tol / _PANEL_MARGIN)
+        self.panels = compress_panels(noise.values, frame, accuracy)
         self.closed = not frame.basis.whole and bool(frame.pencil.matrices and frame.pencil.product)
         self.response = self._response(tau) if self.closed else np.zeros(len(noise))
         self._apply, self.linear = self.scaled(1.0), not self.closed
@@ -124,7 +135,7 @@ class _ProjectedWhite(ProjectedNoise):
         """Times the quadrature weights. The cap matters only while the basis is far too small."""
         noise = self.noise
         strength = factor**2 * noise.weights.sum() / np.ptp(noise.space.mesh.p)
-        return factor**2 * noise.weights / (1 - np.minimum(0.5, strength * self.response))
+        return factor**2 * noise.weights / (1 - np.minimum(_MOST_FEEDBACK, strength * self.response))
 
     def scaled(self, factor: float) -> Callable[[np.ndarray], np.ndarray]:
         return self.panels.mass_of_field(self._intensity(factor))
@@ -133,7 +144,7 @@ class _ProjectedWhite(ProjectedNoise):
         # 1 / (2 a + tau a^2) = (1 / a - 1 / (a + 2 / tau)) / 2. Taking the slow modes out of an unshifted inverse
         # would cancel too many digits, so we extrapolate from two shifts that are small beside the tail.
         rates = np.linalg.eigvalsh(-symmetrized(self.frame.A))
-        shift = abs(np.median(rates)) / 25 + 2 * max(0.0, -rates[0])
+        shift = abs(np.median(rates)) / _BELOW_MEDIAN + _GROWTH_MARGIN * max(0.0, -rates[0])
         terms = [(1.0, shift, 1.0), (-0.5, 2 * shift, 1.0)]
         terms += [(-weight, pole + 2 / tau, 1.0) for weight, pole, _ in terms if tau]
         return np.maximum(self._outside(terms), 0.0)
@@ -144,7 +155,7 @@ class _ProjectedWhite(ProjectedNoise):
         E, A = (sp.csr_array(M)[order][:, order] for M in (pencil.E.matrix, symmetrized(pencil.A.matrix)))
         pattern = (abs(E) + abs(A)).tocoo()
         width = max(self.noise.space.degree, np.abs(pattern.row - pattern.col).max())
-        if width > 8:  # not a differential operator on this mesh
+        if width > _WIDEST_BAND:
             return np.zeros(len(self.noise))
         everything = sum(weight * band_of_inverse(e * E - d * A, width) for weight, e, d in terms)
         small, identity = symmetrized(self.frame.A), np.eye(self.frame.size)
@@ -153,7 +164,8 @@ class _ProjectedWhite(ProjectedNoise):
         return (values @ everything).multiply(values).sum(axis=1) - self.panels.field(np.asarray(kept))
 
     def tail(self, gram: Operator, lag: float) -> np.ndarray | float:
-        if not (self.closed and getattr(gram, "sparse", False) and gram.matrix.sum() >= 0.5 * abs(gram.matrix).sum()):
+        usable = self.closed and getattr(gram, "sparse", False)
+        if not (usable and gram.matrix.sum() >= _MASS_LIKE * abs(gram.matrix).sum()):
             return 0.0
         # The Gram matrix is like a weighted mass matrix, and its diagonal tells the weight.
         values = abs(self.noise.values)
@@ -164,7 +176,7 @@ class _ProjectedWhite(ProjectedNoise):
             return settled
         # The undamped tail enters the first step as a source M. An initial value X enters it as X + lag noise(X).
         M = self.panels.mass(weights * self._outside([(lag, 1.0, 0.0)]))
-        return settled + solve_split(lambda X: X, lambda X: -lag * self(X), M, 1e-9, self_adjoint=True)[0]
+        return settled + solve_split(lambda X: X, lambda X: -lag * self(X), M, _TAIL_ACCURACY, self_adjoint=True)[0]
 
     def add_image(self, total: VectorArray, Y: np.ndarray, G: np.ndarray, rng: np.random.Generator) -> VectorArray:
         # No random part: it would be white, and the slow modes that it asks for are in the basis anyway.

@@ -18,6 +18,7 @@ _FIRST_DILUTION = 10.0  # a guess for the first round
 _ACCEPTED_EXCESS = 10.0  # the factor by which a round may miss its accuracy before it is solved again
 _FINEST = 1e-14  # the accuracy that a small equation can reach
 _SPREAD = 1e-6  # the share of an error that lands on entries where the second moment is 0
+_ROUNDING_BLAME = 2  # a failure is put down to rounding if the small equation has one part in so many of the error
 
 
 def forward_cost(problem: Problem, running: Square | None, terminal: Square | None, *, sampled: bool) -> float:
@@ -29,7 +30,7 @@ def forward_cost(problem: Problem, running: Square | None, terminal: Square | No
     answer, error = project(_Cost(problem, growth, scaled.output(running), scaled.output(terminal), sampled))
     if not error <= problem.tol:
         cause = "The second moment is not of low rank at this accuracy"
-        if answer.accuracy > error / 2:
+        if answer.accuracy > error / _ROUNDING_BLAME:
             cause = "Rounding errors allow no better: the observations see too little of the state"
         raise ConvergenceError(
             f"The cost is {answer.values[0]:.8g} with an error of {error:.1e}, not tol={problem.tol:g}. {cause}. "

@@ -18,6 +18,13 @@ from lowrank_lyap.stochastic._moments import as_state
 from lowrank_lyap.stochastic._paths import Scheme, Seed, as_seed, copies
 from lowrank_lyap.support import progress, require_memory, serial_blas, warn, whole_number
 
+_SMALLEST, _LARGEST = 1e-300, 1e300  # stand for a path that has underflowed or overflowed, so that it has a logarithm
+_HARMLESS_VARIANCE = 0.5  # of the logarithms, below which the growth rate is not worth computing
+_HIDDEN_VARIANCE = 4  # the most by which that rate may raise their variance; more would give more false alarms
+_SAMPLE_BYTES = 64.0  # two numbers, with room for the copies that joining and averaging them make
+_OPERATOR_BYTES = 150.0  # for each entry of an operator: the paths, their sums and the work arrays
+_OPERATOR_ENTRIES = 2**16  # of the samples that advance together; more save calls, and leave the cache
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -85,8 +92,8 @@ class PathCost:
     def warn_if_unreliable(self, squares: np.ndarray) -> None:
         """Warn if paths too rare to be among the samples carry the mean, judging by their final `squares`."""
         start = self.x.norm2(self.scheme.system.pencil.product)[0]
-        logarithms = np.log(np.clip(squares / (start or 1.0), 1e-300, 1e300))
-        if logarithms.var() < 0.5:
+        logarithms = np.log(np.clip(squares / (start or 1.0), _SMALLEST, _LARGEST))
+        if logarithms.var() < _HARMLESS_VARIANCE:
             return
         typical, T = logarithms.mean() / self.scheme.T, self.scheme.T
         try:
@@ -95,7 +102,7 @@ class PathCost:
             rate = typical + logarithms.var() / (2 * T)
         # A lognormal whose logarithm has variance v needs exp(v) samples. A gap to the growth of the mean
         # square shows a longer tail than the samples do, unless the initial value lacks the slowest mode.
-        spread = max(logarithms.var(), min(2 * (rate - typical) * T, 4 * logarithms.var()))
+        spread = max(logarithms.var(), min(2 * (rate - typical) * T, _HIDDEN_VARIANCE * logarithms.var()))
         if spread > math.log(len(squares)) and (self.terminal or (self.running and rate > 0)):
             warn(
                 f"This Monte Carlo estimate cannot be trusted, nor can its standard error. The mean square "
@@ -108,7 +115,7 @@ class PathCost:
 
 def collect(job: Any, scheme: Scheme, samples: int, executor: Any, batch_size: int | None = None) -> np.ndarray:
     """The results of `job` for all samples, side by side."""
-    require_memory(64.0 * samples, f"A run with {samples:,} samples", "Take fewer.")
+    require_memory(_SAMPLE_BYTES * samples, f"A run with {samples:,} samples", "Take fewer.")
     results = []
     with progress(scheme.system.A.source, "monte carlo", " samples", samples) as bar:
         for result in run_batches(job, scheme.batches(samples, batch_size), executor):
@@ -189,11 +196,11 @@ def monte_carlo_operator(
     dynamics = dynamics_of(system)
     pencil, size = dynamics.pencil, dynamics.size
     scheme, samples = Scheme.checked(dynamics, T, steps), whole_number(samples, "samples", least=2)
-    require_memory(150.0 * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
+    require_memory(_OPERATOR_BYTES * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
     R, G = as_cost(running, terminal, pencil)
     entropy, total, squares = as_seed(seed, dynamics), np.zeros((size, size)), np.zeros((size, size))
     start = for_steps(dynamics).solve(math.inf, pencil.space.from_numpy(np.eye(size)))
-    for batch in scheme.batches(samples, max(1, 2**16 // size**2)):
+    for batch in scheme.batches(samples, max(1, _OPERATOR_ENTRIES // size**2)):
         increments = (np.repeat(dW, size, axis=1) for dW in scheme.increments(entropy, batch))
         L = np.zeros((len(batch), size, size))
         for n, X in enumerate(scheme.states(copies(start, len(batch)), increments)):

@@ -18,6 +18,11 @@ from lowrank_lyap.scaling import Scaled, for_steps
 from lowrank_lyap.stochastic._moments import as_state
 from lowrank_lyap.support import on_root, positive_number, require_memory, serial_blas, whole_number
 
+_BATCH_ENTRIES = 2**17  # of the states that advance together; more save calls, and leave the cache
+_LEAST_BATCH, _MOST_BATCH = 16, 512  # samples: enough to share a pass over a factor, and few enough to share out
+_DRAWS = 2**21  # random numbers that are held at once; more take fewer calls to each sample's stream
+_LARGEST = 1e150  # a value that counts as overflow, since its square nearly does
+
 Seed = tuple[int, ...]
 
 
@@ -56,7 +61,8 @@ class Scheme:
 
     def batches(self, samples: int, size: int | None = None) -> list[range]:
         """The samples in blocks that advance together, of a few megabytes each by default."""
-        size = size or int(np.clip(2**17 // max(self.system.size, len(self.system.noise)), 16, 512))
+        rows = max(self.system.size, len(self.system.noise))
+        size = size or int(np.clip(_BATCH_ENTRIES // rows, _LEAST_BATCH, _MOST_BATCH))
         return [range(start, min(start + size, samples)) for start in range(0, samples, size)]
 
     def increments(self, seed: Seed, samples: range) -> Iterator[np.ndarray]:
@@ -66,7 +72,7 @@ class Scheme:
         """
         modes = len(self.system.noise)
         streams = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(j,))) for j in samples]
-        chunk = max(1, 2**21 // max(1, modes * len(samples)))
+        chunk = max(1, _DRAWS // max(1, modes * len(samples)))
         for start in range(0, self.steps, chunk):
             draws = np.empty((len(samples), min(chunk, self.steps - start), modes))
             for stream, row in zip(streams, draws, strict=True):
@@ -90,8 +96,8 @@ class Scheme:
 
     def require_finite(self, values: np.ndarray) -> None:
         """Raise after an overflow."""
-        if not np.all(np.abs(values) < 1e150):
-            raise overflow(self.system.pencil, math.log(1e150) / self.T)
+        if not np.all(np.abs(values) < _LARGEST):
+            raise overflow(self.system.pencil, math.log(_LARGEST) / self.T)
 
 
 def copies(x: VectorArray, count: int) -> VectorArray:

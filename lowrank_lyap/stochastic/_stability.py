@@ -13,6 +13,8 @@ from lowrank_lyap.stochastic._monte_carlo import Estimate, collect, estimate
 from lowrank_lyap.stochastic._paths import Scheme, as_seed, copies
 from lowrank_lyap.support import as_tolerance, serial_blas, warn, whole_number
 
+_BURN_IN = 4  # one part in so many of the steps is left out; a longer one leaves less bias, and more variance
+
 
 @dataclass(frozen=True)
 class Stability:
@@ -43,7 +45,7 @@ class Stability:
         """
         system = self._system
         scheme, entropy, product = (Scheme.checked(system, T, steps), as_seed(seed, system), system.pencil.product)
-        x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // 4
+        x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // _BURN_IN
 
         def rates(batch: range) -> np.ndarray:
             X, growth = copies(x * (1 / x.norm(product)[0]), len(batch)), np.zeros(len(batch))

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 from pymor.vectorarrays.interface import VectorSpace
 from tqdm import tqdm
 
+_DELAY = 2  # seconds before a bar appears, so that quick calls stay silent
+
 _Value = TypeVar("_Value")
 
 
@@ -31,6 +33,6 @@ def on_root(space: VectorSpace, task: Callable[[], _Value]) -> _Value:
 
 
 def progress(space: VectorSpace, label: str, unit: str, total: int | None = None) -> tqdm:
-    """A bar that appears after two seconds, on a terminal only, and on rank 0 only."""
+    """A bar that appears after a short delay, on a terminal only, and on rank 0 only."""
     silent = is_distributed(space) and space.comm.rank != 0
-    return tqdm(desc=label, unit=unit, total=total, delay=2, leave=False, disable=silent or None)
+    return tqdm(desc=label, unit=unit, total=total, delay=_DELAY, leave=False, disable=silent or None)

@@ -17,7 +17,8 @@ from lowrank_lyap.support._blas import allowed_threads, serial_blas, start_worke
 
 _Result = TypeVar("_Result")
 _CHUNK = 2**18  # entries that stay in the cache
-_SHARES = 4  # for each core
+_SHARES = 4  # for each core; more even out the cores' speeds, and each costs a call
+_FULL_SPEED_ROWS = 1024  # a run of so many rows is long enough for a matrix of any width
 
 
 @cache
@@ -65,7 +66,7 @@ def in_background(task: Callable[[], _Result]) -> Callable[[], _Result]:
 
 def _run_length(columns: int) -> int:
     """The rows that stay in the cache, but enough of them for a product with a wide matrix to run at full speed."""
-    return max(_CHUNK // max(1, columns), min(columns, 1024))
+    return max(_CHUNK // max(1, columns), min(columns, _FULL_SPEED_ROWS))
 
 
 def over_rows(size: int, columns: int, work: Callable[[slice], _Result]) -> list[_Result]:

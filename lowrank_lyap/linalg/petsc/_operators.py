@@ -22,7 +22,7 @@ if pymor_mpi.parallel and pymor_mpi.event_loop_settings()["auto_launch"]:
         "pyMOR was imported first and holds the other MPI ranks in its event loop. Import lowrank_lyap before pymor."
     )
 
-_RTOL = 1e-12
+_RTOL = 1e-12  # the roughest iterative solve; it enters the error estimates, and a finer one takes more iterations
 # The Krylov method, preconditioner and package to try, in this order. PETSc's own LU, which every build has, does not
 # pivot, so GMRES checks it.
 _SOLVERS = (
