@@ -106,9 +106,9 @@ class PathCost:
         if spread > math.log(len(squares)) and (self.terminal or (self.running and rate > 0)):
             warn(
                 f"This Monte Carlo estimate cannot be trusted, nor can its standard error. The mean square "
-                f"{'grows' if rate > 0 else 'decays'} at the rate {rate:.3g} while typical paths "
-                f"{'grow' if typical > 0 else 'decay'} at the rate {typical:.3g}, so the mean comes from paths "
-                f"too rare for {len(squares):,} samples. Use functional(..., scheme='spde'), which needs none.",
+                f"{'grows' if rate > 0 else 'decays'} at the rate {abs(rate):.3g} while typical paths "
+                f"{'grow' if typical > 0 else 'decay'} at the rate {abs(typical):.3g}, so the mean comes from "
+                f"paths too rare for {len(squares):,} samples. Use functional(..., scheme='spde'), which needs none.",
                 MonteCarloWarning,
             )
 
