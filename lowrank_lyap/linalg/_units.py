@@ -125,22 +125,22 @@ class Structure:
         return np.where(known, rates, np.exp(np.log(rates[known]).mean()) if known.any() else 1.0)
 
     @cached_property
-    def noise(self) -> sp.csr_array:
-        """The magnitudes of the noise off the pivots, without the unit of time."""
-        total, per_root_time = sp.csr_array((self.size, self.size)), sp.diags_array(self._rates**-0.25)
-        for N in self._noise:
-            total += couplings.magnitudes(self.normalized(N))
-        return sp.csr_array(per_root_time @ total @ per_root_time)
+    def _noise_magnitudes(self) -> sp.csr_array:
+        none = sp.csr_array((self.size, self.size))
+        return sum((couplings.magnitudes(self.normalized(N)) for N in self._noise), none)
 
-    @cached_property
-    def _rate_couplings(self) -> sp.csr_array:
-        per_time = sp.diags_array(self._rates**-0.5)
-        return couplings.magnitudes((per_time @ self.drift[1] @ per_time).maximum(self.noise))
+    def noise(self, lowest: float = 0.0) -> sp.csr_array:
+        """The magnitudes of the noise off the pivots, relative to the rates of the states, or to `lowest`."""
+        per_root_time = sp.diags_array(np.maximum(self._rates, lowest) ** -0.25)
+        return sp.csr_array(per_root_time @ self._noise_magnitudes @ per_root_time)
 
-    @cached_property
-    def couplings(self) -> sp.csr_array:
-        """The largest magnitudes of all matrices, without the unit of time."""
-        return self._rate_couplings.maximum(self.mass)
+    def _rate_couplings(self, lowest: float = 0.0) -> sp.csr_array:
+        per_time = sp.diags_array(np.maximum(self._rates, lowest) ** -0.5)
+        return couplings.magnitudes((per_time @ self.drift[1] @ per_time).maximum(self.noise(lowest)))
+
+    def couplings(self, lowest: float = 0.0) -> sp.csr_array:
+        """The largest magnitudes of all matrices, without the unit of time. No state counts as slower than `lowest`."""
+        return self._rate_couplings(lowest).maximum(self.mass)
 
     @cached_property
     def symmetric_mass(self) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +157,7 @@ class Structure:
         `mass` is the weight of the couplings in `E`.
         """
         if parts.any():
-            M = self._rate_couplings.maximum(mass * self.mass)
+            M = self._rate_couplings().maximum(mass * self.mass)
             logarithms = logarithms + couplings.balance(couplings.in_units(M, logarithms), parts)
         return logarithms - (logarithms.max() + logarithms.min()) / 2
 

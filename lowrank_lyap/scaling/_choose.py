@@ -117,7 +117,7 @@ class _Choice:
         pencil, structure = self.system.pencil, self.structure
         if pencil.product is not None and not self._rigid.any():
             return True
-        if structure.noise.max() > _STRONG_NOISE:
+        if structure.noise().max() > _STRONG_NOISE:
             return False
         if pencil.symmetric:
             return True
@@ -154,9 +154,8 @@ class _Choice:
         gains = new.symmetric > pencil.symmetric or (new.product is not None) > (pencil.product is not None)
         return Scaled(self.system) if even and not gains else scaled
 
-    @cached_property
-    def _couplings(self) -> sp.csr_array:
-        return couplings.in_units(self.structure.couplings, self.similarity)
+    def _couplings(self, lowest: float = 0.0) -> sp.csr_array:
+        return couplings.in_units(self.structure.couplings(lowest), self.similarity)
 
     @cached_property
     def parts(self) -> np.ndarray:
@@ -165,7 +164,7 @@ class _Choice:
         parts = self._rigid if pencil.product is not None else np.arange(self.system.size)
         if not parts.any():
             return parts
-        M, (damping, drift) = self._couplings, self.structure.drift
+        M, (damping, drift) = self._couplings(), self.structure.drift
         rows, inflow = M.tocoo().row, couplings.in_units(drift, self.similarity).sum(axis=1)
         if not self._meaningful:
             major = M.data >= _MAJOR * M.max(axis=1).toarray()[rows]
@@ -196,10 +195,12 @@ class _Choice:
             X[:, 0] = np.maximum(X[:, 0], lengths / (scaled.units.right if scaled.units else 1.0))
         if not (X[:, :-2].any() and X[:, -2:].any()):
             return np.zeros(size)
-        sizes, even = self._logarithms(X[:, :-2]), _EVEN_SIZES
+        passed_on = self._couplings(lowest or 0.0)
+        sizes, even = self._logarithms(X[:, :-2], passed_on), _EVEN_SIZES
         reached, relative = np.isfinite(sizes), sizes
         if self._meaningful or size > Dense.ALWAYS:
-            relative = np.where(reached, sizes - np.maximum(self._logarithms(X[:, -2:]), _LEAST_LOGARITHM), -np.inf)
+            own = np.maximum(self._logarithms(X[:, -2:], passed_on), _LEAST_LOGARITHM)
+            relative = np.where(reached, sizes - own, -np.inf)
             even = _EVEN_GIVEN_SIZES if self._meaningful else _EVEN_MESH if self._has_mesh else even
         largest = np.full(self.parts.max() + 1, -np.inf)
         np.maximum.at(largest, self.parts, relative)
@@ -219,12 +220,12 @@ class _Choice:
     def _has_mesh(self) -> bool:
         return self._rigid.max() + 1 < self.system.size
 
-    def _logarithms(self, X: np.ndarray) -> np.ndarray:
-        """Those of the sizes that these responses show, raised where a solve has cancelled what flows in."""
+    def _logarithms(self, X: np.ndarray, passed_on: sp.csr_array) -> np.ndarray:
+        """Those of the sizes that these responses show, raised where a solve has cancelled what is `passed_on`."""
         units, ours = self.scaled.units, self.structure.units(self.similarity)
         with np.errstate(divide="ignore"):
             sizes = np.log(X.max(axis=1)) + np.log((units.right if units else 1.0) / ours.right)
-        return couplings.spread(self._couplings, sizes)
+        return couplings.spread(passed_on, sizes)
 
     @cached_property
     def decoupled(self) -> Dynamics:
@@ -237,7 +238,7 @@ class _Choice:
         system = self.apply(similarity).system
         if not (self._rigid.any() and system.pencil.matrices):
             return system
-        M = self.structure.couplings
+        M = self.structure.couplings()
         blocks = couplings.joined(self._rigid, M, "strong")
         if couplings.inside(M, blocks).all():
             return system
