@@ -11,6 +11,7 @@ nav:
   - meshes.md
   - noise.md
   - stability.md
+  - control.md
   - paper.md
   - reduction.md
   - model-files.md

@@ -24,7 +24,7 @@ from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.model._observation import as_square
-from lowrank_lyap.spde._examples import plate, plate_modes, rod
+from lowrank_lyap.spde._examples import controlled_plate, plate, plate_modes, rod
 from lowrank_lyap.support import serial_blas
 
 
@@ -154,10 +154,11 @@ class NegatedCholesky(DirectSolver):
         return -X, info
 
 
-def true_residual(A, E, Z, B):
-    R = np.linalg.qr(np.hstack([A @ Z, E @ Z, B]), mode="r")
-    AZ, EZ, B = np.split(R, [Z.shape[1], 2 * Z.shape[1]], axis=1)
-    return la.norm(AZ @ EZ.T + EZ @ AZ.T + B @ B.T, 2) / la.norm(B, 2) ** 2
+def true_residual(A, E, Z, B, gain=None):
+    """That of a Lyapunov equation; of a Riccati equation, if it has a `gain`."""
+    R = np.linalg.qr(np.hstack([A @ Z, E @ Z, B, B[:, :0] if gain is None else gain]), mode="r")
+    AZ, EZ, B, G = np.split(R, np.cumsum([Z.shape[1], Z.shape[1], B.shape[1]]), axis=1)
+    return la.norm(AZ @ EZ.T + EZ @ AZ.T + B @ B.T - G @ G.T, 2) / la.norm(B, 2) ** 2
 
 
 def gramian(source, solver):
@@ -178,6 +179,34 @@ def gramian(source, solver):
         equation = LyapunovEquation.from_matrices(sp.csc_array(A), sp.csc_array(E), B)
         Z, seconds = timed(lambda: equation.solve_lr(adi).to_numpy())
     return {"seconds": seconds, "rank": Z.shape[1], "peak_gb": peak_gigabytes(), "error": true_residual(A, E, Z, B)}
+
+
+def regulator(source, solver):
+    """The regulator of a model, to the residual at which pyMOR's RADI stops by default."""
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+
+    logging.disable(logging.INFO)
+    model = ll.read_model(source)
+    A, E, B, C = (getattr(model, name).matrix for name in "AEBC")
+    if solver == "ours":
+        Z, seconds = timed(lambda: ll.solve_riccati(ll.System(A, E), B, running=C, tol=1e-10).Z, 2)
+    else:
+        equation = RiccatiEquation.from_matrices(sp.csc_array(A), sp.csc_array(E), B, C, trans=True)
+        Z, seconds = timed(lambda: equation.solve_lr().to_numpy())
+    result = {"seconds": seconds, "rank": Z.shape[1], "peak_gb": peak_gigabytes()}
+    gain = E.T @ (Z @ (Z.T @ B))
+    return result | {"error": true_residual(A.T, E.T, Z, C.T, gain), "feedback": la.norm(gain)}
+
+
+def control_plate(cells, equation):
+    (_, system, sensors, x0), B = controlled_plate(fem.unit_square(cells))
+    solve = {
+        "uncontrolled": partial(ll.solve_differential, system, T=1, steps=1000),
+        "differential": partial(ll.solve_differential_riccati, system, B, R=0.1, T=1, steps=1000),
+        "algebraic": partial(ll.solve_riccati, system, B, R=0.1),
+    }[equation]
+    solution, seconds = timed(lambda: solve(running=sensors, tol=1e-6))
+    return facts(solution, seconds, phi=solution.functional(x0))
 
 
 def small(size, kind):

@@ -7,6 +7,7 @@ from importlib.metadata import version as _version
 
 from lowrank_lyap import _pymor  # noqa: F401  (it must come before any import of pyMOR)
 from lowrank_lyap.algebraic import solve_lyapunov, solve_stein, solve_sylvester
+from lowrank_lyap.control import solve_differential_riccati, solve_discrete_riccati, solve_riccati
 from lowrank_lyap.differential import solve_differential
 from lowrank_lyap.errors import ConvergenceError, InputError, MonteCarloWarning, UnstableSystemError
 from lowrank_lyap.model import IDENTITY, Gram, Solution, SylvesterSolution, System, load
@@ -55,7 +56,10 @@ __all__ = [
     "sample_paths",
     "second_moment",
     "solve_differential",
+    "solve_differential_riccati",
+    "solve_discrete_riccati",
     "solve_lyapunov",
+    "solve_riccati",
     "solve_stein",
     "solve_sylvester",
     "stability",

@@ -19,6 +19,7 @@ from scipy import signal
 import fem
 import lowrank_lyap as ll
 from tests.oracles import full
+from tests.ordinary_control import differential_riccati, discrete_riccati, regulator
 
 DECADES = 16
 TOL = 1e-6
@@ -303,6 +304,7 @@ CHECKS = {
         for observed in ("running", "terminal")
     },
     **{check.__name__: check for check in (second_moment, functional, stability, hankel_values, paths)},
+    **{check.__name__: check for check in (regulator, discrete_riccati, differential_riccati)},
 }
 
 

@@ -36,6 +36,7 @@ def test_page(page):
     assert {"fem", "ll"} & set(names)
 
 
+SLOW = {"stabilized_plate"}
 CHECKS = {
     "large_mesh": lambda names: names["solution"].error_estimate <= 1e-5,
     "gmsh_file": lambda names: Path("bracket.vtu").exists() and names["moment"].variance.max() > 0,
@@ -43,11 +44,12 @@ CHECKS = {
         names["reachable"].functional(names["C"]) == pytest.approx(names["observable"].functional(names["B"]))
     ),
     "pymor_discretization": lambda names: names["gramian"].factor in names["model"].solution_space,
+    "stabilized_plate": lambda names: names["curves"]["with feedback"][-1] < 1 < names["curves"]["without"][-1],
     "stochastic_balanced_truncation": lambda names: 0 < names["error"] <= names["reduction"].error_bound,
 }
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CHECKS])
 def test_example(name):
     assert CHECKS[name](runpy.run_path(str(EXAMPLES / f"{name}.py")))
 

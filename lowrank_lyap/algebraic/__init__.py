@@ -1,22 +1,48 @@
 """Lyapunov, Stein and Sylvester equations."""
 
-from lowrank_lyap.algebraic._accuracy import BalancedEquation, require_tolerance
-from lowrank_lyap.algebraic._cayley import in_continuous_time
-from lowrank_lyap.algebraic._residual import Side, source_norm
+from lowrank_lyap.algebraic._accuracy import DEFAULT_LIMIT, Balanced, BalancedEquation, require_tolerance, solve_to
+from lowrank_lyap.algebraic._adi import AdiIteration, run_adi
+from lowrank_lyap.algebraic._cayley import cayley, in_continuous_time
+from lowrank_lyap.algebraic._galerkin import has_stalled, weighted_factors
+from lowrank_lyap.algebraic._residual import (
+    Factors,
+    Residual,
+    Side,
+    dense_residual,
+    fewest,
+    settled_norm,
+    shortest,
+    source_norm,
+)
 from lowrank_lyap.algebraic._solve import as_side, solve_lyapunov, solve_stein, solve_sylvester
-from lowrank_lyap.algebraic._stable import require_stable
-from lowrank_lyap.algebraic._stationary import solve_stationary
+from lowrank_lyap.algebraic._stable import decisive_rate, require_stable
+from lowrank_lyap.algebraic._stationary import is_rounding
 
 __all__ = [
+    "DEFAULT_LIMIT",
+    "AdiIteration",
+    "Balanced",
     "BalancedEquation",
+    "Factors",
+    "Residual",
     "Side",
     "as_side",
+    "cayley",
+    "decisive_rate",
+    "dense_residual",
+    "fewest",
+    "has_stalled",
     "in_continuous_time",
+    "is_rounding",
     "require_stable",
     "require_tolerance",
+    "run_adi",
+    "settled_norm",
+    "shortest",
     "solve_lyapunov",
-    "solve_stationary",
     "solve_stein",
     "solve_sylvester",
+    "solve_to",
     "source_norm",
+    "weighted_factors",
 ]

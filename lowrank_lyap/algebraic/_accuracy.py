@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
+from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._residual import Factors, Side, residual_norm
+from lowrank_lyap.algebraic._residual import Factors, Residual, Side, settled_norm
 from lowrank_lyap.algebraic._stationary import is_rounding, solve_stationary
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import EPS
-from lowrank_lyap.model import Factored
+from lowrank_lyap.model import Factored, Solution
 from lowrank_lyap.scaling import Scaled, scale
 from lowrank_lyap.support import serial_blas
 
@@ -18,6 +20,27 @@ DEFAULT_AIM = 1e-10  # where the user gives no tol; a finer one costs columns, a
 DEFAULT_LIMIT = 1e-6  # the largest residual that is returned where the user gives no tol
 _MARGIN = 0.3  # on the next aim, since the two residuals do not fall quite alike
 _BLAME_UNITS = 10  # a failure is put down to the user's units if the balanced residual is this much smaller
+
+
+class Balanced(Protocol):
+    """An algebraic equation that is solved in other units than the user's."""
+
+    @property
+    def rescaled(self) -> bool:
+        """Whether the units differ."""
+
+    @property
+    def backend(self) -> str:
+        """The library that has done the solves."""
+
+    def solve(self, aim: float) -> Factors:
+        """The best result in the balanced units."""
+
+    def factors(self, result: Factors) -> list[VectorArray]:
+        """Its factors in the given units."""
+
+    def residual(self, factors: Sequence[VectorArray]) -> float:
+        """That of these factors in the given units."""
 
 
 class BalancedEquation:
@@ -28,6 +51,25 @@ class BalancedEquation:
         with serial_blas():
             self.scalings = scalings or [scale(system, Factored(B) if len(B) else None) for system, B in given]
         self.sides = [Side(scaled.system, scaled.loads(B)) for scaled, (_, B) in zip(self.scalings, given, strict=True)]
+
+    @property
+    def rescaled(self) -> bool:
+        """Whether the units differ."""
+        return any(scaled.units for scaled in self.scalings)
+
+    @property
+    def backend(self) -> str:
+        """The library that has done the solves."""
+        return self.sides[0].system.pencil.backend
+
+    def solve(self, aim: float) -> Factors:
+        """The best result for the `sides`."""
+        return solve_stationary(self.sides, aim)
+
+    def residual(self, factors: Sequence[VectorArray]) -> float:
+        """That of the `given` equation."""
+        rank = len(factors[0])
+        return settled_norm(Residual(self.given, [([Z], np.eye(rank)) for Z in factors]), rank)
 
     def factors(self, result: Factors) -> list[VectorArray]:
         """Those of a result for the `sides`, in the given units."""
@@ -43,25 +85,30 @@ class Outcome:
     balanced: Factors
     backend: str
 
+    def solution(self, E: Operator) -> Solution:
+        """That of a symmetric equation."""
+        Z, method, history = self.factors[0], self.balanced.method, self.balanced.history
+        return Solution(Z, E, method=method, backend=self.backend, error_estimate=self.residual, history=history)
+
 
 @serial_blas()
-def solve_to(sides: Sequence[Side], tol: float | None) -> Outcome:
+def solve_to(equation: Balanced, tol: float | None) -> Outcome:
     """Solve until both residuals meet `tol`, or as far as that is possible."""
-    equation, aim = BalancedEquation(sides), tol or DEFAULT_AIM
-    result = solve_stationary(equation.sides, aim)
+    aim = tol or DEFAULT_AIM
+    result = equation.solve(aim)
     factors, residual = equation.factors(result), result.residual
-    if any(scaled.units for scaled in equation.scalings) and len(factors[0]):
-        residual, goal = residual_norm(sides, factors), aim
+    if equation.rescaled and len(factors[0]):
+        residual, goal = equation.residual(factors), aim
         while residual > goal and EPS < result.residual <= aim:
             aim = max(_MARGIN * result.residual * goal / residual, EPS)
-            result = solve_stationary(equation.sides, aim)
+            result = equation.solve(aim)
             factors = equation.factors(result)
-            residual = residual_norm(sides, factors)
+            residual = equation.residual(factors)
         # In extreme units, even the exact solution has a large residual once it is rounded.
         swamped = tol is None and residual > DEFAULT_LIMIT and (result.residual <= EPS or is_rounding(result))
         if swamped or result.residual > max(goal, DEFAULT_LIMIT * is_rounding(result)):
             residual = result.residual if swamped else max(residual, result.residual)
-    backend = "lapack" if result.method == "dense" else equation.sides[0].system.pencil.backend
+    backend = "lapack" if result.method == "dense" else equation.backend
     return Outcome(factors, residual, result, backend)
 
 

@@ -12,11 +12,11 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic._columns import Columns
-from lowrank_lyap.algebraic._residual import Factors, Side, compress, source_norm
+from lowrank_lyap.algebraic._residual import Factors, Residual, Side, shortest, source_norm
 from lowrank_lyap.algebraic._shifts import real_shifts, ritz_shifts
 from lowrank_lyap.linalg import combine, descending_eigh, inner, scaled, take
 from lowrank_lyap.pencil import Pencil, fastest_rate, typical_rate
-from lowrank_lyap.support import available_memory, on_root, progress
+from lowrank_lyap.support import available_memory, log, on_root, progress
 
 _HEADROOM = 3  # the iteration aims this far below tol: a solution that only just meets it could drop nothing
 _FINEST = 1e-18  # a relative residual far below rounding, beyond which further steps change nothing
@@ -31,25 +31,32 @@ _GRACE_STEPS = 100  # before which that is not judged, since the residual may ri
 _FAINT = 0.02  # of tol: the weight below which columns are left out at first, at the risk of a second search
 
 
-class _Iteration:
-    """The columns of ``Z``, and the factor `W` of their residual ``W W'``, whose norm is to reach `target`."""
+class AdiIteration:
+    """The columns of ``Z``, and the factor `W` of their residual ``W W'``, whose norm is to fall.
 
-    def __init__(self, pencil: Pencil, B: VectorArray, target: float) -> None:
-        self.pencil, self.target = pencil, target
-        self.Z = Columns(pencil)
+    `B` is the first `W`, and the relative residual is that norm over `scale`.
+    """
+
+    method = "adi"
+
+    def __init__(self, side: Side, B: VectorArray, scale: float, tol: float) -> None:
+        self.side, self.pencil, self.scale, self.tol = side, side.system.pencil, scale, tol
+        self.aim = max(tol / _HEADROOM, _FINEST)
+        self.Z = Columns(self.pencil)
         self._recent: deque[VectorArray] = deque(maxlen=max(_RITZ_BLOCKS, _RITZ_COLUMNS // len(B)))
         self._set_residual(B)
 
     def _set_residual(self, W: VectorArray) -> None:
         values, vectors = descending_eigh(inner([W], W))
         self.W, self.residual = W, float(values[0])
-        self._active = vectors[:, values > min(self.target, self.residual) / _ACTIVE]
+        self._active = vectors[:, values > min(self.aim * self.scale, self.residual) / _ACTIVE]
 
     def _append(self, V: VectorArray) -> None:
         self.Z.append(V)
         self._recent.append(V)
 
     def step(self, shift: complex) -> None:
+        """Take a step, or two for a complex shift and its conjugate."""
         Q = self._active * math.sqrt((4 if shift.imag else 2) * shift.real)
         V = self.pencil.solve(shift, combine([self.W], Q))
         if shift.imag:
@@ -59,20 +66,32 @@ class _Iteration:
         self._append(V)
         self._set_residual(combine([self.pencil.E.apply(V)], -Q.T, plus=self.W))
 
-    def real_steps(self, tol: float) -> Iterator[None]:
-        schedule = real_shifts(self.pencil, self._active.shape[1], tol)
+    def steps(self) -> Iterator[None]:
+        """Take one step after another, with the shifts that suit the spectrum."""
+        return self._real_steps(self._active.shape[1]) if self.pencil.symmetric else self._ritz_steps()
+
+    def true_residual(self, Z: VectorArray) -> Residual:
+        """That of the leading columns of `Z`."""
+        return Residual([self.side], [([Z], np.eye(len(Z)))])
+
+    def _iterated_pencil(self) -> Pencil:
+        """The one whose eigenvalues the shifts have to damp."""
+        return self.pencil
+
+    def _real_steps(self, columns: int) -> Iterator[None]:
+        schedule = real_shifts(self.pencil, columns, self.aim)
         for shift in schedule.shifts:
             before, Q = self.W, self._active
             self.step(shift)
             # What is recorded is by how much trace(W' E^-1 W) has fallen.
             overlap = sum(np.trace(inner([self._recent[-1]], W) @ Q) for W in (before, self.W))
-            schedule.record(math.sqrt(shift) * overlap)
+            schedule.record(math.sqrt(shift) * abs(overlap))
             yield
         while True:
             self.step(schedule.next())
             yield
 
-    def complex_steps(self) -> Iterator[None]:
+    def _ritz_steps(self) -> Iterator[None]:
         known: list[complex] = []
         shifts: list[complex] = [math.sqrt(typical_rate(self.pencil) * fastest_rate(self.pencil)) / _FIRST_SHIFT]
         while True:
@@ -80,32 +99,36 @@ class _Iteration:
                 known += [shift] * (shift not in known)
                 self.step(shift)
                 yield
-            shifts = ritz_shifts(self.pencil, self.W, list(self._recent), known)
+            shifts = ritz_shifts(self._iterated_pencil(), self.W, list(self._recent), known)
 
 
 def solve_adi(side: Side, tol: float) -> Factors:
+    """The solution of the Lyapunov equation without noise."""
+    return run_adi(AdiIteration(side, side.B, source_norm([side]), tol))
+
+
+def run_adi(iteration: AdiIteration) -> Factors:
     """Iterate until the residual leaves room for the compression, then compress."""
-    pencil, scale = side.system.pencil, source_norm([side])
-    width, target = len(side.B), max(tol / _HEADROOM, _FINEST)
-    iteration = _Iteration(pencil, side.B, target * scale)
-    steps = iteration.real_steps(target) if pencil.symmetric else iteration.complex_steps()
+    pencil, scale, tol, width = iteration.pencil, iteration.scale, iteration.tol, len(iteration.W)
+    steps, target = iteration.steps(), iteration.aim
     room = on_root(pencil.space, available_memory) / (_BYTES * pencil.space.dim)
     limit = min(pencil.space.dim, max(_COLUMN_LIMIT, _COLUMNS_PER_INPUT * width), room)
     history = [(0, 1.0)]
-    with progress(pencil.space, "adi", " steps") as bar:
+    with progress(pencil.space, iteration.method, " steps") as bar:
         while target < history[-1][1] < _DIVERGED and history[-1][0] < limit and not _stalled(history):
             next(steps)
             history.append((len(iteration.Z), iteration.residual / scale))
+            log.debug("Step %d: %d columns, residual %.1e.", len(history) - 1, *history[-1])
             bar.update()
     C, weights = iteration.Z.principal_axes()
     # Most columns are far too faint to matter, and leaving them out first makes the search cheaper.
     likely = int(np.count_nonzero(weights > (_FAINT * tol * weights[0] if pencil.symmetric else 0.0)))
     for count in (likely, len(weights)):
         Z = combine(iteration.Z.blocks, C[:, :count])
-        rank, residual = compress([side], [([Z], np.eye(count))], weights[:count], tol)
+        rank, residual = shortest(iteration.true_residual(Z), weights[:count], tol)
         if residual <= tol or history[-1][1] > tol:
             break
-    return Factors([take(Z, slice(rank))], residual, "adi", history[1:])
+    return Factors([take(Z, slice(rank))], residual, iteration.method, history[1:])
 
 
 def _stalled(history: list[tuple[int, float]]) -> bool:

@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pymor.operators.interface import Operator
+
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import combination
 from lowrank_lyap.model import Dynamics, Modes
@@ -18,6 +20,12 @@ from lowrank_lyap.support import serial_blas
 _RATE_TOL = 1e-3  # of a rate that only goes into a message
 
 
+def cayley(system: Dynamics) -> tuple[Operator, Operator]:
+    """``(a, e)``."""
+    half = math.sqrt(0.5)
+    return combination([system.A, system.E], [half, -half]), combination([system.A, system.E], [half, half])
+
+
 @contextmanager
 def in_continuous_time(system: Dynamics, discrete: bool = True) -> Iterator[Dynamics]:
     """The system whose Lyapunov equations give the Gramians of this one: ``(a, e)`` if its time is `discrete`.
@@ -27,9 +35,8 @@ def in_continuous_time(system: Dynamics, discrete: bool = True) -> Iterator[Dyna
     if not discrete:
         yield system
         return
-    a, e = (combination([system.A, system.E], [math.sqrt(0.5), sign * math.sqrt(0.5)]) for sign in (-1, 1))
     try:
-        pencil = make_pencil(a, e)
+        pencil = make_pencil(*cayley(system))
     except InputError:  # e is singular, so -1 is an eigenvalue
         raise _unstable(system) from None
     try:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._residual import Factors, Side, compress, dense_residual, fewest, source_norm
+from lowrank_lyap.algebraic._residual import Factors, Residual, Side, dense_residual, fewest, shortest, source_norm
 from lowrank_lyap.algebraic._stable import require_stable
 from lowrank_lyap.linalg import apply_each, combine, descending_eigh, symmetric_norm
 from lowrank_lyap.model import Factored, History
 from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import Equation, Growth, Poles, Sampler, project, residual_sampler, stationary_poles
+from lowrank_lyap.projection import Equation, Growth, Sampler, project, residual_sampler, stationary_poles, whole_growth
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
 from lowrank_lyap.support import Dense, threaded_blas
 
@@ -81,7 +81,7 @@ class _Stationary(Equation[_Round]):
 
     def compress(self, smalls: Sequence[SmallSystem], Y: np.ndarray, tol: float) -> _Round:
         """The shortest factors of `Y` that meet `tol`."""
-        factors, weights = _weighted_factors(smalls, Y)
+        factors, weights = weighted_factors([np.abs(small.eigenvalues) for small in smalls], Y)
         side, frames = self.sides[0], [small.frame for small in smalls]
         can_form = len(frames) == 1 and frames[0].basis.whole
         if can_form and (Dense.SCHUR.holds(side.system.space) or side.system.noise.rough):
@@ -89,7 +89,7 @@ class _Stationary(Equation[_Round]):
             rank, residual = fewest(lambda r: symmetric_norm(dense_residual(side, Z[:, :r])) / scale, weights, tol)
         else:
             parts = [(frame.trial, frame.right @ C) for frame, C in zip(frames, factors, strict=True)]
-            rank, residual = compress(self.sides, parts, weights, tol)
+            rank, residual = shortest(Residual(self.sides, parts), weights, tol)
         return _Round(smalls, Y, [C[:, :rank] for C in factors], residual)
 
     def judge(self, result: _Round) -> float:
@@ -120,11 +120,14 @@ class _Stationary(Equation[_Round]):
         return sample
 
 
-def _weighted_factors(smalls: Sequence[SmallSystem], Y: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """The factors of `Y`, with the columns ordered by their weight in the residual, and those weights."""
-    scales = [np.sqrt(np.abs(small.eigenvalues))[:, None] for small in smalls]
+def weighted_factors(rates: Sequence[np.ndarray], Y: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The factors of `Y`, with the columns ordered by their weight in the residual, and those weights.
+
+    The coordinates of each side enter the residual times their `rates`.
+    """
+    scales = [np.sqrt(side)[:, None] for side in rates]
     weighted = np.nan_to_num(scales[0] * Y * scales[-1].T, posinf=0.0, neginf=0.0)
-    if len(smalls) == 1:
+    if len(rates) == 1:
         weights, vectors = descending_eigh(weighted)
         bases = [vectors]
     else:
@@ -150,11 +153,9 @@ def solve_galerkin(sides: Sequence[Side], tol: float, *, whole: bool = False) ->
 def _first_basis(side: Side, whole: bool) -> Growth:
     pencil = side.system.pencil
     if whole:
-        growth = Growth(pencil, Poles(0.0, 1.0))  # it never solves with them
-        growth.use_whole_space("the dense method was chosen")
-    else:
-        growth = Growth(pencil, stationary_poles(pencil))
-        growth.add_source(Factored(side.B))
+        return whole_growth(pencil)
+    growth = Growth(pencil, stationary_poles(pencil))
+    growth.add_source(Factored(side.B))
     return growth
 
 

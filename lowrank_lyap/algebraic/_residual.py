@@ -61,14 +61,14 @@ def source_norm(sides: Sequence[Side]) -> float:
     return float(np.linalg.norm(left @ right.T, 2)) if left.size and right.size else 0.0
 
 
-def fewest(residual_of: Callable[[int], float], weights: np.ndarray, tol: float) -> tuple[int, float]:
-    """The least rank whose residual is within `tol`, and that residual; the full rank if there is none.
+def fewest(residual_of: Callable[[int], float], weights: np.ndarray, tol: float, least: int = 0) -> tuple[int, float]:
+    """The least rank from `least` whose residual is within `tol`, and that residual; the full rank if there is none.
 
     The residual is about proportional to the descending weight of the first dropped column.
     """
     known: dict[int, float] = {}
-    low, high = -1, len(weights) + 1
-    rank = int(np.count_nonzero(weights > tol * weights.max(initial=0.0)))
+    low, high = least - 1, len(weights) + 1
+    rank = max(least, int(np.count_nonzero(weights > tol * weights.max(initial=0.0))))
     while high - low > 1:
         known[rank] = residual_of(rank)
         low, high = (low, rank) if known[rank] <= tol else (rank, high)
@@ -116,8 +116,11 @@ class _Probed:
         return apply_each(self.operators, self.blocks, coefficients, source)
 
 
-class _Residual:
-    """The relative residual between the probe vectors of its sides, for every rank."""
+class Residual:
+    """The relative residual between the probe vectors of its sides, for every rank.
+
+    Each of the `parts` is ``(blocks, C)``, for the factor ``[blocks] C`` of that side.
+    """
 
     def __init__(self, sides: Sequence[Side], parts: Sequence[tuple[Blocks, np.ndarray]]) -> None:
         probed, rng = [_Probed(side, *part) for side, part in zip(sides, parts, strict=True)], np.random.default_rng(0)
@@ -125,45 +128,47 @@ class _Residual:
             side.add(random_vectors(side.B.space, _PROBES, rng))
         self.left, self.right, self.scale = probed[0], probed[-1], source_norm(sides)
 
-    def _small(self, rank: int) -> np.ndarray:
+    def between_probes(self, rank: int) -> np.ndarray:
+        """The relative residual of the leading columns, as the probes see it."""
         terms = zip(self.left.terms, self.right.partners(), strict=True)
         products = sum(ours[:, :rank] @ theirs[:, :rank].T for ours, theirs in terms)
         return (products + self.left.source @ self.right.source.T) / self.scale
 
+    def image(self, rank: int, G: np.ndarray) -> VectorArray:
+        """The residual times the combinations `G` of the right side's probes."""
+        return self.left.image(self.right, G, rank)
+
     def norm(self, rank: int) -> float:
-        return float(np.linalg.norm(self._small(rank), 2))
+        """A lower bound on its norm."""
+        return float(np.linalg.norm(self.between_probes(rank), 2))
 
     def add_probes(self, rank: int) -> None:
         """Take a step of block Lanczos towards the norm at this rank."""
         left, right = self.left, self.right
         if left is right:
-            values, vectors = descending_eigh(self._small(rank))
-            left.add(left.image(left, vectors[:, np.argsort(-np.abs(values))[:_PROBES]], rank))
+            values, vectors = descending_eigh(self.between_probes(rank))
+            left.add(self.image(rank, vectors[:, np.argsort(-np.abs(values))[:_PROBES]]))
         else:
-            left.add(left.image(right, np.linalg.svd(self._small(rank)).Vh[:_PROBES].T, rank))
-            right.add(right.image(left, np.linalg.svd(self._small(rank)).U[:, :_PROBES], rank))
+            left.add(self.image(rank, np.linalg.svd(self.between_probes(rank)).Vh[:_PROBES].T))
+            right.add(right.image(left, np.linalg.svd(self.between_probes(rank)).U[:, :_PROBES], rank))
 
 
-def residual_norm(sides: Sequence[Side], factors: Sequence[VectorArray]) -> float:
-    """The relative residual of the solution with these `factors`."""
-    rank = len(factors[0])
-    seen, norms = _Residual(sides, [([Z], np.eye(rank)) for Z in factors]), [0.0]
+def settled_norm(seen: Residual, rank: int) -> float:
+    """The relative residual at this `rank`, once more probes no longer raise it."""
+    norms = [0.0]
     while len(norms) < 4 or norms[-1] > _STEADY * norms[-3]:
         seen.add_probes(rank)
         norms.append(seen.norm(rank))
     return norms[-1]
 
 
-def compress(
-    sides: Sequence[Side], parts: Sequence[tuple[Blocks, np.ndarray]], weights: np.ndarray, tol: float
-) -> tuple[int, float]:
-    """The fewest leading columns of the factors ``[blocks] C`` that meet `tol`, and their relative residual.
+def shortest(seen: Residual, weights: np.ndarray, tol: float, least: int = 0) -> tuple[int, float]:
+    """The fewest leading columns that meet `tol`, but at `least` so many, and their relative residual.
 
     The residual between probe vectors is a small matrix for every rank, and its norm is a lower bound. So
     we take the least rank that the probes do not refute, and let block Lanczos add the probes that would
     refute it, until the bound stops rising.
     """
-    seen = _Residual(sides, parts)
     # Random probes refute little, so the search starts where the weights expect it to end.
     seen.add_probes(int(np.count_nonzero(weights > _FIRST_WEIGHT * tol * weights.max(initial=0.0))))
     rank, residual, steady = -1, 0.0, 0
@@ -172,7 +177,7 @@ def compress(
         if residual > _OUT_OF_REACH * tol and rank == len(weights):  # more probes can only confirm that nothing fits
             residual = seen.norm(rank)
         else:
-            rank, residual = fewest(seen.norm, weights, _AIM * tol)
+            rank, residual = fewest(seen.norm, weights, _AIM * tol, least)
         slack = _CLOSE_RISE if _CLOSE * tol < residual < tol else _INSIDE_RISE if residual < tol else _OUTSIDE_RISE
         steady = steady + 1 if rank == before[0] and residual <= (1 + slack) * before[1] else 0
         if (steady and len(seen.left.probes) > _TRUSTED_BLOCKS) or steady > _STEADY_STEPS:

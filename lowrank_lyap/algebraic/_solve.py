@@ -4,7 +4,7 @@ from typing import Any
 
 from pymor.operators.interface import Operator
 
-from lowrank_lyap.algebraic._accuracy import require_tolerance, solve_to
+from lowrank_lyap.algebraic._accuracy import BalancedEquation, require_tolerance, solve_to
 from lowrank_lyap.algebraic._cayley import in_continuous_time
 from lowrank_lyap.algebraic._residual import Side
 from lowrank_lyap.errors import InputError
@@ -24,15 +24,8 @@ def _as_tolerance(tol: Any) -> float | None:
 
 
 def _solve_symmetric(side: Side, tol: float | None, E: Operator) -> Solution:
-    outcome = solve_to([side], tol)
-    solution = Solution(
-        outcome.factors[0],
-        E,
-        method=outcome.balanced.method,
-        backend=outcome.backend,
-        error_estimate=outcome.residual,
-        history=outcome.balanced.history,
-    )
+    outcome = solve_to(BalancedEquation([side]), tol)
+    solution = outcome.solution(E)
     require_tolerance(outcome.balanced, outcome.residual, tol, solution)
     return solution
 
@@ -101,7 +94,7 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float |
             f"left has {len(left.noise)} noise terms and right has {len(right.noise)}, but they enter in pairs. "
             "Give both the same number, with zero matrices where needed."
         )
-    outcome = solve_to([as_side(first, B), as_side(second, C, "C")], tol)
+    outcome = solve_to(BalancedEquation([as_side(first, B), as_side(second, C, "C")]), tol)
     (U, V), result = outcome.factors, outcome.balanced
     solution = SylvesterSolution(U, V, method=result.method, error_estimate=outcome.residual, history=result.history)
     require_tolerance(result, outcome.residual, tol, solution)

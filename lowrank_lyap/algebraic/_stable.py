@@ -24,7 +24,7 @@ def require_stable(system: Dynamics, eigenvalues: np.ndarray | None = None) -> N
         return
     if len(system.noise) or not _is_plainly_stable(system.pencil, eigenvalues):
         spectrum = search_spectrum(for_spectrum(system))
-        if (rate := _decisive_rate(spectrum)) is None:
+        if (rate := decisive_rate(spectrum)) is None:
             return  # a semidefinite solution with a small residual is still right
         log.info("The mean square has the rate %.3g.", rate.value)
         if not is_negative(rate.value, spectrum.system.pencil):
@@ -39,7 +39,7 @@ def _is_plainly_stable(pencil: Pencil, eigenvalues: np.ndarray | None) -> bool:
     return is_negative(2 * float(eigenvalues.real.max()), pencil)
 
 
-def _decisive_rate(spectrum: Spectrum) -> Rate | None:
+def decisive_rate(spectrum: Spectrum) -> Rate | None:
     """The growth rate, as accurate as its sign needs. None if it does not settle, and does not seem positive."""
     system, rate = spectrum.system, spectrum.estimate_rate()
     if not (rate.settled or rate.value > 0):

@@ -54,6 +54,6 @@ def solve_stationary(sides: Sequence[Side], tol: float) -> Factors:
 
 def is_rounding(result: Factors) -> bool:
     """Whether rounding errors, not a lack of columns, keep the residual from falling."""
-    if result.method == "adi":
+    if result.method.endswith("adi"):
         return result.history[-1][1] < result.residual / _DRIFTED
     return result.residual < _ROUNDING_LEVEL if result.method == "dense" else has_stalled(result.history)

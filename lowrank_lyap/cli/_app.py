@@ -9,7 +9,7 @@ from importlib.metadata import version
 import cyclopts
 
 from lowrank_lyap.cli._demo import demo
-from lowrank_lyap.cli._models import info, reduce, solve
+from lowrank_lyap.cli._models import info, lqr, reduce, solve
 from lowrank_lyap.cli._paper import paper
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 
@@ -18,6 +18,7 @@ _EXAMPLES = """Examples:
     lowrank-lyap demo --cells 128
     lowrank-lyap info rail.mat
     lowrank-lyap solve rail.mat -o gramian.npz
+    lowrank-lyap lqr rail.mat -o feedback.npz
     lowrank-lyap reduce rail.mat --order 20 -o small.mat
 """
 
@@ -26,13 +27,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 after a wrong argument or file, and 1 if the problem has no solution."""
     app = cyclopts.App(
         name="lowrank-lyap",
-        help="Large Lyapunov equations with multiplicative noise, in low-rank form.",
+        help="Large Lyapunov and Riccati equations with multiplicative noise, in low-rank form.",
         help_epilogue=_EXAMPLES,
         version=version("lowrank-lyap"),
         default_parameter=cyclopts.Parameter(negative=()),
         result_action="return_value",
     )
-    for command in (demo, paper, info, solve, reduce):
+    for command in (demo, paper, info, solve, lqr, reduce):
         # The examples come from the docstring, whose parser would drop them.
         text = inspect.cleandoc(command.__doc__ or "").split("\nParameters\n")[0]
         app.command(command, help_epilogue="".join(text.partition("Examples")[1:]))

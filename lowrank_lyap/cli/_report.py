@@ -6,13 +6,17 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import psutil
+import scipy.io
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.support import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MATRIX_SUFFIXES = (".mat", ".npy", ".csv")
 
 
 def report(facts: dict[str, Any], as_json: bool) -> None:
@@ -41,6 +45,18 @@ def save_figure(figure: "Figure", path: Path) -> None:
     """Write a picture, atomically."""
     with atomic_write(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def save_matrix(matrix: np.ndarray, name: str, path: Path) -> None:
+    """Write one array with all its digits, atomically. In a MATLAB file it has this `name`."""
+    with atomic_write(path) as file:
+        match path.suffix.lower():
+            case ".mat":
+                scipy.io.savemat(file, {name: matrix})
+            case ".npy":
+                np.save(file, matrix)
+            case _:
+                np.savetxt(file, matrix, delimiter=",")
 
 
 def peak_gigabytes() -> float:

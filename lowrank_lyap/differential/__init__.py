@@ -1,16 +1,35 @@
 """The differential Lyapunov equation."""
 
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
-from lowrank_lyap.differential._projected import empty_growth, run_scheme, seed_basis
-from lowrank_lyap.differential._solve import solve_differential, solve_problem
+from lowrank_lyap.differential._projected import (
+    ProjectedScheme,
+    empty_growth,
+    require_followed,
+    run_scheme,
+    seed_basis,
+    solve_scheme,
+)
+from lowrank_lyap.differential._solve import (
+    as_problem,
+    explain_failure,
+    open_checkpoint,
+    solve_differential,
+    solve_problem,
+)
 
 __all__ = [
     "Problem",
+    "ProjectedScheme",
+    "as_problem",
     "as_steps",
     "as_times",
     "empty_growth",
+    "explain_failure",
+    "open_checkpoint",
+    "require_followed",
     "run_scheme",
     "seed_basis",
     "solve_differential",
     "solve_problem",
+    "solve_scheme",
 ]

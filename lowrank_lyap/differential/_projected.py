@@ -17,6 +17,7 @@ from lowrank_lyap.projection import (
     Growth,
     Poles,
     SettlingEquation,
+    Sources,
     add_oscillations,
     add_oscillations_of,
     growing_modes,
@@ -41,18 +42,24 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
 
     With `whole`, the basis is the whole space from the start. A result that misses `tol` is returned with its error.
     """
-    growth = empty_growth(problem)
+    return solve_scheme(ProjectedScheme(problem, empty_growth(problem)), checkpoint, whole=whole)[0]
+
+
+def solve_scheme(
+    equation: "ProjectedScheme", checkpoint: Checkpoint | None, *, whole: bool, method: str = "projected"
+) -> tuple[Solution, Answer]:
+    """The same for any scheme, with the answer of its last round."""
+    problem = equation.problem
     if whole:
-        growth.use_whole_space("the solution has full rank")
+        equation.growth.use_whole_space("no basis would be smaller")
     elif not (checkpoint and checkpoint.state):
-        seed_basis(growth, problem, at_zero=not problem.times[0])
-    equation = _Scheme(problem, growth)
+        equation.seed()
     answer, error = project(equation, checkpoint)
     budget, parts = problem.compression_budget(error, answer.magnification), []
     for Y in answer.values:
         F, dropped = truncate(Y, budget, problem.max_rank)
         parts.append((answer.small.frame.expand(F), error + answer.magnification * dropped))
-    return problem.solution(parts, "projected", equation.history)
+    return problem.solution(parts, method, equation.history), answer
 
 
 def empty_growth(problem: Problem) -> Growth:
@@ -85,6 +92,13 @@ def seed_basis(growth: Growth, problem: Problem, *, at_zero: bool = False) -> No
         add_oscillations(growth, both_sides=True)
 
 
+def require_followed(problem: Problem, small: SmallSystem) -> None:
+    """Raise if a mode of the small system grows faster than the steps can follow."""
+    fastest_growth = float(small.eigenvalues.real.max())
+    if small.tau * fastest_growth >= 1:
+        raise too_long_step(problem.pencil, small.tau, 2 * fastest_growth)
+
+
 def run_scheme(
     problem: Problem,
     small: SmallSystem,
@@ -94,30 +108,37 @@ def run_scheme(
     accuracy: float,
 ) -> Course:
     """The course of the small scheme, or the error that says why it has no meaning."""
-    fastest_growth = float(small.eigenvalues.real.max())
-    if small.tau * fastest_growth >= 1:
-        raise too_long_step(problem.pencil, small.tau, 2 * fastest_growth)
+    require_followed(problem, small)
     course = evolve(small, Y0, F, times, accuracy)
     problem.require_finite(course.states)
     return course
 
 
-class _Scheme(SettlingEquation):
+class ProjectedScheme(SettlingEquation):
     """The iterates of a problem at its times."""
 
     def __init__(self, problem: Problem, growth: Growth) -> None:
         super().__init__(growth, problem.system.noise, _BASIS_SHARE * problem.tol, problem.unfactored)
         self.problem = problem
 
-    def answer(self, small: SmallSystem, accuracy: float) -> Answer:
-        problem, source, initial = self.problem, self.problem.source, self.problem.initial
+    def seed(self) -> None:
+        """Give the basis its first vectors."""
+        seed_basis(self.growth, self.problem, at_zero=not self.problem.times[0])
+
+    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, Sources]:
+        """The course from `Y0`, and the sources in its residual."""
+        problem, source = self.problem, self.problem.source
         F = source.project(small.frame, small.noise) if source else None
-        Y0 = self._initial_value(initial, small) if initial else None
         course = run_scheme(problem, small, Y0, F, problem.times, accuracy)
         # One residual has to speak for all steps: that of the weighted sum of iterates, with the source weighted alike.
-        sources = [(source, course.weight)] if source else []
+        return course, [(source, course.weight)] if source else []
+
+    def answer(self, small: SmallSystem, accuracy: float) -> Answer:
+        problem, initial = self.problem, self.problem.initial
+        Y0 = self._initial_value(initial, small) if initial else None
+        course, sources = self.run(small, Y0, accuracy)
         if initial and Y0 is not None and Y0.any():  # it counts as a source that is spread over the time
-            sources.append((initial, 1 / (problem.T * symmetric_norm(Y0))))
+            sources = [*sources, (initial, 1 / (problem.T * symmetric_norm(Y0)))]
         magnification = 1.0
         if problem.has_two_norms:
             magnification = max(problem.magnification(small.frame.expand(square_root(Y))) for Y in course.states)

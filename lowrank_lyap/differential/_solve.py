@@ -8,7 +8,7 @@ from lowrank_lyap.differential._factored import solve_factored
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import solve_projected
 from lowrank_lyap.errors import ConvergenceError, InputError
-from lowrank_lyap.model import Checkpoint, FilePath, Solution, System, as_cost, dynamics_of
+from lowrank_lyap.model import Checkpoint, Dynamics, FilePath, Maps, Solution, System, as_cost, dynamics_of
 from lowrank_lyap.pencil import require_short_step
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.support import as_choice, as_tolerance, log, serial_blas, whole_number
@@ -69,16 +69,17 @@ def solve_differential(
     UnstableSystemError
         If the solution overflows, or grows too fast for the step.
     """
-    dynamics, steps = dynamics_of(system), as_steps(steps)
-    problem = Problem(
-        dynamics.T,
-        *as_cost(running, terminal, dynamics.pencil),
-        as_times(times, T, steps),
-        steps,
-        as_tolerance(tol),
-        None if max_rank is None else whole_number(max_rank, "max_rank"),
-    )
+    problem = as_problem(dynamics_of(system), T, steps, running, terminal, times, tol, max_rank)
     return solve_problem(problem, method, checkpoint)
+
+
+def as_problem(
+    system: Dynamics, T: Any, steps: Any, running: Any, terminal: Any, times: Any, tol: Any, max_rank: Any
+) -> Problem:
+    """That of a cost, from what a user passed."""
+    steps, max_rank = as_steps(steps), None if max_rank is None else whole_number(max_rank, "max_rank")
+    squares = as_cost(running, terminal, system.pencil)
+    return Problem(system.T, *squares, as_times(times, T, steps), steps, as_tolerance(tol), max_rank)
 
 
 @serial_blas()
@@ -96,7 +97,7 @@ def solve_problem(problem: Problem, method: str, path: FilePath | None = None) -
     if not (problem.source or problem.initial):
         zero = problem.pencil.space.empty(), 0.0
         return problem.solution([zero] * len(problem.times), methods[0].replace("whole", "projected"))
-    checkpoint = None if path is None else _checkpoint(problem, methods[0], path)
+    checkpoint = None if path is None else open_checkpoint(problem, methods[0], path)
     if problem.scaled:
         return _first_success(problem, method, methods, checkpoint)
     scaled = Scaled(problem.system, checkpoint.units) if checkpoint and checkpoint.state else problem.units()
@@ -136,13 +137,14 @@ def _first_success(problem: Problem, method: str, names: list[str], checkpoint: 
         log.info("It reached only %.1e.", error)
         attempts.append((error, solution))
     error, solution = min(attempts, key=lambda attempt: attempt[0])
-    raise ConvergenceError(_failure(problem, solution, error), solution)
+    raise ConvergenceError(explain_failure(problem, solution, error), solution)
 
 
-def _checkpoint(problem: Problem, method: str, path: FilePath) -> Checkpoint:
+def open_checkpoint(problem: Problem, method: str, path: FilePath, others: Maps | None = None) -> Checkpoint:
+    """That of this problem. `others` are further terms of its equation."""
     settings = {"method": method, "times": list(problem.times), "size": problem.system.size}
     settings |= {name: getattr(problem, name) for name in ("steps", "tol", "max_rank")}
-    return Checkpoint(path, settings, problem.system, (problem.source, problem.initial))
+    return Checkpoint(path, settings, problem.system, (problem.source, problem.initial), others or {})
 
 
 def _run(problem: Problem, method: str, checkpoint: Checkpoint | None) -> Solution:
@@ -152,7 +154,8 @@ def _run(problem: Problem, method: str, checkpoint: Checkpoint | None) -> Soluti
     return solve_dense(problem) if method == "dense" else solve_factored(problem, checkpoint)
 
 
-def _failure(problem: Problem, solution: Solution, error: float) -> str:
+def explain_failure(problem: Problem, solution: Solution, error: float) -> str:
+    """Why a result has missed the tolerance, and what to do."""
     start = (
         f"Method {solution.method!r} reached the error {error:.1e} at rank {solution.rank}, not tol={problem.tol:g}."
     )

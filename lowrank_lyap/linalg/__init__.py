@@ -20,6 +20,7 @@ from lowrank_lyap.linalg._compress import (
     TINY,
     descending_eigh,
     orthonormalize,
+    spectral_norm,
     square_root,
     symmetric_norm,
     symmetrized,
@@ -29,7 +30,7 @@ from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors
 from lowrank_lyap.linalg._operators import MatrixOperator, dense, entries, is_symmetric
-from lowrank_lyap.linalg._schur import schur
+from lowrank_lyap.linalg._schur import Schur, schur
 from lowrank_lyap.linalg._units import Structure, Units, penalties
 from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side
 
@@ -40,6 +41,7 @@ __all__ = [
     "DirectSolver",
     "Matrix",
     "MatrixOperator",
+    "Schur",
     "Structure",
     "Units",
     "UpdatedOperator",
@@ -68,6 +70,7 @@ __all__ = [
     "scaled",
     "schur",
     "side_by_side",
+    "spectral_norm",
     "square_root",
     "symmetric_norm",
     "symmetric_part",

@@ -1,10 +1,13 @@
 """Orthonormalization and compression through Gram matrices, which is far faster than QR on tall blocks."""
 
-import numpy as np
-from pymor.operators.interface import Operator
-from pymor.vectorarrays.interface import VectorArray
+from collections.abc import Callable
 
-from lowrank_lyap.linalg._blocks import Blocks, combine, inner
+import numpy as np
+import scipy.linalg as la
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+
+from lowrank_lyap.linalg._blocks import Blocks, combine, inner, join, random_vectors
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-290  # below it a number has underflowed, or is about to
@@ -13,6 +16,7 @@ _RESOLVED = 1e-14  # an eigenvalue of a Gram matrix this far below its largest i
 _SURVIVING = 0.1  # the squared length that a unit vector must keep in the second pass, or it was no new direction
 _WELL_CONDITIONED = 1e4  # a Gram matrix up to this condition loses few enough digits to save the second pass
 _INHERITED = 0.5  # and so much of the old blocks' lack of orthogonality may pass on; below 1, it dies out
+_LANCZOS_WIDTH, _LANCZOS_STEPS = 2, 20  # enough for 1% where the spectrum has no gap, as for a mass matrix
 
 
 def symmetrized(Y: np.ndarray) -> np.ndarray:
@@ -22,7 +26,10 @@ def symmetrized(Y: np.ndarray) -> np.ndarray:
 
 def descending_eigh(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of a symmetric matrix, largest first, and its eigenvectors."""
-    values, vectors = np.linalg.eigh(symmetrized(Y))
+    try:
+        values, vectors = np.linalg.eigh(symmetrized(Y))
+    except np.linalg.LinAlgError:  # LAPACK's divide and conquer fails on a rare matrix with many equal eigenvalues
+        values, vectors = la.eigh(symmetrized(Y), driver="ev", check_finite=False)
     return values[::-1], vectors[:, ::-1]
 
 
@@ -73,3 +80,13 @@ def truncate(Y: np.ndarray, tol: float, max_rank: int | None = None) -> tuple[np
         return vectors[:, :0], 0.0
     rank = np.count_nonzero(values[:max_rank] > tol * largest)
     return vectors[:, :rank] * np.sqrt(values[:rank]), float(np.abs(values[rank:]).max(initial=0) / largest)
+
+
+def spectral_norm(apply: Callable[[VectorArray], VectorArray], space: VectorSpace) -> float:
+    """That of a symmetric map, by block Lanczos, from below."""
+    blocks = [orthonormalize(random_vectors(space, _LANCZOS_WIDTH, np.random.default_rng(0)), None)]
+    images = [apply(blocks[0])]
+    while len(blocks) < _LANCZOS_STEPS and len(U := orthonormalize(images[-1], None, blocks)):
+        blocks.append(U)
+        images.append(apply(U))
+    return symmetric_norm(symmetrized(inner(blocks, join(images))))

@@ -1,12 +1,21 @@
 """Systems, noise operators, observations, and solutions with their saved form."""
 
 from lowrank_lyap.model._archive import FilePath, npy_header
-from lowrank_lyap.model._checkpoint import Checkpoint
+from lowrank_lyap.model._checkpoint import Checkpoint, Maps
 from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._models import Model, matrix_of, noise_of, reducible
 from lowrank_lyap.model._noise import Modes, Noise, ProjectedNoise, noise_term
-from lowrank_lyap.model._observation import IDENTITY, Factored, Gram, Square, as_cost, factored
-from lowrank_lyap.model._solution import History, Solution, SylvesterSolution, load, timeline, with_variance
+from lowrank_lyap.model._observation import IDENTITY, Factored, Gram, Square, as_cost, as_square, factored
+from lowrank_lyap.model._solution import (
+    Feedback,
+    History,
+    Solution,
+    SylvesterSolution,
+    load,
+    timeline,
+    with_feedback,
+    with_variance,
+)
 from lowrank_lyap.model._system import System, dynamics_of, system_of
 
 __all__ = [
@@ -14,9 +23,11 @@ __all__ = [
     "Checkpoint",
     "Dynamics",
     "Factored",
+    "Feedback",
     "FilePath",
     "Gram",
     "History",
+    "Maps",
     "Model",
     "Modes",
     "Noise",
@@ -26,6 +37,7 @@ __all__ = [
     "SylvesterSolution",
     "System",
     "as_cost",
+    "as_square",
     "dynamics_of",
     "factored",
     "load",
@@ -36,5 +48,6 @@ __all__ = [
     "reducible",
     "system_of",
     "timeline",
+    "with_feedback",
     "with_variance",
 ]

@@ -1,7 +1,7 @@
 """The state of a long run on disk, so that it can resume."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,15 @@ from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._observation import Square
 from lowrank_lyap.support import on_root
 
+Maps = Mapping[str, Callable[[VectorArray], VectorArray]]
+
+_SAME = 1e-11  # the relative difference of two fingerprints that another machine's rounding explains
+_PRIME = 1021  # it keeps the fixed vectors from having the period of a mesh; saved fingerprints depend on it
 _WORK_PER_WRITE = 10  # so writing takes at most a tenth of the time
 
 
 class Checkpoint:
-    """The file at `path`, for the problem of these `settings`, `system` and `squares`.
+    """The file at `path`, for the problem of these `settings`, `system`, `squares` and `others` terms.
 
     Attributes
     ----------
@@ -30,10 +34,15 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: FilePath, settings: Mapping[str, Any], system: Dynamics, squares: Sequence[Square | None]
+        self,
+        path: FilePath,
+        settings: Mapping[str, Any],
+        system: Dynamics,
+        squares: Sequence[Square | None],
+        others: Maps,
     ) -> None:
         self._path, self._space = path, system.A.source
-        self._problem = {"settings": dict(settings), "fingerprint": _fingerprint(system, squares)}
+        self._problem = {"settings": dict(settings), "fingerprint": _fingerprint(system, squares, others)}
         self._due = 0.0
         self._blocks: list[VectorArray] = []
         self.state: dict[str, Any] = {}
@@ -52,8 +61,8 @@ class Checkpoint:
         different += [
             name
             for name in ours
-            if len(ours[name]) != len(theirs[name])
-            or np.abs(np.subtract(ours[name], theirs[name])).max(initial=0) > 1e-11 * np.abs(ours[name]).max(initial=0)
+            if len(ours[name]) != len(theirs.get(name, ()))
+            or np.abs(np.subtract(ours[name], theirs[name])).max(initial=0) > _SAME * np.abs(ours[name]).max(initial=0)
         ]
         if different:
             raise InputError(
@@ -81,14 +90,15 @@ class Checkpoint:
         self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - start)
 
 
-def _fingerprint(system: Dynamics, squares: Sequence[Square | None]) -> dict[str, list[float]]:
+def _fingerprint(system: Dynamics, squares: Sequence[Square | None], others: Maps) -> dict[str, list[float]]:
     """Products of each term with fixed rough vectors. Unlike a hash they need no entries and allow rounding."""
     index = np.arange(1.0, system.size + 1)[:, None]
-    U = system.A.source.from_numpy(np.modf(index * (index % 1021) * np.sqrt([2.0, 3.0, 5.0]))[0] - 0.5)
+    U = system.A.source.from_numpy(np.modf(index * (index % _PRIME) * np.sqrt([2.0, 3.0, 5.0]))[0] - 0.5)
     images = {
         "A": system.A.apply(U),
         "E": system.E.apply(U),
         "noise": system.noise.apply(U, U) if len(system.noise) else None,
         **{name: square and square.apply(U) for name, square in zip(("running", "terminal"), squares, strict=True)},
+        **{name: apply(U) for name, apply in others.items()},
     }
     return {name: [] if image is None else U.inner(image).ravel().tolist() for name, image in images.items()}

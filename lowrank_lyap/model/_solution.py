@@ -2,9 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.operators.interface import Operator
@@ -14,9 +14,21 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_vectors, inner
 from lowrank_lyap.model._archive import Archive, FilePath, columns, read_archive, write_archive
+from lowrank_lyap.model._system import System
 from lowrank_lyap.support import warn
 
 History = Sequence[tuple[int, float]]
+
+_NOT_DEFINITE = 1e-10  # the share of a negative or skew part in Z' E Z that rounding does not explain
+_VARIANCE_ERROR = 0.01  # the relative error from which a variance comes with a warning
+_SAME_TIME = 1e-9  # the relative difference within which a time is taken for a known one
+
+
+class Feedback(NamedTuple):
+    """The `rows` of a feedback, and what makes its closed loop, unless it was loaded."""
+
+    rows: VectorArray
+    close: Callable[[], System] | None = None
 
 
 class Solution:
@@ -48,12 +60,14 @@ class Solution:
         _time: float | None = None,
         _earlier: Sequence["Solution"] = (),
         _variance: VectorArray | None = None,
+        _feedback: Feedback | None = None,
     ) -> None:
         self.factor = factor
         self.method, self.backend, self.error_estimate = method, backend, float(error_estimate)
         self.history = tuple((int(size), float(error)) for size, error in history)
         self._weight = weight  # E, or E Z once it was saved
         self._time, self._earlier, self._variance = _time, {part._time: part for part in _earlier}, _variance
+        self._feedback = _feedback
 
     @property
     def Z(self) -> np.ndarray:
@@ -98,7 +112,7 @@ class Solution:
         gram = inner([self.factor], self._weighted)
         values = np.linalg.eigvalsh(gram)
         largest = np.abs(gram).max(initial=0.0)
-        if np.any(values < -1e-10 * largest) or np.any(np.abs(gram - gram.T) > 1e-10 * largest):
+        if np.any(values < -_NOT_DEFINITE * largest) or np.any(np.abs(gram - gram.T) > _NOT_DEFINITE * largest):
             values = np.linalg.eigvalsh(inner([self.factor], self.factor))
         return np.maximum(values[::-1], 0.0)
 
@@ -116,9 +130,23 @@ class Solution:
         if self._variance is None:
             return None
         variance = self._variance.to_numpy()[:, 0]
-        if 0 < variance.max() < 100 * (error := self.error_estimate * self.diagonal.max()):
+        if 0 < variance.max() < (error := self.error_estimate * self.diagonal.max()) / _VARIANCE_ERROR:
             warn(f"The variance is at most {variance.max():.1e}, with an error of about {error:.0e}. Lower tol.")
         return variance
+
+    @property
+    def feedback(self) -> np.ndarray | None:
+        """For a Riccati equation, the matrix of the optimal input ``u = -feedback @ x``; else None."""
+        return None if self._feedback is None else self._feedback.rows.to_numpy().T.copy()
+
+    @cached_property
+    def closed_loop(self) -> System:
+        """For a Riccati equation, the system with ``A - B @ feedback``, which is kept as its two terms."""
+        if self._feedback is None:
+            raise InputError("This solution has no feedback, so it has no closed loop. The Riccati solvers give one.")
+        if self._feedback.close is None:
+            raise InputError("A loaded solution has no system. Call system.with_feedback(B, solution.feedback).")
+        return self._feedback.close()
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -128,7 +156,7 @@ class Solution:
     def at(self, time: float) -> "Solution":
         """The solution at one of the `times` that `solve_differential` was asked for."""
         nearest = min(self.times, key=lambda known: abs(known - time), default=math.nan)
-        if not math.isclose(time, nearest, rel_tol=1e-9):
+        if not math.isclose(time, nearest, rel_tol=_SAME_TIME):
             raise InputError(f"time {time!r} is not among {self.times}. Pass it to the solver in times=[...].")
         return self._earlier.get(nearest, self)
 
@@ -141,6 +169,8 @@ class Solution:
         blocks = {} if self._variance is None else {"variance": self._variance}
         for suffix, part in parts.items():
             blocks |= {f"Z{suffix}": part.factor, f"EZ{suffix}": part._weighted}
+            if part._feedback:
+                blocks[f"gain{suffix}"] = part._feedback.rows
         header = {
             "size": self.factor.dim,
             "method": self.method,
@@ -150,10 +180,10 @@ class Solution:
             "error_estimates": {f"Z{suffix}": part.error_estimate for suffix, part in parts.items()},
             "has_variance": self._variance is not None,
         }
-        write_archive(path, "solution", header, blocks, self.factor.space)
+        write_archive(path, "regulator" if self._feedback else "solution", header, blocks, self.factor.space)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_weighted"}
+        return {name: value for name, value in self.__dict__.items() if name not in ("_weighted", "closed_loop")}
 
     def __repr__(self) -> str:
         return (
@@ -213,6 +243,14 @@ def with_variance(moment: Solution, variance: VectorArray) -> Solution:
     return other
 
 
+def with_feedback(solution: Solution, feedback: Callable[[Solution], Feedback]) -> Solution:
+    """A copy of a `solution` that knows the `feedback` of each of its times."""
+    other = copy.copy(solution)
+    other._feedback = feedback(solution)
+    other._earlier = {time: with_feedback(part, feedback) for time, part in solution._earlier.items()}
+    return other
+
+
 def load(path: FilePath) -> Solution:
     """Read a solution that `Solution.save` wrote. It evaluates `functional` without its system.
 
@@ -235,4 +273,6 @@ def _read_part(archive: Archive, suffix: str) -> dict[str, Any]:
     if len(Z) != len(EZ):
         raise ValueError("Z and EZ differ in shape")
     common = {name: header[name] for name in ("method", "backend", "history")}
+    if archive.kind == "regulator":
+        common["_feedback"] = Feedback(archive.block(f"gain{suffix}", space))
     return {"factor": Z, "weight": EZ, "error_estimate": header["error_estimates"][f"Z{suffix}"], **common}

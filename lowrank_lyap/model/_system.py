@@ -4,20 +4,21 @@ import copy
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 from pymor.models.iosys import LinearStochasticModel, LTIModel
-from pymor.operators.constructions import IdentityOperator, VectorArrayOperator
+from pymor.operators.constructions import IdentityOperator, LowRankOperator, VectorArrayOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import MatrixOperator, as_operator, as_vectors
+from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, as_operator, as_vectors, dense
 from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._models import noise_of
 from lowrank_lyap.model._noise import Modes, Noise
-from lowrank_lyap.pencil import make_pencil
-from lowrank_lyap.support import warn
+from lowrank_lyap.pencil import make_pencil, with_update
+from lowrank_lyap.support import Dense, warn
 
 
 class System:
@@ -107,16 +108,46 @@ class System:
             B, C = NumpyMatrixOperator(B.to_numpy()), NumpyMatrixOperator(C.to_numpy().T)
         else:
             B, C = VectorArrayOperator(B), VectorArrayOperator(C, adjoint=True)
-        A, E, *noise = (
-            NumpyMatrixOperator(M.matrix.copy()) if isinstance(M, MatrixOperator) else M
-            for M in (self.A, self.E, *self.noise)
-        )
+        A, E, *noise = map(_for_pymor, (self.A, self.E, *self.noise))
         common = {"E": E, "sampling_time": self._sampling_time}
         return LinearStochasticModel(A, tuple(noise), B, C, **common) if noise else LTIModel(A, B, C, **common)
+
+    def with_feedback(self, B: Any, feedback: Any) -> "System":
+        r"""The closed loop $E \, dx = (A - B K) x \, dt + \sum_k N_k x \, dW_k$ of the input $u = -K x$.
+
+        A large sparse $A$ stays sparse, and the closed loop shares its factorizations.
+
+        Parameters
+        ----------
+        B : (n, m) matrix
+            The inputs, one a column.
+        feedback : (m, n) matrix
+            $K$.
+        """
+        system = self._dynamics
+        B, rows = as_vectors(B, system.space, "B"), as_vectors(feedback, system.space, "feedback", rows=True)
+        if len(B) != len(rows):
+            raise InputError(f"B has {len(B)} columns and feedback has {len(rows)} rows. It needs one for each input.")
+        pencil = with_update(system.pencil, -B, rows)
+        if (matrices := system.pencil.matrices) and (not matrices.A.sparse or Dense.QUICK.holds(system.space)):
+            pencil = make_pencil(MatrixOperator(dense(pencil.A)), MatrixOperator(dense(system.E)), pencil.mass)
+        closed = system_of(Dynamics(pencil, system.noise))
+        closed._sampling_time = self._sampling_time
+        return closed
 
     def __repr__(self) -> str:
         kind = "symmetric" if self._dynamics.pencil.symmetric and self.noise.symmetric else "nonsymmetric"
         return f"System({self.size:,} unknowns, {len(self.noise):,} noise modes, {kind})"
+
+
+def _for_pymor(operator: Operator) -> Operator:
+    """The operator as one of pyMOR's own, which its algorithms know."""
+    if isinstance(operator, UpdatedOperator):
+        base = _for_pymor(operator.base)
+        if getattr(base, "sparse", False):  # pyMOR adds SciPy's sparse arrays to its other operators wrongly
+            base = NumpyMatrixOperator(sp.csc_matrix(base.matrix))
+        return base + LowRankOperator(operator.left, np.eye(len(operator.left)), operator.right)
+    return NumpyMatrixOperator(operator.matrix.copy()) if isinstance(operator, MatrixOperator) else operator
 
 
 def _as_noise(noise: Any, A: Operator) -> Noise:

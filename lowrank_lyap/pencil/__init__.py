@@ -18,6 +18,7 @@ from lowrank_lyap.pencil._spectrum import (
     typical_rate,
     unpenalized_rate,
 )
+from lowrank_lyap.pencil._updated import with_update
 
 __all__ = [
     "Basis",
@@ -44,4 +45,5 @@ __all__ = [
     "too_long_step",
     "typical_rate",
     "unpenalized_rate",
+    "with_update",
 ]

@@ -40,6 +40,11 @@ class UpdatedPencil(Pencil):
     def accepts(A: Operator, E: Operator) -> bool:
         return isinstance(A, UpdatedOperator) or isinstance(E, UpdatedOperator)
 
+    @property
+    def base(self) -> Pencil:
+        """The pencil without the updates."""
+        return self._base.T if self._transposed else self._base
+
     def _factor(self, shift: complex) -> Solve:
         terms = [(1.0, self.E)] if shift == math.inf else [(-1.0, self.A), (shift, self.E)]
         updates = [(M.left * c, M.right) for c, M in terms if isinstance(M, UpdatedOperator)]
@@ -89,6 +94,9 @@ class UpdatedPencil(Pencil):
 
         return solve
 
+    def is_factored(self, shift: complex) -> bool:
+        return super().is_factored(shift) or self.base.is_factored(shift)
+
     def forget(self, shift: complex) -> None:
         super().forget(shift)
         self._base.forget(self._stored(shift))
@@ -107,7 +115,7 @@ class UpdatedPencil(Pencil):
 
     @property
     def unit_matrices(self) -> Matrices | None:
-        matrices = (self._base.T if self._transposed else self._base).matrices
+        matrices = self.base.matrices
         has_pivots = matrices and (not isinstance(self.E, UpdatedOperator) or matrices.E.matrix.diagonal().all())
         return matrices if has_pivots else None
 
@@ -117,3 +125,13 @@ def _bordered(M: Matrix, left: np.ndarray, right: np.ndarray) -> MatrixOperator:
     size = _BORDER * np.abs(M.diagonal()).mean() / (np.abs(right).max() or 1.0) or 1.0
     blocks = [[M, left], [size * right.T, -size * np.eye(right.shape[1])]]
     return MatrixOperator(sp.block_array([list(map(sp.coo_array, row)) for row in blocks], format="csr"))
+
+
+def with_update(pencil: Pencil, left: VectorArray, right: VectorArray) -> Pencil:
+    """The pencil ``(A + left right', E)``, on the factorizations of this one."""
+    if not isinstance(pencil, UpdatedPencil):
+        return UpdatedPencil(UpdatedOperator(pencil.A, left, right), pencil.E, pencil.mass, pencil)
+    A = pencil.A
+    if isinstance(A, UpdatedOperator):
+        A, left, right = A.base, side_by_side([A.left, left]), side_by_side([A.right, right])
+    return UpdatedPencil(UpdatedOperator(A, left, right), pencil.E, pencil.mass, pencil.base)

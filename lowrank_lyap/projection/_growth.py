@@ -217,6 +217,13 @@ def new_growth(system: Dynamics, poles: Poles, wanted: int | None = None) -> Gro
     return (ModalGrowth if system.noise.rough else Growth)(system.pencil, poles, wanted)
 
 
+def whole_growth(pencil: Pencil) -> Growth:
+    """That of a dense method, which starts with the whole space."""
+    growth = Growth(pencil, Poles(0.0, 1.0))  # it never solves with them
+    growth.use_whole_space("the dense method was chosen")
+    return growth
+
+
 def residual_sampler(small: SmallSystem, Y: np.ndarray, sources: Sources, rng: np.random.Generator) -> Sampler:
     """The `Sampler` of ``A X K' + K X A' + noise(X) + sources``, for ``X = V Y V'`` and ``K = E - tau A``."""
     frame = small.frame

@@ -15,7 +15,7 @@ from lowrank_lyap.pencil import is_negative, make_pencil
 from lowrank_lyap.projection._growth import Growth, new_growth
 from lowrank_lyap.projection._loop import project
 from lowrank_lyap.projection._oscillations import add_oscillations
-from lowrank_lyap.projection._poles import stationary_poles
+from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._settling import Answer, SettlingEquation
 from lowrank_lyap.small import Eigenpair, SmallSystem, small_radius, small_rate
 from lowrank_lyap.support import Dense
@@ -127,14 +127,19 @@ class Spectrum:
             )
 
 
-def search_spectrum(system: Dynamics, wanted: int | None = None) -> Spectrum:
-    """Start a basis of at most `wanted` columns with the slow, the lightly damped and the noisiest modes."""
-    growth = new_growth(system, stationary_poles(system.pencil), wanted)
-    if needs_all_modes(system):
+def search_spectrum(
+    system: Dynamics, wanted: int | None = None, *, poles: Poles | None = None, may_oscillate: bool = True
+) -> Spectrum:
+    """Start a basis of at most `wanted` columns with the slow, the lightly damped and the noisiest modes.
+
+    A caller may pass `poles` that are factored already, and may know that no oscillation lasts.
+    """
+    growth = new_growth(system, poles or stationary_poles(system.pencil), wanted)
+    if needs_all_modes(system) and (may_oscillate or Dense.ALWAYS.holds(system.space)):
         growth.use_whole_space("that is the surest way to all modes")
         return Spectrum(system, growth, complete=True)
     growth.add_slow_modes(_FIRST_MODES, sweeps=_FIRST_SWEEPS)
-    complete = add_oscillations(growth)
+    complete = not may_oscillate or add_oscillations(growth)
     if len(system.noise) and _STRONG_NOISE * growth.poles.scale < system.noise.strength(system.E) < math.inf:
         _add_noisy_modes(system, growth)
     return Spectrum(system, growth, complete)

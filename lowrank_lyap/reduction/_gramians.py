@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import BalancedEquation, Side, require_tolerance, solve_stationary, source_norm
+from lowrank_lyap.algebraic import Balanced, BalancedEquation, Side, require_tolerance, source_norm
 from lowrank_lyap.differential import Problem, solve_problem
 from lowrank_lyap.linalg import norms, rows_times
 from lowrank_lyap.model import factored
 from lowrank_lyap.scaling import Scaled
+from lowrank_lyap.support import serial_blas
 
 AIM = 1e-12  # the residual of a Gramian; a finer one resolves smaller Hankel values, and costs columns
 _ACCEPTED = 1e-7  # where rounding stops short of the aim; the error bounds allow for the residual that was reached
@@ -51,9 +52,15 @@ class Gramian:
 def gramian(sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = ()) -> Gramian:
     """Solve to the residual `aim`. Rounding may stop short of that, but not above 1e-7."""
     equation = BalancedEquation(sides, scalings)
-    result = solve_stationary(equation.sides, aim)
+    return Gramian(*factor_to_aim(equation, aim), equation.scalings, source_norm(equation.sides))
+
+
+@serial_blas()
+def factor_to_aim(equation: Balanced, aim: float) -> tuple[list[VectorArray], float]:
+    """The factors of any equation for a reduction, and their residual in the balanced units."""
+    result = equation.solve(aim)
     require_tolerance(result, result.residual, max(aim, _ACCEPTED))
-    return Gramian(equation.factors(result), result.residual, equation.scalings, source_norm(equation.sides))
+    return equation.factors(result), result.residual
 
 
 def time_limited_gramian(side: Side, T: float, scaled: Scaled | None = None) -> Gramian:

@@ -1,13 +1,14 @@
 """Our solvers behind pyMOR's own models and reductors."""
 
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-from pymor.solvers.matrix_equations.equations import LyapunovEquation
-from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
+from pymor.solvers.matrix_equations.equations import LyapunovEquation, PositiveRiccatiEquation, RiccatiEquation
+from pymor.solvers.matrix_equations.interface import LyapunovSolverLR, PositiveRiccatiSolverLR, RiccatiSolverLR
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import as_side, in_continuous_time
-from lowrank_lyap.model import System, dynamics_of
-from lowrank_lyap.reduction._gramians import gramian
+from lowrank_lyap.control import Regulator, as_inputs, balance_regulator
+from lowrank_lyap.model import System, as_square, dynamics_of
+from lowrank_lyap.reduction._gramians import AIM, factor_to_aim, gramian
 
 
 class _LowRankLyapunovSolver(LyapunovSolverLR):
@@ -17,14 +18,38 @@ class _LowRankLyapunovSolver(LyapunovSolverLR):
             return gramian([as_side(continuous, equation.B)]).factors[0]
 
 
-def pymor_solvers() -> MatrixEquationSolvers:
-    """Solvers with which pyMOR's `BTReductor`, `hsv()` and `h2_norm()` run on this package.
+def _riccati_factor(equation: RiccatiEquation | PositiveRiccatiEquation, sign: float) -> VectorArray:
+    system = dynamics_of(System(equation.A, equation.E))
+    B, C = (equation.B, equation.C) if equation.trans else (equation.C, equation.B)
+    system = system if equation.trans else system.T
+    inputs = as_inputs(system, B, sign * (1.0 if equation.R is None else equation.R), equation.S)
+    problem = balance_regulator(Regulator(system.T, inputs, as_square(C, system.pencil, "C"), discrete=False))
+    return factor_to_aim(problem, AIM)[0][0]
 
-    They replace pyMOR's low-rank Lyapunov solver, in continuous and discrete time. They aim at a relative
-    residual of 1e-12, and raise `ConvergenceError` above 1e-7.
+
+class _LowRankRiccatiSolver(RiccatiSolverLR):
+    def _solve(self, equation: RiccatiEquation) -> VectorArray:
+        return _riccati_factor(equation, 1.0)
+
+
+class _LowRankPositiveRiccatiSolver(PositiveRiccatiSolverLR):
+    def _solve(self, equation: PositiveRiccatiEquation) -> VectorArray:
+        return _riccati_factor(equation, -1.0)
+
+
+def pymor_solvers() -> MatrixEquationSolvers:
+    """Solvers with which pyMOR's balancing reductors, `hsv()` and `h2_norm()` run on this package.
+
+    They replace pyMOR's low-rank solvers for Lyapunov equations, in continuous and discrete time, and for Riccati and
+    positive Riccati equations. They aim at a relative residual of 1e-12, and raise
+    `ConvergenceError` above 1e-7.
 
     Examples
     --------
     >>> model = model.with_(matrix_equation_solvers=pymor_solvers())  # doctest: +SKIP
     """
-    return MatrixEquationSolvers(lyapunov_lr=_LowRankLyapunovSolver())
+    return MatrixEquationSolvers(
+        lyapunov_lr=_LowRankLyapunovSolver(),
+        riccati_lr=_LowRankRiccatiSolver(),
+        positive_riccati_lr=_LowRankPositiveRiccatiSolver(),
+    )

@@ -1,6 +1,6 @@
 """Balanced units. Every solver works in them, and none rescales anything itself."""
 
-from lowrank_lyap.scaling._choose import for_gramians, for_spectrum, for_steps, scale
+from lowrank_lyap.scaling._choose import for_gramians, for_spectrum, for_steps, has_free_sizes, scale
 from lowrank_lyap.scaling._scaled import Scaled
 
-__all__ = ["Scaled", "for_gramians", "for_spectrum", "for_steps", "scale"]
+__all__ = ["Scaled", "for_gramians", "for_spectrum", "for_steps", "has_free_sizes", "scale"]

@@ -59,6 +59,12 @@ def scale(
     return choice.apply(choice.similarity + changes) if changes.any() else choice.scaled
 
 
+def has_free_sizes(system: Dynamics) -> bool:
+    """Whether a right-hand side can change the units. It cannot on a mesh, whose states go together."""
+    choice = _Choice.of(system)
+    return choice is not None and bool(choice.parts.any())
+
+
 def for_steps(system: Dynamics) -> Scaled:
     """The system in units that suit its linear solves."""
     return scale(system, None)

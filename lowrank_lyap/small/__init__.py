@@ -2,20 +2,28 @@
 
 from lowrank_lyap.small._eigenvalues import Eigenpair, small_radius, small_rate
 from lowrank_lyap.small._evolve import evolve
+from lowrank_lyap.small._extrapolation import evolve_riccati
 from lowrank_lyap.small._integrators import Course
+from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, SmallRiccati
+from lowrank_lyap.small._stabilize import solve_small_riccati
 from lowrank_lyap.small._stationary import solve_small_stationary
 from lowrank_lyap.small._system import FINEST, SmallSystem, solve_split
 from lowrank_lyap.small._triangular import schur_eigenvalues
 
 __all__ = [
     "FINEST",
+    "ClosedLoop",
     "Course",
     "Eigenpair",
+    "NoSolutionError",
+    "SmallRiccati",
     "SmallSystem",
     "evolve",
+    "evolve_riccati",
     "schur_eigenvalues",
     "small_radius",
     "small_rate",
+    "solve_small_riccati",
     "solve_small_stationary",
     "solve_split",
 ]

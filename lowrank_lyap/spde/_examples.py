@@ -12,6 +12,7 @@ from lowrank_lyap.spde._noise import ModalNoise, WhiteNoise
 
 DIFFUSION = 0.05
 _SENSORS = (((1 / 4, 1 / 2), (1 / 4, 1 / 2)), ((1 / 2, 3 / 4), (5 / 8, 7 / 8)))
+_ACTUATORS = (((1 / 2, 3 / 4), (1 / 4, 1 / 2)), ((1 / 4, 1 / 2), (1 / 2, 3 / 4)))
 
 
 class Plate(NamedTuple):
@@ -32,7 +33,7 @@ def plate_modes(unit: Callable[[np.ndarray], np.ndarray] = lambda x: x) -> list[
     return [mode(i, j) for i in range(1, 5) for j in range(1, 5)]
 
 
-def plate(mesh: Any, velocity: Any = None) -> Plate:
+def plate(mesh: Any, velocity: Any = None, sigma: float = 1.5) -> Plate:
     """The plate on the unit square, stretched to the bounding box of a 2D or 3D `mesh`."""
     space = fem.Space(mesh)
     low, extent = mesh.p.min(axis=1), np.ptp(mesh.p, axis=1)
@@ -46,9 +47,21 @@ def plate(mesh: Any, velocity: Any = None) -> Plate:
 
         return space.load(inside) / (np.prod(np.diff(box)) * np.prod(extent))
 
-    system = heat_system(space, DIFFUSION, velocity, noise=ModalNoise(plate_modes(unit), sigma=1.5))
+    system = heat_system(space, DIFFUSION, velocity, noise=ModalNoise(plate_modes(unit), sigma=sigma))
     x0 = space.interpolate(lambda x: np.prod(np.sin(np.pi * unit(x)), axis=0))
     return Plate(space, system, np.array([sensor(box) for box in _SENSORS]), x0)
+
+
+def controlled_plate(mesh: Any) -> tuple[Plate, np.ndarray]:
+    """The plate on the unit square with noise that makes it unstable, and the load vectors of two actuators."""
+    unstable = plate(mesh, sigma=2.0)
+
+    def actuator(box: tuple[tuple[float, float], ...]) -> np.ndarray:
+        return 4 * unstable.space.load(
+            lambda x: np.all([(a < y) & (y < b) for y, (a, b) in zip(x, box, strict=True)], 0)
+        )
+
+    return unstable, np.column_stack([actuator(box) for box in _ACTUATORS])
 
 
 def rod(k: int, sigma: float = 0.65) -> tuple[System, np.ndarray]:

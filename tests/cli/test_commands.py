@@ -12,6 +12,7 @@ import scipy.linalg as la
 import fem
 import lowrank_lyap as ll
 from lowrank_lyap.cli._app import main
+from tests import riccati
 from tests.oracles import full, random_system, residual
 
 SYSTEM = random_system(12, modes=0)
@@ -51,6 +52,36 @@ def test_solve(run):
     P, early, F = ll.load("P.npz").Z, ll.load("early.npz").Z, la.expm(0.1 * la.solve(E, A))
     assert max(residual(SYSTEM, P, B), residual(SYSTEM.T, ll.load("Q.npz").Z, C.T)) <= 1e-10
     np.testing.assert_allclose(early @ early.T, P @ P.T - F @ P @ P.T @ F.T, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("K.npz", lambda name: ll.load(name).feedback),
+        ("K.mat", lambda name: scipy.io.loadmat(name)["K"]),
+        ("K.npy", np.load),
+        ("K.csv", lambda name: np.loadtxt(name, delimiter=",")),
+    ],
+)
+def test_lqr_counts_the_whole_output(run, name, read):
+    D = np.array([[0.5, -1.0]])
+    scipy.io.savemat("direct.mat", {"A": A + 2 * E, "E": E, "B": B, "C": C, "D": D})
+    run(f"lqr direct.mat --weight 0.1 -o {name}")
+    R = 0.1 * np.eye(2) + D.T @ D
+    X = riccati.algebraic(A + 2 * E, E, [], B, C.T @ C, R, C.T @ D, False)
+    np.testing.assert_allclose(read(name), la.solve(R, B.T @ X @ E + D.T @ C), rtol=1e-6, atol=1e-8)
+
+
+def test_lqr_in_discrete_time_and_with_a_horizon(run):
+    scipy.io.savemat("sampled.mat", {"A": E, "E": E - 0.1 * A, "B": B, "C": C, "dt": 0.1})
+    run("lqr sampled.mat")
+    X = riccati.algebraic(E, E - 0.1 * A, [], B, C.T @ C, np.eye(2), 0 * B, True)
+    expected = la.solve(np.eye(2) + B.T @ X @ B, B.T @ X @ E)
+    np.testing.assert_allclose(ll.load("feedback.npz").feedback, expected, atol=1e-8)
+    lasting = run("lqr noisy.mat --noise stochastic --json")["feedback_norm"]
+    assert run("lqr noisy.mat --noise stochastic --time 40 --json")["feedback_norm"] == pytest.approx(lasting, rel=1e-5)
+    assert "bilinear" in run("lqr noisy.mat --noise bilinear", 2)
+    assert "sampling time" in run("lqr sampled.mat --time 1", 2)
 
 
 def test_reduce(run):

@@ -1,0 +1,29 @@
+import pytest
+
+FEEDBACKS = {"rail_20209": 1.4898059e-2, "rail_79841": 8.3316833e-3}
+COSTS = {"algebraic": 0.4200006, "differential": 0.4180778}  # on 128 x 128 squares
+NAMES = {"algebraic": "algebraic", "differential": "1000 steps"}
+
+
+@pytest.mark.parametrize("name", FEEDBACKS)
+def test_against_pymor(run, data, compare, name):
+    ours, theirs = (run("regulator", str(data / "rail" / f"{name}.mat"), solver) for solver in ("ours", "pymor"))
+    assert ours["error"] <= 1.01e-10
+    assert [ours["feedback"], theirs["feedback"]] == pytest.approx([FEEDBACKS[name]] * 2, rel=1e-6)
+    note = f"{ours['rank']} columns against {theirs['rank']}"
+    compare(f"regulator of {name}", ours, theirs, "pyMOR's RADI", at_least=5, note=note)
+
+
+@pytest.mark.parametrize("equation", COSTS)
+@pytest.mark.parametrize("cells", [128, 256, pytest.param(1024, marks=pytest.mark.large)])
+def test_controlled_plate(run, compare, cells, equation):
+    repeats = 2 if cells < 1024 else 1
+    ours = run("control_plate", cells, equation, repeats=repeats)
+    assert ours["error"] <= 1e-6
+    assert ours["phi"] == pytest.approx(COSTS[equation], abs=1e-6 if cells == 128 else 4e-4)  # second order in h
+    case, note = f"controlled plate, {(cells - 1) ** 2:,} unknowns, {NAMES[equation]}", f"rank {ours['rank']}"
+    if cells == 1024:
+        compare(case, ours, gigabytes=8, note=note)
+    else:
+        baseline = run("control_plate", cells, "uncontrolled", repeats=repeats)
+        compare(case, ours, baseline, "without control", at_most=4, note=note)

@@ -1,0 +1,99 @@
+"""The inputs of a control problem, and their part in the cost."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg import as_dense, as_matrix, as_vectors, combine, descending_eigh, entries, inner, rows_times
+from lowrank_lyap.model import Dynamics, Square
+from lowrank_lyap.scaling import Scaled
+from lowrank_lyap.small import SmallRiccati, SmallSystem
+
+_ASYMMETRY = 1e-12  # that rounding may leave in a computed R
+_SINGULAR = 1e-13  # the ratio of eigenvalues from which R, with rows of a like size, counts as singular
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`B` and `S` for the inputs ``v`` in which ``R`` is ``diag(signs)``. The user's are ``u = transform v``.
+
+    The solvers work on the transposed system, so a solution ``X = Z Z'`` has ``F = E X B + S``.
+    """
+
+    B: VectorArray
+    S: VectorArray
+    signs: np.ndarray
+    transform: np.ndarray
+
+    @property
+    def has_cross_term(self) -> bool:
+        """Whether `S` is not 0."""
+        return bool(self.S.sup_norm().any())
+
+    def in_units(self, scaled: Scaled) -> "Inputs":
+        """Those of the scaled system."""
+        B = self.B if scaled.units is None else rows_times(self.B, scaled.units.right)
+        return dataclasses.replace(self, B=B, S=scaled.loads(self.S))
+
+    def gain(self, system: Dynamics, Z: VectorArray, *, discrete: bool = False) -> VectorArray:
+        """``F R^-1`` for ``X = Z Z'``; in discrete time ``(A X B + S) (R + B' X B)^-1``."""
+        b = inner([Z], self.B)
+        F = self.S + (system.A if discrete else system.E).apply(combine([Z], b)) if len(Z) else self.S
+        return combine([F], np.linalg.inv(np.diag(self.signs) + discrete * b.T @ b))
+
+    def feedback(self, gain: VectorArray) -> VectorArray:
+        """The rows of the feedback for the user's inputs."""
+        return combine([gain], self.transform.T)
+
+
+def as_inputs(system: Dynamics, B: Any, R: Any, S: Any) -> Inputs:
+    """From what a user passed."""
+    B = as_vectors(B, system.space, "B")
+    if not len(B):
+        raise InputError("B has no columns. Without inputs, solve_lyapunov and solve_differential give the cost.")
+    S = B.zeros(len(B)) if S is None else as_vectors(S, system.space, "S")
+    if len(S) != len(B):
+        raise InputError(f"S has {len(S)} columns and B has {len(B)}, but x' S u needs one for each input.")
+    signs, transform = _signature(_as_weight(R, len(B)))
+    return Inputs(combine([B], transform), combine([S], transform), signs, transform)
+
+
+def _as_weight(R: Any, count: int) -> np.ndarray:
+    matrix = as_dense(as_matrix(1.0 if R is None else entries(R) if isinstance(R, Operator) else R, "R"))
+    if matrix.size == 1:
+        return matrix.item() * np.eye(count)
+    if matrix.shape != (count, count):
+        raise InputError(
+            f"R has shape {matrix.shape}, but B has {count} columns. Pass a number, or a matrix of shape "
+            f"{(count, count)}; np.diag makes one of a weight for each input."
+        )
+    return matrix
+
+
+def _signature(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``signs`` and ``T`` with ``T' R T = diag(signs)``. The inputs may have any units."""
+    sizes = np.where(R.diagonal(), np.abs(R.diagonal()), np.abs(R).max(axis=1))
+    units = np.where(sizes, sizes, 1.0) ** -0.5
+    even = units[:, None] * R * units
+    if np.abs(even - even.T).max() > _ASYMMETRY * np.abs(even).max():
+        raise InputError("R must be symmetric. Only its symmetric part enters u' R u: pass (R + R.T) / 2.")
+    values, vectors = descending_eigh(even)
+    if not np.abs(values).min() > _SINGULAR * np.abs(values).max():
+        raise InputError("R is singular, so some input costs nothing. Give every input a weight, however small.")
+    return np.sign(values), units[:, None] * vectors / np.sqrt(np.abs(values))
+
+
+def small_riccati(
+    small: SmallSystem, inputs: Inputs, running: Square | None, matrices: tuple[np.ndarray, np.ndarray] | None = None
+) -> SmallRiccati:
+    """The equation on a frame. In discrete time, `matrices` are ``A`` and ``E`` there."""
+    frame = small.frame
+    Q = running.project(frame, small.noise) if running else np.zeros_like(small.A)
+    B = frame.right.T @ inner(frame.trial, inputs.B)
+    A, E = matrices or (small.A, None)
+    return SmallRiccati(small, A, E, Q, B, frame.restrict(inputs.S), inputs.signs)

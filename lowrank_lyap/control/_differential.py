@@ -1,0 +1,116 @@
+"""The differential Riccati equation: the Lyapunov scheme with a quadratic term, on the same growing basis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.control._cost import Inputs, small_riccati
+from lowrank_lyap.control._units import riccati_units
+from lowrank_lyap.differential import (
+    Problem,
+    ProjectedScheme,
+    empty_growth,
+    explain_failure,
+    open_checkpoint,
+    require_followed,
+    solve_scheme,
+)
+from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
+from lowrank_lyap.linalg import combine, inner
+from lowrank_lyap.model import Factored, FilePath, Maps, Solution, Square
+from lowrank_lyap.pencil import Frame
+from lowrank_lyap.projection import Answer, Growth, Sources
+from lowrank_lyap.scaling import Scaled
+from lowrank_lyap.small import Course, SmallSystem, evolve_riccati
+from lowrank_lyap.support import Dense, as_choice, serial_blas
+
+_INDEFINITE = 0.1  # a negative eigenvalue above this share of the largest is no error of the projection
+
+
+class _CrossTerm(Factored):
+    """What the quadratic term adds to a residual outside the range of ``E V``: ``-S gain'``."""
+
+    def __init__(self, S: VectorArray, gain: np.ndarray) -> None:
+        super().__init__(S)
+        self.gain = gain
+
+    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
+        return combine([self.factor], -self.gain.T @ G, plus=total)
+
+
+class RiccatiScheme(ProjectedScheme):
+    """The iterates of a problem with these `inputs`. With `plain`, every step is taken."""
+
+    def __init__(self, problem: Problem, growth: Growth, inputs: Inputs, *, plain: bool) -> None:
+        super().__init__(problem, growth)
+        self.inputs, self.plain = inputs, plain
+
+    def seed(self) -> None:
+        super().seed()
+        if self.inputs.has_cross_term and not self.growth.basis.whole:
+            self.growth.add_source(Factored(self.inputs.S))
+
+    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, Sources]:
+        problem, equation = self.problem, small_riccati(small, self.inputs, self.problem.source)
+        require_followed(problem, small)
+        course = evolve_riccati(equation, Y0, problem.times, accuracy, plain=self.plain)
+        if not np.isfinite(course.states).all() and (self.inputs.has_cross_term or np.any(self.inputs.signs < 0)):
+            raise UnstableSystemError(
+                "The cost has no finite optimum over this horizon: the solution escapes to infinity before T. With a "
+                "negative or indefinite R, raise gamma; with S, check that Q - S R^-1 S' is semidefinite. Or take a "
+                "shorter T."
+            )
+        problem.require_finite(course.states)
+        sources: list[tuple[Square, float]] = [(problem.source, course.weight)] if problem.source else []
+        if self.inputs.has_cross_term and course.weight:
+            sources.append((_CrossTerm(self.inputs.S, equation.gain(course.mean / course.weight)), course.weight))
+        return course, sources
+
+    def is_hopeless(self, result: Answer) -> bool:
+        return super().is_hopeless(result) or (len(self.history) > 2 and _negative_share(result.values) > _INDEFINITE)
+
+
+def _negative_share(states: Sequence[np.ndarray]) -> float:
+    spectra = [np.linalg.eigvalsh(Y) for Y in states]
+    return max(-values[0] / (np.abs(values).max() or 1.0) for values in spectra)
+
+
+@serial_blas()
+def solve_riccati_scheme(problem: Problem, inputs: Inputs, method: str, path: FilePath | None) -> Solution:
+    """Run the `method`, and raise unless the result meets the tolerance."""
+    method = as_choice(method, "method", ("auto", "projected", "dense"))
+    if method == "dense" and path is not None:
+        raise InputError("method='dense' writes no checkpoint. Use 'projected'.")
+    if method == "dense" and not Dense.STEPS.holds(problem.system.space):
+        raise InputError(f"method='dense' takes up to {Dense.STEPS:,} unknowns on one rank. Use 'projected'.")
+    if not (problem.source or problem.initial or inputs.has_cross_term):
+        return problem.solution([(problem.pencil.space.empty(), 0.0)] * len(problem.times), "dense")
+    checkpoint = None if path is None else open_checkpoint(problem, "riccati", path, _described(inputs))
+    if checkpoint and checkpoint.state:
+        scaled = Scaled(problem.system, checkpoint.units)
+    else:
+        scaled = riccati_units(problem.system, inputs, [problem.source, problem.initial], 1 / problem.T)
+    if checkpoint:
+        checkpoint.units = scaled.units
+    problem = problem.balanced(scaled)
+    scheme = RiccatiScheme(problem, empty_growth(problem), inputs.in_units(scaled), plain=method == "dense")
+    solution, answer = solve_scheme(scheme, checkpoint, whole=scheme.plain, method=method.replace("auto", "projected"))
+    error = max(solution.at(time).error_estimate for time in solution.times)
+    if error <= problem.tol:
+        return solution
+    if _negative_share(answer.values) * answer.magnification > error / 2:
+        raise InputError(
+            "The solution is not positive semidefinite, so it has no factor Z. The cost is then negative for some "
+            "initial value: check that Q - S R^-1 S' is semidefinite."
+        )
+    raise ConvergenceError(explain_failure(problem, solution, error), solution)
+
+
+def _described(inputs: Inputs) -> Maps:
+    """Maps that tell these inputs from others."""
+    B, S, signs = inputs.B, inputs.S, inputs.signs[:, None]
+    return {
+        "B or R": lambda U: combine([B], signs * inner([B], U)),
+        "S": lambda U: combine([S], signs * inner([B], U)),
+    }

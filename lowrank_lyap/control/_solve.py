@@ -1,0 +1,143 @@
+"""The entry points for the Riccati equations."""
+
+from functools import partial
+from typing import Any
+
+from lowrank_lyap.algebraic import require_tolerance, solve_to
+from lowrank_lyap.control._cost import Inputs, as_inputs
+from lowrank_lyap.control._differential import solve_riccati_scheme
+from lowrank_lyap.control._regulator import Regulator
+from lowrank_lyap.control._stationary import balance_regulator
+from lowrank_lyap.differential import as_problem
+from lowrank_lyap.errors import ConvergenceError
+from lowrank_lyap.model import Feedback, FilePath, Solution, System, as_square, dynamics_of, with_feedback
+from lowrank_lyap.support import as_tolerance, serial_blas
+
+
+def _with_feedback(solution: Solution, system: System, inputs: Inputs, *, discrete: bool = False) -> Solution:
+    """The `solution` of the user's `system`, which then knows its feedback and its closed loop at each time."""
+    dynamics = dynamics_of(system, continuous=False)
+
+    def feedback(part: Solution) -> Feedback:
+        gain = inputs.gain(dynamics.T, part.factor, discrete=discrete)
+        return Feedback(inputs.feedback(gain), partial(system.with_feedback, inputs.B, gain))
+
+    return with_feedback(solution, feedback)
+
+
+@serial_blas()
+def _solve_algebraic(system: System, B: Any, running: Any, R: Any, S: Any, tol: Any, *, discrete: bool) -> Solution:
+    dynamics = dynamics_of(system, continuous=not discrete)
+    inputs, tol = as_inputs(dynamics, B, R, S), None if tol is None else as_tolerance(tol)
+    regulator = Regulator(dynamics.T, inputs, as_square(running, dynamics.pencil, "running"), discrete)
+    outcome = solve_to(balance_regulator(regulator), tol)
+    solution = _with_feedback(outcome.solution(dynamics.T.E), system, inputs, discrete=discrete)
+    require_tolerance(outcome.balanced, outcome.residual, tol, solution)
+    return solution
+
+
+def solve_riccati(
+    system: System, B: Any, *, running: Any, R: Any = None, S: Any = None, tol: float | None = None
+) -> Solution:
+    r"""The optimal feedback for an infinite horizon, from the algebraic Riccati equation.
+
+    For $E \, dx = (A x + B u) \, dt + \sum_k N_k x \, dW_k$ and the cost
+    $\mathbb{E} \int_0^\infty (x^\top Q x + 2 x^\top S u + u^\top R u) \, dt$, it solves
+
+    $$A^\top X E + E^\top X A + \sum_k N_k^\top X N_k + Q - F R^{-1} F^\top = 0, \quad F = E^\top X B + S,$$
+
+    for the $X$ whose `feedback` $R^{-1} F^\top$ stabilizes in the mean square. The system itself may be unstable.
+    The result's `functional` is the least cost. A Kalman filter is the same call on ``system.T``.
+
+    Parameters
+    ----------
+    system : System
+        The matrices $A$, $E$ and $N_k$.
+    B : (n, m) matrix
+        The inputs, one a column.
+    running : (p, n) matrix, Gram, IDENTITY or None
+        The observation whose Gram matrix is $Q$; for a matrix $C$ that is $C^\top C$.
+    R : number or (m, m) matrix, optional
+        Symmetric and invertible; the identity by default. It may be negative or indefinite.
+    S : (n, m) matrix, optional
+        0 by default.
+    tol : float, optional
+        The spectral norm of the residual over that of $Q$; of the quadratic term if $Q$ is 0. The default is that
+        of `solve_lyapunov`, and `error_estimate` is the true residual.
+
+    Raises
+    ------
+    UnstableSystemError
+        If there is no stabilizing solution.
+    InputError
+        If $R$ is singular, or the solution is not positive semidefinite.
+    ConvergenceError
+        If `tol` is below what rounding allows, or the solution is not of low rank.
+    """
+    return _solve_algebraic(system, B, running, R, S, tol, discrete=False)
+
+
+def solve_discrete_riccati(
+    system: System, B: Any, *, running: Any, R: Any = None, S: Any = None, tol: float | None = None
+) -> Solution:
+    r"""The optimal feedback for $E x_{n+1} = A x_n + B u_n + \sum_k N_k x_n w_{k,n}$, with unit variances.
+
+    $$A^\top X A - E^\top X E + \sum_k N_k^\top X N_k + Q - F (R + B^\top X B)^{-1} F^\top = 0,
+    \quad F = A^\top X B + S$$
+
+    The `feedback` is $(R + B^\top X B)^{-1} F^\top$. The arguments and errors are those of `solve_riccati`, with
+    stability in the sense of discrete time.
+    """
+    return _solve_algebraic(system, B, running, R, S, tol, discrete=True)
+
+
+def solve_differential_riccati(
+    system: System,
+    B: Any,
+    *,
+    T: float,
+    steps: int | None,
+    running: Any = None,
+    terminal: Any = None,
+    R: Any = None,
+    S: Any = None,
+    times: Any = None,
+    tol: float = 1e-6,
+    method: str = "auto",
+    max_rank: int | None = None,
+    checkpoint: FilePath | None = None,
+) -> Solution:
+    r"""The optimal feedback for a finite horizon, from the differential Riccati equation.
+
+    With $\tau = T / \text{steps}$, $K = E - \tau A$, $L = L_{n-1}$ and $F = E^\top L B + S$,
+
+    $$K^\top L_n K = E^\top L E + \tau \Big( Q + \sum_k N_k^\top L N_k - F (R + \tau B^\top L B)^{-1} F^\top \Big),
+    \quad E^\top L_0 E = G.$$
+
+    The result's `functional` is the least cost over the time $T$, and its `feedback` $R^{-1} F^\top$ is the one to
+    apply at the start. That of ``at(t)`` is the one to apply when the time $t$ is left.
+
+    `B`, `R` and `S` are as in `solve_riccati`; the other arguments are as in `solve_differential`.
+
+    Parameters
+    ----------
+    running, terminal : (p, n) matrix, Gram or IDENTITY, optional
+        The observations whose Gram matrices are $Q$ and $G$.
+    method : {"auto", "projected", "dense"}
+        "dense" takes every step on the whole space.
+
+    Raises
+    ------
+    UnstableSystemError
+        If the solution overflows, or escapes to infinity before $T$.
+    ConvergenceError
+        If `tol` cannot be met, mostly because the solution is not of low rank.
+    """
+    dynamics = dynamics_of(system)
+    inputs = as_inputs(dynamics, B, R, S)
+    problem = as_problem(dynamics, T, steps, running, terminal, times, tol, max_rank)
+    try:
+        return _with_feedback(solve_riccati_scheme(problem, inputs, method, checkpoint), system, inputs)
+    except ConvergenceError as failure:
+        failure.solution = failure.solution and _with_feedback(failure.solution, system, inputs)
+        raise

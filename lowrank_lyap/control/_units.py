@@ -1,0 +1,64 @@
+"""Balanced units for a Riccati equation. A feedback sets its own time scale, and gives a cost to unseen states."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.control._cost import Inputs
+from lowrank_lyap.linalg import inner, join
+from lowrank_lyap.model import Dynamics, Factored, Square
+from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate, least_pole, pole_above
+from lowrank_lyap.scaling import Scaled, for_steps, has_free_sizes, scale
+
+_SPAN = 10.0  # between the rates that are tried for the crossover
+_DECADES = 16  # the most that the crossover is looked for above the fastest mode
+
+
+def riccati_units(
+    system: Dynamics, inputs: Inputs, squares: Sequence[Square | None], lowest: float | None = None
+) -> Scaled:
+    """The system in units that suit the source and the initial value in `squares`, down to the rate `lowest`."""
+    if not has_free_sizes(system):
+        return for_steps(system)
+    base = for_steps(system)
+    sketches = [square.sketch() if square else system.space.empty() for square in squares]
+    observed = join([inputs.S, *sketches])
+    rate = _slowest_rate(base, inputs.B, observed, lowest)
+    # A state that the cost does not reach may need a feedback all the same. It then costs as much as moving it.
+    with suppress(InversionError), base.system.pencil.borrowing(rate):
+        seen = base.solve(rate, observed).to_numpy().any(axis=1)
+        moved = np.abs(system.E.apply_adjoint(base.T.solve(rate, inputs.B)).to_numpy()).max(axis=1)
+        unseen = np.divide(1.0, moved, out=np.zeros(system.size), where=~seen & (moved > 0))
+        sketches[0] = join([sketches[0], system.E.apply(system.space.from_numpy(unseen[:, None]))])
+    source, *initial = (
+        Factored(U) if len(U) and U.sup_norm().any() else None for U in (join([sketches[0], inputs.S]), *sketches[1:])
+    )
+    return scale(system, source, initial[0] if initial else None, rate)
+
+
+def _slowest_rate(base: Scaled, B: VectorArray, observed: VectorArray, lowest: float | None) -> float:
+    """That of the closed loop, roughly: a feedback speeds up the modes on which the gain of the system exceeds 1."""
+    pencil = base.system.pencil
+    floor = least_pole(pencil)
+    with suppress(InversionError), pencil.borrowing(floor):
+        floor = max(floor, lowest or distance_to_spectrum(pencil, floor))
+    floor = pole_above(pencil, max(floor, lowest or 0.0))
+
+    def gain(rate: float) -> float:
+        try:
+            with pencil.borrowing(rate):
+                return float(np.abs(inner([B], base.solve(rate, observed))).max())
+        except InversionError:
+            return math.inf
+
+    low, high = floor, max(floor, fastest_rate(pencil)) * _SPAN**_DECADES
+    if not gain(low) > 1:
+        return low
+    while high > _SPAN * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if gain(middle) > 1 else (low, middle)
+    return math.sqrt(low * high)

@@ -1,0 +1,148 @@
+"""The algebraic Riccati equations of a small system, by Newton's method (Kleinman; Hewer; Damm and Hinrichsen).
+
+In the direction of the second moment, with ``R = diag(signs)``, they are
+
+    A Y + Y A'      + noise(Y) + Q - F R^-1 F' = 0,               F = Y B + S        in continuous time,
+    A Y A' - E Y E' + noise(Y) + Q - F (R + B' Y B)^-1 F' = 0,    F = A Y B + S      in discrete time.
+
+The *gain* ``G`` is ``F`` times that inverse, and the closed loop is ``A - G B'``.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lowrank_lyap.linalg import EPS, TINY, Schur, schur, symmetrized
+from lowrank_lyap.pencil import unpenalized_rate
+from lowrank_lyap.small._system import SmallSystem, solve_split
+from lowrank_lyap.small._triangular import schur_eigenvalues, solve_triangular_sylvester
+
+_NEWTON_STEPS = 100  # far from the solution each only halves the error
+_PROOF_ACCURACY = 0.1  # the residual, beside the identity, that still proves stability
+_NEAR = 1e-5  # the relative step from which a residual that does not halve has reached rounding
+
+
+class NoSolutionError(ArithmeticError):
+    """The small equation has no stabilizing solution. `direction` is semidefinite, and spans the modes to blame."""
+
+    def __init__(self, direction: np.ndarray, rate: float | None = None) -> None:
+        super().__init__()
+        self.direction, self.rate = direction, rate
+
+
+@dataclass(frozen=True)
+class SmallRiccati:
+    """The data of the equation. `E` is None in continuous time."""
+
+    small: SmallSystem
+    A: np.ndarray
+    E: np.ndarray | None
+    Q: np.ndarray
+    B: np.ndarray
+    S: np.ndarray
+    signs: np.ndarray
+
+    def coupling(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``F``, and the matrix that divides it."""
+        YB, R = Y @ self.B, np.diag(self.signs)
+        return (YB + self.S, R) if self.E is None else (self.A @ YB + self.S, R + self.B.T @ YB)
+
+    def gain(self, Y: np.ndarray) -> np.ndarray:
+        """That of `Y`."""
+        F, R = self.coupling(Y)
+        return np.linalg.solve(R, F.T).T
+
+    def noise(self, Y: np.ndarray) -> np.ndarray:
+        """The noise term."""
+        return self.small.noise(symmetrized(Y)) if self.small.has_noise else np.zeros_like(Y)
+
+    def residual(self, Y: np.ndarray) -> np.ndarray:
+        """The left side of the equation."""
+        AY = self.A @ Y
+        drift = AY + AY.T if self.E is None else AY @ self.A.T - self.E @ Y @ self.E.T
+        return symmetrized(drift + self.noise(Y) + self.Q - self.gain(Y) @ self.coupling(Y)[0].T)
+
+    def cost(self, G: np.ndarray) -> np.ndarray:
+        """The running cost under the gain `G`."""
+        cross = G @ self.S.T
+        return self.Q - cross - cross.T + (G * self.signs) @ G.T
+
+    def closed_loop(self, G: np.ndarray) -> "ClosedLoop":
+        """The Lyapunov operator under the gain `G`. In discrete time it is that of the Cayley transform."""
+        A, E = self.A - G @ self.B.T, np.eye(len(G))
+        if self.E is not None:
+            A, E = (A - self.E) * math.sqrt(0.5), (A + self.E) * math.sqrt(0.5)
+        ordinary = unpenalized_rate(self.small.frame.pencil)
+        try:
+            return ClosedLoop(self, schur(A, E, definite=False, symmetric=False, ordinary=ordinary))
+        except np.linalg.LinAlgError:  # -1 is an eigenvalue, or the gain has overflowed
+            return ClosedLoop(self, Schur(np.eye(len(G)), E, E, 0.0))
+
+
+@dataclass(frozen=True)
+class ClosedLoop:
+    """The linearization of an `equation`, with the Schur `form` of its drift."""
+
+    equation: SmallRiccati
+    form: Schur
+
+    @cached_property
+    def rate(self) -> float:
+        """The growth rate of the mean square without its noise."""
+        return 2 * float(schur_eigenvalues(self.form.T).real.max())
+
+    @property
+    def has_stable_drift(self) -> bool:
+        """Whether that rate is negative, by more than the error of the Schur form."""
+        return self.rate < -self.form.rounding
+
+    def resolvent(self, F: np.ndarray) -> np.ndarray:
+        """The solution for the source `F`, without the noise."""
+        T, left, right, _ = self.form
+        return right @ solve_triangular_sylvester(T, T, -left @ F @ left.T) @ right.T
+
+    def solve(self, F: np.ndarray, accuracy: float) -> np.ndarray:
+        """The solution for the source `F`."""
+        if self.equation.small.has_noise:
+            F = F + self.equation.noise(solve_split(self.resolvent, self.equation.noise, F, accuracy)[0])
+        return symmetrized(self.resolvent(F))  # one more sweep keeps A from magnifying the iteration's error
+
+    def is_stable(self) -> bool:
+        """Whether it is stable in the mean square: exactly then a definite source has a definite solution."""
+        if not (self.has_stable_drift and self.equation.small.has_noise):
+            return self.has_stable_drift
+        identity, noise = np.eye(len(self.form.T)), self.equation.noise
+        size = np.linalg.norm(first := self.resolvent(identity))
+        accuracy = _PROOF_ACCURACY * np.linalg.norm(identity) / max(np.linalg.norm(noise(first)), 1.0) / len(first)
+        Y, converged = solve_split(self.resolvent, noise, identity, accuracy)
+        # Y = resolvent(noise(Y) + I) is at least resolvent(I), which rounding can leave slightly indefinite.
+        return converged and np.linalg.eigvalsh(symmetrized(Y))[0] > -math.sqrt(EPS) * size
+
+
+def newton(
+    equation: SmallRiccati, Y: np.ndarray, accuracy: float, forcing: float
+) -> tuple[np.ndarray, ClosedLoop] | None:
+    """The solution to a relative residual `accuracy`, or as far as rounding allows, and its last closed loop.
+
+    It starts from `Y`, whose gain must stabilize. None if a gain does not, or if the steps do not settle.
+    `forcing` is the largest relative residual of a step.
+    """
+    before, step = math.inf, math.inf
+    for count in range(_NEWTON_STEPS):
+        try:
+            G, residual = equation.gain(Y), equation.residual(Y)
+        except np.linalg.LinAlgError:
+            return None
+        if not np.isfinite(residual).all() or not (loop := equation.closed_loop(G)).has_stable_drift:
+            return None
+        size = float(np.linalg.norm(residual))
+        scale = float(np.linalg.norm(equation.Q) or np.linalg.norm(G @ equation.coupling(Y)[0].T))
+        if not size or (count and size <= accuracy * scale) or (step < _NEAR and size > before / 2):
+            return Y, loop
+        relative = size / max(scale, size)
+        change = loop.solve(residual, min(forcing, max(relative, accuracy / relative / 3)))
+        Y, before = Y + change, size
+        step = float(np.linalg.norm(change) / (np.linalg.norm(Y) + TINY))
+    return None
