@@ -8,6 +8,7 @@ nav:
   - equations.md
   - methods.md
   - units.md
+  - constraints.md
   - meshes.md
   - noise.md
   - stability.md

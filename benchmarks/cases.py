@@ -26,6 +26,7 @@ from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.model._observation import as_square
 from lowrank_lyap.spde._examples import controlled_plate, plate, plate_modes, rod
 from lowrank_lyap.support import serial_blas
+from tests.flows import chain, stokes
 
 
 def timed(function, repeats=1):
@@ -74,7 +75,7 @@ def dense_steps(example, size, steps, taken):
         terminal = None
     else:
         system, running, terminal = rod(size)[0], None, ll.IDENTITY
-    squares = [as_square(observation, system._dynamics.pencil, "") for observation in (running, terminal)]
+    squares = [as_square(observation, system._dynamics, "") for observation in (running, terminal)]
     with serial_blas():
         scheme = start_dense(Problem(system._dynamics.T, *squares, (1.0,), steps, 1e-6))
         _, seconds = timed(scheme.step, taken)
@@ -207,6 +208,28 @@ def control_plate(cells, equation):
     }[equation]
     solution, seconds = timed(lambda: solve(running=sensors, tol=1e-6))
     return facts(solution, seconds, phi=solution.functional(x0))
+
+
+def structured(model, size, question):
+    """Stokes flow on so many cells, or a chain of so many masses. The time includes finding the structure."""
+    if model == "stokes":
+        A, E, B, C = stokes(size)
+        make, T = partial(ll.System, A, E), 1
+    else:
+        make, T = partial(ll.System.second_order, *chain(size)), 10
+        B, C = np.eye(2 * size, 1, -size - 5000), np.eye(1, 2 * size, 5003)
+
+    def solve():
+        if question == "gramian":
+            return ll.solve_lyapunov(make(), B)
+        return ll.solve_differential(make(), running=C, T=T, steps=1000, method="projected")
+
+    solution, seconds = timed(solve)
+    value = la.norm(C @ solution.Z if question == "gramian" else B.T @ solution.Z)
+    result = facts(solution, seconds, unknowns=len(B), value=value, peak_gb=peak_gigabytes())
+    if (model, question) == ("chain", "gramian"):
+        result["error"] = true_residual(make().A.matrix, make().E.matrix, solution.Z, B)
+    return result
 
 
 def small(size, kind):

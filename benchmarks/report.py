@@ -19,14 +19,17 @@ def speedup(row):
     return row["baseline"]["seconds"] / row["ours"]["seconds"]
 
 
+def is_race(row):
+    """Whether the baseline is a rival, and not a yardstick or a smaller case."""
+    return bool(row["baseline"]) and not (row["at_most"] or "smaller" in row["baseline"])
+
+
 def table_row(row):
     ours, baseline, targets, met = row["ours"], row["baseline"], [], []
     against = ratio = ""
     if baseline:
         against = f"{row['against']}: {figure(baseline['seconds'])} s{', extrapolated' * ('extrapolated' in baseline)}"
-        ratio = (
-            f"{figure(1 / speedup(row))} times its time" if row["at_most"] else f"{figure(speedup(row))} times faster"
-        )
+        ratio = f"{figure(speedup(row))} times faster" if is_race(row) else f"{figure(1 / speedup(row))} times its time"
     if row["at_least"]:
         targets, met = [f"≥ {row['at_least']:g}"], [speedup(row) >= row["at_least"]]
     if row["at_most"]:
@@ -48,8 +51,8 @@ def table_row(row):
 
 
 def plot_speedups(rows):
-    rows = [row for row in rows if row["baseline"] and not row["at_most"]][::-1]
-    picture = Figure(figsize=(10, 4.5), layout="constrained")
+    rows = list(filter(is_race, rows))[::-1]
+    picture = Figure(figsize=(10, 1 + 0.4 * len(rows)), layout="constrained")
     ax = picture.subplots()
     labels = [f"{row['case']}\nagainst {row['against']}".replace("`", "") for row in rows]
     bars = ax.barh(labels, [speedup(row) for row in rows], log=True)

@@ -308,11 +308,11 @@ CHECKS = {
 }
 
 
-def outcome(problem, name):
+def outcome(problem, name, checks=CHECKS):
     """ "right", "wrong", "refused", "crashed" or "skipped", and the details."""
     try:
         with warnings.catch_warnings(action="error"):
-            errors = CHECKS[name](problem)
+            errors = checks[name](problem)
     except (ll.ConvergenceError, ll.UnstableSystemError, ll.InputError) as error:
         return "refused", repr(error)
     except Exception as error:
@@ -322,12 +322,12 @@ def outcome(problem, name):
     return "right" if np.all(np.less_equal(errors, 1)) else "wrong", f"{np.array(errors)} times the limit"
 
 
-def main(first, last, *names):
+def report(draw, checks, first, last, *names):
     counts = collections.Counter()
-    for problem in map(Problem, range(int(first), int(last) + 1)):
-        for name in names or CHECKS:
+    for problem in map(draw, range(int(first), int(last) + 1)):
+        for name in names or checks:
             start = time.monotonic()
-            verdict, details = outcome(problem, name)
+            verdict, details = outcome(problem, name, checks)
             counts[verdict] += 1
             if (seconds := time.monotonic() - start) > 5 or verdict not in ("right", "skipped"):
                 print(f"{verdict} {name} in {seconds:.0f} s, {problem}: {details[:160]}", flush=True)
@@ -335,4 +335,4 @@ def main(first, last, *names):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    report(Problem, CHECKS, *sys.argv[1:])

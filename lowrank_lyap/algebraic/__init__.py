@@ -1,7 +1,7 @@
 """Lyapunov, Stein and Sylvester equations."""
 
 from lowrank_lyap.algebraic._accuracy import DEFAULT_LIMIT, Balanced, BalancedEquation, require_tolerance, solve_to
-from lowrank_lyap.algebraic._adi import AdiIteration, run_adi
+from lowrank_lyap.algebraic._adi import FAINT, AdiIteration, run_adi
 from lowrank_lyap.algebraic._cayley import cayley, in_continuous_time
 from lowrank_lyap.algebraic._galerkin import has_stalled, weighted_factors
 from lowrank_lyap.algebraic._residual import (
@@ -20,6 +20,7 @@ from lowrank_lyap.algebraic._stationary import is_rounding
 
 __all__ = [
     "DEFAULT_LIMIT",
+    "FAINT",
     "AdiIteration",
     "Balanced",
     "BalancedEquation",

@@ -40,7 +40,7 @@ def in_continuous_time(system: Dynamics, discrete: bool = True) -> Iterator[Dyna
     except InputError:  # e is singular, so -1 is an eigenvalue
         raise _unstable(system) from None
     try:
-        yield Dynamics(pencil, system.noise)
+        yield Dynamics(pencil, system.noise, given=system.descriptor)
     except UnstableSystemError:
         raise _unstable(system) from None
 

@@ -104,7 +104,7 @@ class _Stationary(Equation[_Round]):
             sample = residual_sampler(small, result.Y, [(Factored(self.sides[0].B), 1.0)], growth.rng)
         else:
             sample = self._sylvester_sampler(side, small, far, result.Y.T if side else result.Y)
-        growth.add_corrections(small, far, sample, by_residual=True)
+        growth.add_corrections(small, far, sample, self.tol)
 
     def _sylvester_sampler(self, side: int, small: SmallSystem, far: SmallSystem, Y: np.ndarray) -> Sampler:
         (system, B), frame, rng = self.sides[side], small.frame, self.growths[side].rng

@@ -2,20 +2,18 @@
 
 from typing import Any
 
-from pymor.operators.interface import Operator
-
 from lowrank_lyap.algebraic._accuracy import BalancedEquation, require_tolerance, solve_to
 from lowrank_lyap.algebraic._cayley import in_continuous_time
 from lowrank_lyap.algebraic._residual import Side
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_vectors
-from lowrank_lyap.model import Dynamics, Solution, SylvesterSolution, System, dynamics_of, factored
+from lowrank_lyap.model import Dynamics, Solution, SylvesterSolution, System, dynamics_of, factored, in_given_unknowns
 from lowrank_lyap.support import as_tolerance
 
 
 def as_side(system: Dynamics, B: Any, name: str = "B") -> Side:
     """A system with its checked right-hand side."""
-    vectors = as_vectors(B, system.A.source, name)
+    vectors = system.given.loads(as_vectors(B, system.given.space, name), name)
     return Side(system, vectors if factored(vectors, name) else vectors.empty())
 
 
@@ -23,9 +21,9 @@ def _as_tolerance(tol: Any) -> float | None:
     return None if tol is None else as_tolerance(tol)
 
 
-def _solve_symmetric(side: Side, tol: float | None, E: Operator) -> Solution:
+def _solve_symmetric(side: Side, tol: float | None, system: Dynamics) -> Solution:
     outcome = solve_to(BalancedEquation([side]), tol)
-    solution = outcome.solution(E)
+    solution = in_given_unknowns(outcome.solution(system.E), system)
     require_tolerance(outcome.balanced, outcome.residual, tol, solution)
     return solution
 
@@ -56,7 +54,8 @@ def solve_lyapunov(system: System, B: Any, *, tol: float | None = None) -> Solut
     ConvergenceError
         If `tol` is below what rounding allows, or the solution is not of low rank.
     """
-    return _solve_symmetric(as_side(dynamics_of(system), B), _as_tolerance(tol), system.E)
+    side = as_side(dynamics_of(system), B)
+    return _solve_symmetric(side, _as_tolerance(tol), side.system)
 
 
 def solve_stein(system: System, B: Any, *, tol: float | None = None) -> Solution:
@@ -66,9 +65,9 @@ def solve_stein(system: System, B: Any, *, tol: float | None = None) -> Solution
 
     The arguments and errors are those of `solve_lyapunov`, with stability in the sense of discrete time.
     """
-    side, tol = as_side(dynamics_of(system, continuous=False), B), _as_tolerance(tol)
+    side, tol = as_side(dynamics_of(system, discrete=True), B), _as_tolerance(tol)
     with in_continuous_time(side.system) as continuous:
-        return _solve_symmetric(Side(continuous, side.B), tol, side.system.E)
+        return _solve_symmetric(Side(continuous, side.B), tol, side.system)
 
 
 def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float | None = None) -> SylvesterSolution:
@@ -86,7 +85,7 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float |
         As in `solve_lyapunov`, relative to $B C^\top$.
     """
     first, second, tol = dynamics_of(left, "left"), dynamics_of(right, "right"), _as_tolerance(tol)
-    B, C = as_vectors(B, first.space, "B"), as_vectors(C, second.space, "C")
+    B, C = as_vectors(B, first.given.space, "B"), as_vectors(C, second.given.space, "C")
     if len(B) != len(C):
         raise InputError(f"B has {len(B)} columns and C has {len(C)}, but B C' needs equally many.")
     if len(left.noise) != len(right.noise):
@@ -96,6 +95,7 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float |
         )
     outcome = solve_to(BalancedEquation([as_side(first, B), as_side(second, C, "C")]), tol)
     (U, V), result = outcome.factors, outcome.balanced
+    U, V = first.given.states(U), second.given.states(V)
     solution = SylvesterSolution(U, V, method=result.method, error_estimate=outcome.residual, history=result.history)
     require_tolerance(result, outcome.residual, tol, solution)
     return solution

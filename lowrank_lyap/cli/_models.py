@@ -12,7 +12,7 @@ from lowrank_lyap.control import solve_differential_riccati, solve_discrete_ricc
 from lowrank_lyap.differential import solve_differential
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_dense, as_vectors
-from lowrank_lyap.model import Model, Solution, System, dynamics_of, matrix_of, noise_of
+from lowrank_lyap.model import Model, Solution, System, dynamics_of, in_first_order, matrix_of, noise_of
 from lowrank_lyap.readers import read_model, write_model
 from lowrank_lyap.reduction import balanced_truncation
 from lowrank_lyap.support import positive_number
@@ -33,6 +33,7 @@ def info(model: _Model, /, *, noise: _Noise = None, sampling_time: _Period = Non
     """
     full = read_model(model, noise=noise, sampling_time=sampling_time)
     system = System.from_model(full)
+    dynamics = dynamics_of(system, discrete=None)
     facts = {
         "model": type(full).__name__,
         "unknowns": system.size,
@@ -40,7 +41,8 @@ def info(model: _Model, /, *, noise: _Noise = None, sampling_time: _Period = Non
         "outputs": full.dim_output,
         "noise_terms": len(system.noise),
         "sampling_time": full.sampling_time or None,
-        "symmetric": dynamics_of(system, continuous=False).pencil.symmetric,
+        "symmetric": dynamics.pencil.symmetric,
+        "structure": dynamics.structure or None,
     }
     report(facts, json)
 
@@ -77,7 +79,7 @@ def solve(
         error, 1e-6 by default.
     """
     check_output(output, (".npz",), model)
-    full = read_model(model, noise=noise, sampling_time=sampling_time)
+    full = in_first_order(read_model(model, noise=noise, sampling_time=sampling_time))
     system, observed = System.from_model(full), gramian == "observability"
     B = as_vectors(full.C if observed else full.B, system.A.source, "C" if observed else "B", rows=observed)
     system = system.T if observed else system
@@ -121,7 +123,7 @@ def lqr(
         As for solve.
     """
     check_output(output, (".npz", *MATRIX_SUFFIXES), model)
-    full = read_model(model, noise=noise, sampling_time=sampling_time)
+    full = in_first_order(read_model(model, noise=noise, sampling_time=sampling_time))
     if noise_of(full)[0] == "bilinear":
         raise InputError(f"{model} is bilinear, and its optimal input is no linear feedback. Pass --noise none.")
     system, D = System.from_model(full), as_dense(matrix_of(full.D, "D"))

@@ -9,8 +9,18 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import as_dense, as_matrix, as_vectors, combine, descending_eigh, entries, inner, rows_times
-from lowrank_lyap.model import Dynamics, Square
+from lowrank_lyap.linalg import (
+    as_dense,
+    as_matrix,
+    as_vectors,
+    combine,
+    descending_eigh,
+    entries,
+    inner,
+    rows_times,
+    symmetrized,
+)
+from lowrank_lyap.model import Dynamics, Square, given_square
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.small import SmallRiccati, SmallSystem
 
@@ -51,15 +61,27 @@ class Inputs:
         return combine([gain], self.transform.T)
 
 
-def as_inputs(system: Dynamics, B: Any, R: Any, S: Any) -> Inputs:
-    """From what a user passed."""
-    B = as_vectors(B, system.space, "B")
+def as_inputs(system: Dynamics, B: Any, running: Any, R: Any, S: Any) -> Inputs:
+    """From what a user passed. Where an input sets a state at once through a constraint, `running` counts it too."""
+    given = system.given
+    B = as_vectors(B, given.space, "B")
     if not len(B):
         raise InputError("B has no columns. Without inputs, solve_lyapunov and solve_differential give the cost.")
-    S = B.zeros(len(B)) if S is None else as_vectors(S, system.space, "S")
+    S = B.zeros(len(B)) if S is None else as_vectors(S, given.space, "S")
     if len(S) != len(B):
         raise InputError(f"S has {len(S)} columns and B has {len(B)}, but x' S u needs one for each input.")
-    signs, transform = _signature(_as_weight(R, len(B)))
+    R = _as_weight(R, len(B))
+    if parts := given.feedthrough(B):
+        square = given_square(running, system, "running")
+        (direct, rate), (seen, seen_rate) = parts, (square.apply(X) if square else X * 0.0 for X in parts)
+        if seen_rate.sup_norm().any() or inner([S], rate).any():
+            raise InputError(
+                "The cost sees the derivative of the input: B enters a constraint of index 2, and running or S "
+                "observes its multiplier, such as a pressure. Change one of them."
+            )
+        R, S = R + symmetrized(inner([direct], seen + S * 2.0)), S + seen
+    signs, transform = _signature(R)
+    B, S = given.loads(B, "B"), system.T.given.loads(S, "S")
     return Inputs(combine([B], transform), combine([S], transform), signs, transform)
 
 

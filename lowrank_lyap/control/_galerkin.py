@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import Factors, fewest, has_stalled, shortest, weighted_factors
+from lowrank_lyap.algebraic import FAINT, Factors, fewest, has_stalled, shortest, weighted_factors
 from lowrank_lyap.control._cost import small_riccati
 from lowrank_lyap.control._regulator import Regulator
 from lowrank_lyap.errors import InputError, UnstableSystemError
@@ -118,7 +118,12 @@ class _Riccati(Equation[_Round]):
         seen.add_probes(len(weights))
         if (estimate := seen.norm(len(weights))) > unless_above:
             return _Round(equation, Y, loop, C, math.inf, estimate)
-        rank, residual = shortest(seen, weights, tol, least)
+        # The faint columns hardly change the residual, and without them each of the many probes costs much less.
+        likely = max(least, int(np.count_nonzero(weights > FAINT * tol * weights.max(initial=0.0))))
+        without = regulator.residual([frame.expand(C[:, :likely])], np.eye(likely))
+        rank, residual = shortest(without, weights[:likely], tol, least)
+        if residual > tol:
+            rank, residual = shortest(seen, weights, tol, least)
         return _Round(equation, Y, loop, C[:, :rank], residual, estimate if residual <= tol else residual)
 
     def judge(self, result: _Round) -> float:
@@ -137,7 +142,7 @@ class _Riccati(Equation[_Round]):
         small, sources = equation.small, [(regulator.running, 1.0)] if regulator.running and result.loop else []
         linear = residual_sampler(small, result.Y, sources, growth.rng)
         if result.loop is None:
-            growth.add_corrections(small, small, linear, by_residual=True)
+            growth.add_corrections(small, small, linear, self.tol)
             return
 
         def sample(G: np.ndarray, extra: int) -> VectorArray:
@@ -148,7 +153,7 @@ class _Riccati(Equation[_Round]):
                 total += small.frame.pencil.A.apply(small.frame.expand(_HALF * result.Y @ equation.B @ weights))
             return total
 
-        growth.add_corrections(small, small, sample, by_residual=True)
+        growth.add_corrections(small, small, sample, self.tol)
         if regulator.unfactored:
             growth.add_slow_modes(_FIRST_MODES, regulator.unfactored)
 

@@ -1,5 +1,6 @@
 """The entry points for the Riccati equations."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -9,29 +10,43 @@ from lowrank_lyap.control._differential import solve_riccati_scheme
 from lowrank_lyap.control._regulator import Regulator
 from lowrank_lyap.control._stationary import balance_regulator
 from lowrank_lyap.differential import as_problem
-from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.model import Feedback, FilePath, Solution, System, as_square, dynamics_of, with_feedback
+from lowrank_lyap.linalg import as_vectors
+from lowrank_lyap.model import (
+    Feedback,
+    FilePath,
+    Solution,
+    System,
+    as_square,
+    dynamics_of,
+    finished,
+    in_given_unknowns,
+    with_feedback,
+)
+from lowrank_lyap.scaling import for_steps
 from lowrank_lyap.support import as_tolerance, serial_blas
 
 
-def _with_feedback(solution: Solution, system: System, inputs: Inputs, *, discrete: bool = False) -> Solution:
-    """The `solution` of the user's `system`, which then knows its feedback and its closed loop at each time."""
-    dynamics = dynamics_of(system, continuous=False)
+def _with_feedback(solution: Solution, system: System, B: Any, inputs: Inputs, *, discrete: bool = False) -> Solution:
+    """The `solution` in the user's unknowns, which then knows its feedback and its closed loop at each time."""
+    dynamics = dynamics_of(system, discrete=discrete or None).T
+    B = as_vectors(B, dynamics.given.space, "B")
 
     def feedback(part: Solution) -> Feedback:
-        gain = inputs.gain(dynamics.T, part.factor, discrete=discrete)
-        return Feedback(inputs.feedback(gain), partial(system.with_feedback, inputs.B, gain))
+        rows = inputs.feedback(inputs.gain(dynamics, part.factor, discrete=discrete))
+        if given := dynamics.descriptor:  # E x does not hold what the input sets at once
+            rows = given.E.apply(given.states(for_steps(dynamics).solve(math.inf, rows)))
+        return Feedback(rows, partial(system.with_feedback, B, rows))
 
-    return with_feedback(solution, feedback)
+    return in_given_unknowns(with_feedback(solution, feedback), dynamics, is_cost=True)
 
 
 @serial_blas()
 def _solve_algebraic(system: System, B: Any, running: Any, R: Any, S: Any, tol: Any, *, discrete: bool) -> Solution:
-    dynamics = dynamics_of(system, continuous=not discrete)
-    inputs, tol = as_inputs(dynamics, B, R, S), None if tol is None else as_tolerance(tol)
-    regulator = Regulator(dynamics.T, inputs, as_square(running, dynamics.pencil, "running"), discrete)
+    dynamics = dynamics_of(system, discrete=discrete)
+    inputs, tol = as_inputs(dynamics, B, running, R, S), None if tol is None else as_tolerance(tol)
+    regulator = Regulator(dynamics.T, inputs, as_square(running, dynamics, "running"), discrete)
     outcome = solve_to(balance_regulator(regulator), tol)
-    solution = _with_feedback(outcome.solution(dynamics.T.E), system, inputs, discrete=discrete)
+    solution = _with_feedback(outcome.solution(dynamics.T.E), system, B, inputs, discrete=discrete)
     require_tolerance(outcome.balanced, outcome.residual, tol, solution)
     return solution
 
@@ -134,10 +149,7 @@ def solve_differential_riccati(
         If `tol` cannot be met, mostly because the solution is not of low rank.
     """
     dynamics = dynamics_of(system)
-    inputs = as_inputs(dynamics, B, R, S)
+    inputs = as_inputs(dynamics, B, running, R, S)
     problem = as_problem(dynamics, T, steps, running, terminal, times, tol, max_rank)
-    try:
-        return _with_feedback(solve_riccati_scheme(problem, inputs, method, checkpoint), system, inputs)
-    except ConvergenceError as failure:
-        failure.solution = failure.solution and _with_feedback(failure.solution, system, inputs)
-        raise
+    solve = partial(solve_riccati_scheme, problem, inputs, method, checkpoint)
+    return finished(solve, partial(_with_feedback, system=system, B=B, inputs=inputs))

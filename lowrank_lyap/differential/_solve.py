@@ -1,5 +1,6 @@
 """The entry point for the differential Lyapunov equation."""
 
+from functools import partial
 from typing import Any
 
 from lowrank_lyap.differential._choose import candidates, suits_factored
@@ -8,10 +9,21 @@ from lowrank_lyap.differential._factored import solve_factored
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import solve_projected
 from lowrank_lyap.errors import ConvergenceError, InputError
-from lowrank_lyap.model import Checkpoint, Dynamics, FilePath, Maps, Solution, System, as_cost, dynamics_of
+from lowrank_lyap.model import (
+    Checkpoint,
+    Dynamics,
+    FilePath,
+    Maps,
+    Solution,
+    System,
+    as_cost,
+    dynamics_of,
+    finished,
+    in_given_unknowns,
+)
 from lowrank_lyap.pencil import require_short_step
 from lowrank_lyap.scaling import Scaled
-from lowrank_lyap.support import as_choice, as_tolerance, log, serial_blas, whole_number
+from lowrank_lyap.support import Dense, as_choice, as_tolerance, log, serial_blas, whole_number
 
 # These decide only which cause a failure names.
 _ROUNDING_ERROR = 1e-10  # a smaller error is put down to rounding, and not to the rank
@@ -70,7 +82,8 @@ def solve_differential(
         If the solution overflows, or grows too fast for the step.
     """
     problem = as_problem(dynamics_of(system), T, steps, running, terminal, times, tol, max_rank)
-    return solve_problem(problem, method, checkpoint)
+    finish = partial(in_given_unknowns, system=problem.system, is_cost=True)
+    return finished(partial(solve_problem, problem, method, checkpoint), finish)
 
 
 def as_problem(
@@ -78,7 +91,7 @@ def as_problem(
 ) -> Problem:
     """That of a cost, from what a user passed."""
     steps, max_rank = as_steps(steps), None if max_rank is None else whole_number(max_rank, "max_rank")
-    squares = as_cost(running, terminal, system.pencil)
+    squares = as_cost(running, terminal, system)
     return Problem(system.T, *squares, as_times(times, T, steps), steps, as_tolerance(tol), max_rank)
 
 
@@ -122,11 +135,12 @@ def _first_success(problem: Problem, method: str, names: list[str], checkpoint: 
     while methods:
         name = methods.pop(0)
         log.info("Solving %d unknowns to tol=%g with the method %s.", problem.system.size, problem.tol, name)
+        may_step = method == "auto" and name == "projected" and checkpoint is None and suits_factored(problem)
         try:
             solution = _run(problem, name, checkpoint)
         except ConvergenceError as failure:
             log.info("It failed. %s", failure)
-            if method == "auto" and name == "projected" and checkpoint is None and suits_factored(problem):
+            if may_step:
                 methods.insert(0, "factored")
             if not (methods or attempts):
                 raise
@@ -135,6 +149,8 @@ def _first_success(problem: Problem, method: str, names: list[str], checkpoint: 
         if error <= problem.tol:
             return solution
         log.info("It reached only %.1e.", error)
+        if may_step and solution.rank < _LOW_RANK and not Dense.SCHUR.holds(problem.system.space):
+            methods.insert(0, "factored")  # the projection is to blame, not the rank
         attempts.append((error, solution))
     error, solution = min(attempts, key=lambda attempt: attempt[0])
     raise ConvergenceError(explain_failure(problem, solution, error), solution)

@@ -29,19 +29,22 @@ from lowrank_lyap.linalg._compress import (
 from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors
-from lowrank_lyap.linalg._operators import MatrixOperator, dense, entries, is_symmetric
+from lowrank_lyap.linalg._inverse import SparseInverse
+from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
 from lowrank_lyap.linalg._schur import Schur, schur
-from lowrank_lyap.linalg._units import Structure, Units, penalties
-from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side
+from lowrank_lyap.linalg._units import Structure, Units, own_units, penalties
+from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
 
 __all__ = [
     "EPS",
     "TINY",
     "Blocks",
     "DirectSolver",
+    "ImplicitOperator",
     "Matrix",
     "MatrixOperator",
     "Schur",
+    "SparseInverse",
     "Structure",
     "Units",
     "UpdatedOperator",
@@ -64,6 +67,7 @@ __all__ = [
     "join",
     "norms",
     "orthonormalize",
+    "own_units",
     "penalties",
     "random_vectors",
     "rows_times",
@@ -77,4 +81,5 @@ __all__ = [
     "symmetrized",
     "take",
     "truncate",
+    "updated",
 ]

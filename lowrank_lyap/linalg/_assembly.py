@@ -19,7 +19,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg._inputs import as_matrix
-from lowrank_lyap.linalg._operators import MatrixOperator, probes
+from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator, probes
 from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side
 from lowrank_lyap.support import Dense
 
@@ -111,6 +111,8 @@ def combination(operators: Sequence[Operator], coefficients: Sequence[complex]) 
     if updates := [(M.left * c, M.right) for c, M in pairs if isinstance(M, UpdatedOperator)]:
         base = combination([M.base if isinstance(M, UpdatedOperator) else M for M in operators], coefficients)
         return UpdatedOperator(base, *map(side_by_side, zip(*updates, strict=True)))
+    if implicit := [M for M in operators if isinstance(M, ImplicitOperator)]:
+        return implicit[0].combined(operators, coefficients)
     # pyMOR adds SciPy's sparse arrays to its other operators wrongly, and its sparse matrices rightly.
     operators = [
         NumpyMatrixOperator(sp.csc_matrix(M.matrix)) if isinstance(M, MatrixOperator) and M.sparse else M

@@ -19,6 +19,8 @@ _FAINT = 1e-7  # a coupling below this may be what an assembly left of a zero, a
 _WEIGHT_RANGE = 1e-10  # between the weights of one fit, so that its Laplacian can be factored
 _NEWTON_STEPS = 40  # each takes a factor of about e off the largest entries
 _EVEN = 0.05  # the change in the logarithm of an entry at which balancing stops
+_LARGE = np.log(4.0)  # the logarithm of an entry between two blocks that is worth lowering
+_RAISES = 50  # passes that do so; each reaches one block further down
 _FULL = 0.05  # the share of nonzero entries from which a dense factorization is faster
 _LOG_RANGE = 300  # entries stay within exp(+-300), so that the product of two neither overflows nor underflows
 
@@ -103,14 +105,26 @@ def balance(M: sp.csr_array, parts: np.ndarray) -> np.ndarray:
     """The logarithms of the units that balance the dimensionless magnitudes `M`, with each of the `parts` rigid.
 
     Within each irreducible block they minimize the sum of the entries, as Osborne's balancing does. Between the
-    blocks that sum has no minimum, and the entries get the size 1.
+    blocks that sum has no minimum, and the entries get the size 1, or less.
     """
     blocks = joined(parts, M, "strong")
     cycles = select(M, inside(M, blocks))
     t, paired = even_pairs(cycles, parts)
     t += _towards_one(in_units(cycles, t), paired)
     t += _minimize_sum(in_units(cycles, t), parts)
-    return t + _towards_one(_largest_between(in_units(M, t), blocks), np.arange(blocks.max() + 1))[blocks]
+    between = _largest_between(in_units(M, t), blocks)
+    return t + _at_most_one(between, _towards_one(between, np.arange(blocks.max() + 1)))[blocks]
+
+
+def _at_most_one(M: sp.csr_array, t: np.ndarray) -> np.ndarray:
+    """Where paths disagree, a fit leaves large entries. A state that they drive gets a unit to match."""
+    edges, t = M.tocoo(), t.copy()
+    for _ in range(_RAISES):
+        wanted = np.log(edges.data) + t[edges.col]
+        if not (large := wanted > t[edges.row] + _LARGE).any():
+            break
+        np.maximum.at(t, edges.row[large], wanted[large])
+    return t
 
 
 def _towards_one(M: sp.csr_array, parts: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.linalg._blocks import random_vectors
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._units import equilibrated
+from lowrank_lyap.linalg._units import own_units
 
 _CG_SIZE = 5000  # unknowns beyond which conjugate gradients are tried before a factorization
 _CG_STEPS = 80  # after which the factorization decides; a mass matrix takes far fewer
@@ -67,12 +67,12 @@ def _conjugate_gradients(operator: Operator, iterations: int) -> bool | None:
 def is_singular(operator: Operator, solve: Callable[[VectorArray], VectorArray] | None = None) -> bool:
     """Whether a solve with a random right-hand side fails.
 
-    A matrix is solved in the units that suit it, and any other operator with `solve`.
+    Without a `solve`, the operator is a matrix, and is solved in the units that suit it.
     """
     b = random_vectors(operator.source, _PROBES, np.random.default_rng(0))
     try:
-        if isinstance(operator, MatrixOperator) or solve is None:
-            operator = equilibrated(operator)
+        if solve is None:
+            operator = own_units(operator).of(operator)
             solve = partial(operator.apply_inverse, solver=DirectSolver())
         x = solve(b)
     except (InversionError, np.linalg.LinAlgError):

@@ -23,6 +23,7 @@ _SYMMETRIC_MODE = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "options": {"Symme
 _SOLVE_ENTRIES = 2**21  # of the right-hand sides in one call, which the libraries copy twice or more
 _SOLVE_COLUMNS = 16  # but at least so many columns, since each call reads the whole factor
 _PIVOT_SHARE = 0.1  # of its column, from which a diagonal entry is the pivot; less saves fill, and risks accuracy
+_BALANCED_PIVOT_SHARE = 0.01  # the same where the diagonal fills in only during the elimination
 
 
 class Factorization(NamedTuple):
@@ -37,16 +38,18 @@ class DirectSolver(Solver):
     """Factors each operator once, and analyses each sparsity pattern once.
 
     Symmetric positive definite matrices go to CHOLMOD, or to SuperLU in symmetric mode without it; other
-    sparse ones go to SuperLU and dense ones to LAPACK.
+    sparse ones go to SuperLU and dense ones to LAPACK. If the matrices are `balanced`, a small diagonal entry is no
+    sign of a bad pivot, as in a saddle point matrix.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, balanced: bool = False) -> None:
+        self.balanced = balanced
         self._factorizations: WeakKeyDictionary[Operator, Factorization] = WeakKeyDictionary()
         self._analysis: Analysis | None = None
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return type(self), ()
+    def __reduce__(self) -> tuple[type, tuple[bool]]:
+        return type(self), (self.balanced,)
 
     @property
     def backend(self) -> str:
@@ -59,7 +62,7 @@ class DirectSolver(Solver):
             if operator not in self._factorizations:
                 M = entries(operator)
                 hopeful = np.isrealobj(M) and bool(np.all(M.diagonal() > 0)) and is_symmetric(operator)
-                self._factorizations[operator] = (hopeful and self._cholesky(M)) or _lu(M)
+                self._factorizations[operator] = (hopeful and self._cholesky(M)) or _lu(M, self.balanced)
             return self._factorizations[operator]
 
     def _solve(self, operator: Operator, V: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict]:
@@ -104,7 +107,7 @@ def _superlu_cholesky(M: sp.csc_matrix) -> Factorization | None:
     return Factorization(lambda b, _: lu.solve(b), "superlu", True)
 
 
-def _lu(M: Any) -> Factorization:
+def _lu(M: Any, balanced: bool) -> Factorization:
     if not sp.issparse(M):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", la.LinAlgWarning)
@@ -113,8 +116,8 @@ def _lu(M: Any) -> Factorization:
             raise InversionError("The matrix is singular.")
         return Factorization(lambda b, T: la.lu_solve(factors, b, 2 * T, check_finite=False), "lapack", False)
     # A symmetric ordering halves the fill, but only while the pivots stay on the diagonal.
-    strong_diagonal = np.all(abs(M.diagonal()) >= _PIVOT_SHARE * abs(M).sum(axis=0))
-    ordering = {"diag_pivot_thresh": _PIVOT_SHARE, **_SYMMETRIC_MODE}
+    strong_diagonal = balanced or np.all(abs(M.diagonal()) >= _PIVOT_SHARE * abs(M).sum(axis=0))
+    ordering = {"diag_pivot_thresh": _BALANCED_PIVOT_SHARE if balanced else _PIVOT_SHARE, **_SYMMETRIC_MODE}
     try:
         lu = splu(sp.csc_array(M), **(ordering if strong_diagonal else {}))
     except RuntimeError as error:

@@ -1,5 +1,7 @@
 """Matrices as pyMOR operators, and what can be asked of any operator."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -97,6 +99,25 @@ class MatrixOperator(NumpyMatrixOperator):
         return self.range.make_array(result)
 
 
+class ImplicitOperator(Operator):
+    """An operator whose entries would fill a dense matrix. It keeps the sparse ones that it is made of."""
+
+    linear = True
+
+    @property
+    @abstractmethod
+    def symmetric(self) -> bool:
+        """Whether it equals its transpose."""
+
+    @abstractmethod
+    def in_units(self, units: Any) -> "ImplicitOperator":
+        """The result of `Units.of`."""
+
+    @abstractmethod
+    def combined(self, operators: Sequence[Operator], coefficients: Sequence[complex]) -> "ImplicitOperator":
+        """The `combination` of these `operators`, of which it is one."""
+
+
 def probes(space: VectorSpace) -> VectorArray:
     """A few random vectors, to test an operator that has no entries."""
     with new_rng(0):
@@ -105,7 +126,7 @@ def probes(space: VectorSpace) -> VectorArray:
 
 def is_symmetric(operator: Operator) -> bool:
     """Whether the operator equals its transpose; tested on random vectors where there are no entries."""
-    if isinstance(operator, MatrixOperator):
+    if isinstance(operator, MatrixOperator | ImplicitOperator):
         return operator.symmetric
     U = probes(operator.source)
     image = operator.apply(U)

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from lowrank_lyap.linalg import _couplings as couplings
 from lowrank_lyap.linalg._blocks import rows_times
 from lowrank_lyap.linalg._inputs import Matrix
-from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator
 from lowrank_lyap.linalg._updated import UpdatedOperator
 
 _LOG_RANGE = 140.0  # units stay within exp(+-140), so that their products and squares do not overflow
@@ -40,8 +40,11 @@ class Units:
         if isinstance(operator, UpdatedOperator):
             left, right = rows_times(operator.left, self.left), rows_times(operator.right, self.right)
             return UpdatedOperator(self.of(operator.base), left, right)
+        if isinstance(operator, ImplicitOperator):
+            return operator.in_units(self)
         M = operator.matrix
         if operator.sparse:  # on the same index arrays, since many noise matrices may share them
+            M.sum_duplicates()  # SciPy sorts in place when it needs to, which would scramble the other matrix
             data = M.data * np.repeat(self.left, np.diff(M.indptr)) * self.right[M.indices]
             M = sp.csr_array((data, M.indices, M.indptr), shape=M.shape)
         else:
@@ -117,7 +120,7 @@ class Structure:
         return np.abs(A.diagonal()), couplings.magnitudes(A)
 
     @cached_property
-    def _rates(self) -> np.ndarray:
+    def rates(self) -> np.ndarray:
         """About how fast each state moves: by its own damping, or by oscillating against another."""
         damping, drift = self.drift
         rates = np.maximum(damping / self.penalties, couplings.pairs(drift).max(axis=1).toarray())
@@ -131,11 +134,11 @@ class Structure:
 
     def noise(self, lowest: float = 0.0) -> sp.csr_array:
         """The magnitudes of the noise off the pivots, relative to the rates of the states, or to `lowest`."""
-        per_root_time = sp.diags_array(np.maximum(self._rates, lowest) ** -0.25)
+        per_root_time = sp.diags_array(np.maximum(self.rates, lowest) ** -0.25)
         return sp.csr_array(per_root_time @ self._noise_magnitudes @ per_root_time)
 
     def _rate_couplings(self, lowest: float = 0.0) -> sp.csr_array:
-        per_time = sp.diags_array(np.maximum(self._rates, lowest) ** -0.5)
+        per_time = sp.diags_array(np.maximum(self.rates, lowest) ** -0.5)
         return couplings.magnitudes((per_time @ self.drift[1] @ per_time).maximum(self.noise(lowest)))
 
     def couplings(self, lowest: float = 0.0) -> sp.csr_array:
@@ -206,7 +209,7 @@ def penalties(A: Matrix, E: Matrix) -> tuple[np.ndarray, float]:
     return np.where(held, rates / ordinary, 1.0), _RATE_MARGIN * float(ordinary)
 
 
-def equilibrated(operator: MatrixOperator) -> MatrixOperator:
-    """A matrix in the units that suit it alone."""
+def own_units(operator: MatrixOperator) -> Units:
+    """The units that suit a matrix alone."""
     structure = Structure(operator)
-    return structure.units(structure.balanced(*structure.symmetric_mass)).of(operator)
+    return structure.units(structure.balanced(*structure.symmetric_mass))

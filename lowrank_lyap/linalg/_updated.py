@@ -32,6 +32,15 @@ class UpdatedOperator(Operator):
         return self.base.apply_adjoint(V) + self.right.lincomb(self.left.inner(V))
 
 
+def updated(operator: Operator, left: VectorArray, right: VectorArray) -> UpdatedOperator:
+    """``operator + left right'``, with all terms of low rank as one."""
+    if isinstance(operator, UpdatedOperator):
+        return UpdatedOperator(
+            operator.base, side_by_side([operator.left, left]), side_by_side([operator.right, right])
+        )
+    return UpdatedOperator(operator, left, right)
+
+
 def side_by_side(blocks: Sequence[VectorArray]) -> VectorArray:
     """The blocks as one. Unlike `join`, it takes complex ones too."""
     joined = blocks[0].empty()

@@ -3,14 +3,17 @@
 from lowrank_lyap.model._archive import FilePath, npy_header
 from lowrank_lyap.model._checkpoint import Checkpoint, Maps
 from lowrank_lyap.model._dynamics import Dynamics
-from lowrank_lyap.model._models import Model, matrix_of, noise_of, reducible
+from lowrank_lyap.model._given import Given
+from lowrank_lyap.model._models import Model, first_order, in_first_order, matrix_of, noise_of, reducible
 from lowrank_lyap.model._noise import Modes, Noise, ProjectedNoise, noise_term
-from lowrank_lyap.model._observation import IDENTITY, Factored, Gram, Square, as_cost, as_square, factored
+from lowrank_lyap.model._observation import IDENTITY, Factored, Gram, Square, as_cost, as_square, factored, given_square
 from lowrank_lyap.model._solution import (
     Feedback,
     History,
     Solution,
     SylvesterSolution,
+    finished,
+    in_given_unknowns,
     load,
     timeline,
     with_feedback,
@@ -25,6 +28,7 @@ __all__ = [
     "Factored",
     "Feedback",
     "FilePath",
+    "Given",
     "Gram",
     "History",
     "Maps",
@@ -40,6 +44,11 @@ __all__ = [
     "as_square",
     "dynamics_of",
     "factored",
+    "finished",
+    "first_order",
+    "given_square",
+    "in_first_order",
+    "in_given_unknowns",
     "load",
     "matrix_of",
     "noise_of",

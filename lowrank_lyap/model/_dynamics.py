@@ -4,10 +4,15 @@ from functools import cached_property
 from typing import Any
 
 from pymor.operators.interface import Operator
-from pymor.vectorarrays.interface import VectorSpace
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
+from lowrank_lyap.constraints import Elimination, eliminate, has_constraints
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, dense, updated
+from lowrank_lyap.model._given import Descriptor, Given
 from lowrank_lyap.model._noise import Modes, Noise
-from lowrank_lyap.pencil import Pencil
+from lowrank_lyap.pencil import Pencil, make_pencil, with_update
+from lowrank_lyap.support import Dense
 
 
 class Dynamics:
@@ -15,14 +20,19 @@ class Dynamics:
 
     Attributes
     ----------
+    given : Given
+        The system as its user gave it. It differs where constraints were eliminated.
     proved : set of str
         Such as "stable". The transpose shares it.
     cache : dict
         What later packages have worked out about this system, such as its units.
     """
 
-    def __init__(self, pencil: Pencil, noise: Noise | None = None, proved: set[str] | None = None) -> None:
+    def __init__(
+        self, pencil: Pencil, noise: Noise | None = None, proved: set[str] | None = None, given: Given | None = None
+    ) -> None:
         self.pencil, self.noise = pencil, Modes(()) if noise is None else noise
+        self.given = given or Given(pencil.A, pencil.E, self.noise)
         self.proved = set() if proved is None else proved
         self.cache: dict[str, Any] = {}
 
@@ -46,9 +56,53 @@ class Dynamics:
         """The number of unknowns."""
         return self.space.dim
 
+    @property
+    def structure(self) -> str:
+        """What was found in the given matrices, in words."""
+        return ", ".join(filter(None, (self.given.found, self.pencil.description)))
+
     @cached_property
     def T(self) -> "Dynamics":
         """The transposed system, on the same factorizations."""
-        other = Dynamics(self.pencil.T, self.noise.T, self.proved)
+        other = Dynamics(self.pencil.T, self.noise.T, self.proved, self.descriptor and self.descriptor.T)
         other.__dict__["T"] = self
         return other
+
+    @property
+    def descriptor(self) -> Descriptor | None:
+        """The `given` system, if it has constraints."""
+        return self.given if isinstance(self.given, Descriptor) else None
+
+    @cached_property
+    def in_discrete_time(self) -> "Dynamics":
+        """The system that a solver for ``E x+ = A x`` takes."""
+        pencil = self.given.in_discrete_time(self.pencil)
+        return self if pencil is self.pencil else Dynamics(pencil, self.noise, given=self.given)
+
+    def updated(self, left: VectorArray, right: VectorArray) -> "Dynamics":
+        """The system whose given ``A`` is ``A + left right'``. It shares the factorizations of a large sparse one."""
+        if given := self.descriptor:
+            given.loads(left, "B")  # both raise if the update would change the noise
+            given.T.loads(right, "feedback")
+            return _eliminated(
+                updated(given.A, left, right), given.E, given.noise, given.elimination.updated(left, right)
+            )
+        pencil = with_update(self.pencil, left, right)
+        if (matrices := self.pencil.matrices) and (not matrices.A.sparse or Dense.QUICK.holds(self.space)):
+            pencil = make_pencil(MatrixOperator(dense(pencil.A)), MatrixOperator(dense(self.E)), pencil.mass)
+        return Dynamics(pencil, self.noise)
+
+
+def make_dynamics(A: Operator, E: Operator, noise: Noise) -> Dynamics:
+    """Those of these checked operators, without the constraints of a singular `E`."""
+    if not has_constraints(A, E):
+        return Dynamics(make_pencil(A, E), noise)
+    if isinstance(A, UpdatedOperator):
+        return make_dynamics(A.base, E, noise).updated(A.left, A.right)
+    if noise.rough or not all(isinstance(N, MatrixOperator) for N in noise):
+        raise InputError("With a singular E, the noise must be a list of matrices, whose pattern shows where it acts.")
+    return _eliminated(A, E, noise, eliminate(A, E, list(noise)))
+
+
+def _eliminated(A: Operator, E: Operator, noise: Noise, elimination: Elimination) -> Dynamics:
+    return Dynamics(elimination.pencil, Modes(elimination.noise), given=Descriptor(A, E, noise, elimination))

@@ -1,19 +1,21 @@
 """Taking pyMOR's models apart, and checking the parts."""
 
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any, TypeAlias
 
+import scipy.sparse as sp
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.core.exceptions import NoMatchingRuleError
-from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel, PHLTIModel
+from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel, PHLTIModel, SecondOrderModel
 from pymor.operators.constructions import VectorOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import Matrix, as_matrix, as_vectors
+from lowrank_lyap.linalg import Matrix, as_matrix, as_operator, as_vectors
 
-Model: TypeAlias = LTIModel | LinearStochasticModel | BilinearModel
+Model: TypeAlias = LTIModel | LinearStochasticModel | BilinearModel | SecondOrderModel
 
 
 def noise_of(model: Any) -> tuple[str, tuple[Operator, ...]]:
@@ -25,15 +27,38 @@ def noise_of(model: Any) -> tuple[str, tuple[Operator, ...]]:
         return "stochastic", model.As
     if isinstance(model, BilinearModel):
         return "bilinear", model.N
-    if isinstance(model, LTIModel):
+    if isinstance(model, LTIModel | SecondOrderModel):
         return "none", ()
     remedy = "Many other models convert with .to_lti()."
     if isinstance(model, str | PathLike) or hasattr(model, "to_model"):
         remedy = "Make one with system.to_model(B, C) or read_model(path)."
     raise InputError(
-        f"model must be pyMOR's LTIModel, LinearStochasticModel or BilinearModel, not a {type(model).__name__}. "
-        + remedy
+        f"model must be pyMOR's LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel, "
+        f"not a {type(model).__name__}. {remedy}"
     )
+
+
+def first_order(M: Any, D: Any, K: Any, noise: Iterable[Operator] = ()) -> tuple[Matrix, Matrix, list[Matrix]]:
+    """``A``, ``E`` and the noise of a mechanical system, for the state ``(q, q')``."""
+    space = as_operator(M, "M").source
+    identity, zero = sp.eye_array(space.dim), sp.csr_array((space.dim, space.dim))
+    M, D, K = (
+        zero if name == "D" and value is None else sp.csr_array(matrix_of(as_operator(value, name, space), name))
+        for name, value in zip("MDK", (M, D, K), strict=True)
+    )
+    terms = [sp.block_array([[zero, zero], [sp.csr_array(matrix_of(N, "noise")), zero]]) for N in noise]
+    return sp.block_array([[None, identity], [-K, -D]]), sp.block_diag([identity, M]), terms
+
+
+def in_first_order(model: Any) -> Model:
+    """A `SecondOrderModel` as the `LTIModel` of the state ``(q, q')``, with matrices; any other model as it is."""
+    if not isinstance(model, SecondOrderModel):
+        return model
+    M, D, K, B, Cp, Cv = (matrix_of(getattr(model, name), name) for name in ("M", "E", "K", "B", "Cp", "Cv"))
+    A, E, _ = first_order(M, D, K)
+    B, C = sp.vstack([sp.csr_array(B.shape), sp.csr_array(B)]), sp.hstack([sp.csr_array(Cp), sp.csr_array(Cv)])
+    A, B, C, E = (NumpyMatrixOperator(sp.csr_array(matrix)) for matrix in (A, B, C, E))
+    return LTIModel(A, B, C, model.D, E, model.sampling_time, name=model.name)
 
 
 def matrix_of(operator: Operator, name: str) -> Matrix:

@@ -24,8 +24,9 @@ from lowrank_lyap.linalg import (
     rows_times,
     symmetrized,
 )
+from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._noise import ProjectedNoise
-from lowrank_lyap.pencil import Frame, Pencil
+from lowrank_lyap.pencil import Frame
 from lowrank_lyap.support import warn
 
 _SKETCH = 8  # random columns, so that hardly any row is small by chance
@@ -197,26 +198,35 @@ def factored(B: VectorArray, name: str) -> Factored | None:
     return Factored(B) if largest else None
 
 
-def as_square(observation: Any, pencil: Pencil, name: str) -> Square | None:
-    """The Gram matrix of an observation, or None if there is none or it is zero."""
+def given_square(observation: Any, system: Dynamics, name: str) -> Square | None:
+    """The Gram matrix of an observation in the given unknowns, or None if there is none or it is zero."""
+    space = system.given.space
     if observation is None:
         return None
     if observation is IDENTITY:
-        if pencil.product is None:
+        if system.pencil.product is None:
             raise InputError(
                 f"{name}=IDENTITY means Gram(E), but E is not symmetric positive definite. Pass Gram(W) with "
                 "the matrix of the norm that you mean."
             )
-        return Unfactored(pencil.E)
+        return Unfactored(system.given.E)
     if isinstance(observation, Gram):
-        W = as_operator(observation._operator, name, pencil.space)
-        probe = random_vectors(pencil.space, 1, np.random.default_rng(0))
+        W = as_operator(observation._operator, name, space)
+        probe = random_vectors(space, 1, np.random.default_rng(0))
         return Unfactored(W) if W.apply(probe).sup_norm().any() else None
-    return factored(as_vectors(observation, pencil.space, name, rows=True), name)
+    return factored(as_vectors(observation, space, name, rows=True), name)
 
 
-def as_cost(running: Any, terminal: Any, pencil: Pencil) -> tuple[Square | None, Square | None]:
+def as_square(observation: Any, system: Dynamics, name: str) -> Square | None:
+    """The same for the unknowns of the solvers."""
+    square = given_square(observation, system, name)
+    if isinstance(square, Unfactored):
+        return Unfactored(system.E if observation is IDENTITY else system.given.gram(square.W, name))
+    return factored(system.T.given.loads(square.factor, name), name) if isinstance(square, Factored) else None
+
+
+def as_cost(running: Any, terminal: Any, system: Dynamics) -> tuple[Square | None, Square | None]:
     """The Gram matrices of the two observations of a cost."""
     if running is None and terminal is None:
         warn("Neither running nor terminal is given, so the cost is 0. Pass what is observed as one of them.")
-    return as_square(running, pencil, "running"), as_square(terminal, pencil, "terminal")
+    return as_square(running, system, "running"), as_square(terminal, system, "terminal")

@@ -11,9 +11,11 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from lowrank_lyap.errors import InputError
+from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import as_vectors, inner
 from lowrank_lyap.model._archive import Archive, FilePath, columns, read_archive, write_archive
+from lowrank_lyap.model._dynamics import Dynamics
+from lowrank_lyap.model._given import Given
 from lowrank_lyap.model._system import System
 from lowrank_lyap.support import warn
 
@@ -47,6 +49,8 @@ class Solution:
     history : tuple of (int, float)
         The number of columns and the error after each round of an iterative method.
     """
+
+    _constrained: Given | None = None  # the system whose constraints the initial values of `functional` must meet
 
     def __init__(
         self,
@@ -97,14 +101,20 @@ class Solution:
         float or (k,) ndarray
             One value for each column; a float for a single one.
         """
-        left = inner([self._weighted], as_vectors(x, self.factor.space, "x"))
-        right = left if y is None else inner([self._weighted], as_vectors(y, self.factor.space, "y"))
+        left = self._seen(x, "x")
+        right = left if y is None else self._seen(y, "y")
         if left.shape != right.shape:
             raise InputError(f"x has {left.shape[1]} columns and y has {right.shape[1]}. Pass equally many.")
         values = np.einsum("ij,ij->j", left, right)
         if not np.isfinite(values).all():
             raise InputError("The functional overflows double precision. Rescale x.")
         return float(values[0]) if len(values) == 1 else values
+
+    def _seen(self, x: Any, name: str) -> np.ndarray:
+        X = as_vectors(x, self.factor.space, name)
+        if self._constrained:
+            self._constrained.require_consistent(X, name)
+        return inner([self._weighted], X)
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -249,6 +259,31 @@ def with_feedback(solution: Solution, feedback: Callable[[Solution], Feedback]) 
     other._feedback = feedback(solution)
     other._earlier = {time: with_feedback(part, feedback) for time, part in solution._earlier.items()}
     return other
+
+
+def in_given_unknowns(solution: Solution, system: Dynamics, *, is_cost: bool = False) -> Solution:
+    """The `solution` of an equation of this `system`, which for a cost is the transpose of the user's."""
+    if not (given := system.descriptor):
+        return solution
+    other = copy.copy(solution)
+    other.factor, other._weight, other._constrained = (
+        given.states(solution.factor),
+        given.E,
+        given.T if is_cost else None,
+    )
+    other._earlier = {
+        time: in_given_unknowns(part, system, is_cost=is_cost) for time, part in solution._earlier.items()
+    }
+    return other
+
+
+def finished(solve: Callable[[], Solution], finish: Callable[[Solution], Solution]) -> Solution:
+    """``finish(solve())``. A solution that comes with an error is finished too."""
+    try:
+        return finish(solve())
+    except ConvergenceError as failure:
+        failure.solution = failure.solution and finish(failure.solution)
+        raise
 
 
 def load(path: FilePath) -> Solution:

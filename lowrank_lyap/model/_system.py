@@ -13,12 +13,11 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, as_operator, as_vectors, dense
-from lowrank_lyap.model._dynamics import Dynamics
-from lowrank_lyap.model._models import noise_of
+from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, as_operator, as_vectors
+from lowrank_lyap.model._dynamics import Dynamics, make_dynamics
+from lowrank_lyap.model._models import first_order, in_first_order, noise_of
 from lowrank_lyap.model._noise import Modes, Noise
-from lowrank_lyap.pencil import make_pencil, with_update
-from lowrank_lyap.support import Dense, warn
+from lowrank_lyap.support import warn
 
 
 class System:
@@ -34,7 +33,7 @@ class System:
     A : matrix
         A NumPy array, a SciPy sparse matrix of any format, or a pyMOR operator.
     E : matrix, optional
-        Any invertible matrix; the identity by default.
+        The identity by default. It may be singular, if its zero rows and columns show constraints of index 1 or 2.
     noise : sequence of matrices, optional
         The $N_k$, or the `noise` of another system.
     """
@@ -44,28 +43,44 @@ class System:
     def __init__(self, A: Any, E: Any = None, noise: Any = ()) -> None:
         A = as_operator(A, "A")
         E = as_operator(IdentityOperator(A.source) if E is None else E, "E", A.source)
-        noise = _as_noise(noise, A)
-        self._dynamics = Dynamics(make_pencil(A, E), noise)
+        self._dynamics = make_dynamics(A, E, _as_noise(noise, A))
+
+    @classmethod
+    def second_order(cls, M: Any, D: Any, K: Any, noise: Any = ()) -> "System":
+        r"""The mechanical system $M q'' + D q' + K q = \sum_k N_k q \, \dot W_k$, with the state $x = (q, q')$.
+
+        $$E = \begin{pmatrix} I & 0 \\ 0 & M \end{pmatrix}, \quad A = \begin{pmatrix} 0 & I \\ -K & -D \end{pmatrix}$$
+
+        So a force $f$ is the load $(0, f)$, and a sensor $c$ of the positions is the row $(c, 0)$.
+
+        Parameters
+        ----------
+        M, D, K : (n, n) matrix
+            The mass, the damping and the stiffness, all positive for a stable system. `D` may be None.
+        noise : sequence of (n, n) matrices, optional
+            The $N_k$, as of a stiffness that fluctuates.
+        """
+        return cls(*first_order(M, D, K, _as_noise(noise, as_operator(M, "M"))))
 
     @property
     def A(self) -> Operator:
         """$A$ as a pyMOR operator. If it came from an array or a sparse matrix, that is its `.matrix`."""
-        return self._dynamics.A
+        return self._dynamics.given.A
 
     @property
     def E(self) -> Operator:
         """$E$ as a pyMOR operator."""
-        return self._dynamics.E
+        return self._dynamics.given.E
 
     @property
     def noise(self) -> Noise:
         """The $N_k$, as a sequence of pyMOR operators."""
-        return self._dynamics.noise
+        return self._dynamics.given.noise
 
     @property
     def size(self) -> int:
         """The number of unknowns."""
-        return self._dynamics.size
+        return self._dynamics.given.space.dim
 
     @cached_property
     def T(self) -> "System":
@@ -80,12 +95,12 @@ class System:
 
         Parameters
         ----------
-        model : LTIModel, LinearStochasticModel or BilinearModel
+        model : LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel
             For a discrete-time model, the result is the system that `solve_stein` takes. The other solvers are
             for continuous time, and warn if they get it.
         """
-        _, noise = noise_of(model)
-        system = cls(model.A, model.E, noise)
+        model = in_first_order(model)
+        system = cls(model.A, model.E, noise_of(model)[1])
         system._sampling_time = model.sampling_time
         return system
 
@@ -102,7 +117,7 @@ class System:
         C : (p, n) matrix
             The outputs, one a row.
         """
-        space = self._dynamics.space
+        space = self._dynamics.given.space
         B, C = as_vectors(B, space, "B"), as_vectors(C, space, "C", rows=True)
         if isinstance(space, NumpyVectorSpace):
             B, C = NumpyMatrixOperator(B.to_numpy()), NumpyMatrixOperator(C.to_numpy().T)
@@ -124,20 +139,32 @@ class System:
         feedback : (m, n) matrix
             $K$.
         """
-        system = self._dynamics
-        B, rows = as_vectors(B, system.space, "B"), as_vectors(feedback, system.space, "feedback", rows=True)
+        space = self._dynamics.given.space
+        B, rows = as_vectors(B, space, "B"), as_vectors(feedback, space, "feedback", rows=True)
         if len(B) != len(rows):
             raise InputError(f"B has {len(B)} columns and feedback has {len(rows)} rows. It needs one for each input.")
-        pencil = with_update(system.pencil, -B, rows)
-        if (matrices := system.pencil.matrices) and (not matrices.A.sparse or Dense.QUICK.holds(system.space)):
-            pencil = make_pencil(MatrixOperator(dense(pencil.A)), MatrixOperator(dense(system.E)), pencil.mass)
-        closed = system_of(Dynamics(pencil, system.noise))
+        closed = system_of(self._dynamics.updated(-B, rows))
         closed._sampling_time = self._sampling_time
         return closed
 
+    def consistent(self, x: Any) -> np.ndarray:
+        """The state that meets the constraints of a singular `E`, for use as an initial value.
+
+        The algebraic unknowns of `x` are replaced. For index 2, the others are projected on the constraints.
+
+        Parameters
+        ----------
+        x : (n,) or (n, k) array
+        """
+        given = self._dynamics.given
+        X = given.states(given.coordinates(as_vectors(x, given.space, "x"))).to_numpy()
+        return X[:, 0] if np.ndim(x) == 1 else X
+
     def __repr__(self) -> str:
-        kind = "symmetric" if self._dynamics.pencil.symmetric and self.noise.symmetric else "nonsymmetric"
-        return f"System({self.size:,} unknowns, {len(self.noise):,} noise modes, {kind})"
+        system = self._dynamics
+        kind = "symmetric" if system.pencil.symmetric and system.noise.symmetric else "nonsymmetric"
+        facts = f"{self.size:,} unknowns", system.structure, f"{len(self.noise):,} noise modes", kind
+        return f"System({', '.join(filter(None, facts))})"
 
 
 def _for_pymor(operator: Operator) -> Operator:
@@ -173,16 +200,16 @@ def system_of(dynamics: Dynamics) -> System:
     return system
 
 
-def dynamics_of(value: Any, name: str = "system", *, continuous: bool = True) -> Dynamics:
-    """Those of a `value` that a user passed as a system. `continuous` says that the caller takes its time to be so."""
+def dynamics_of(value: Any, name: str = "system", *, discrete: bool | None = False) -> Dynamics:
+    """Those of a `value` that a user passed as a system, for a caller whose time is `discrete`, or either if None."""
     if not isinstance(value, System):
         raise InputError(
             f"{name} must be a System, not {type(value).__name__}. Build one with System(A, E, noise) or "
             "System.from_model(model)."
         )
-    if continuous and value._sampling_time:
+    if discrete is False and value._sampling_time:
         warn(
             f"{name} comes from a discrete-time model, but this call takes its matrices to be in continuous time. "
             "solve_stein gives its Gramians, and raises if it is unstable."
         )
-    return value._dynamics
+    return value._dynamics.in_discrete_time if discrete else value._dynamics

@@ -1,11 +1,11 @@
 """The pair (A, E) in each of its kinds, estimates of its spectrum, and bases for it."""
 
 from lowrank_lyap.pencil._basis import Basis, Frame, WholeSpace
+from lowrank_lyap.pencil._constrained import ConstrainedOperator
 from lowrank_lyap.pencil._instability import overflow, pole_above, require_short_step, sign_hint, too_long_step
-from lowrank_lyap.pencil._kinds import make_pencil
-from lowrank_lyap.pencil._pencil import Mass, Matrices, Pencil
+from lowrank_lyap.pencil._kinds import SUPPORTED_STRUCTURES, make_pencil
+from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, Pencil
 from lowrank_lyap.pencil._spectrum import (
-    dissipates_beyond,
     distance_to_spectrum,
     eigenvalue_rounding,
     fastest_rate,
@@ -21,13 +21,15 @@ from lowrank_lyap.pencil._spectrum import (
 from lowrank_lyap.pencil._updated import with_update
 
 __all__ = [
+    "SUPPORTED_STRUCTURES",
     "Basis",
+    "ConstrainedOperator",
     "Frame",
+    "Links",
     "Mass",
     "Matrices",
     "Pencil",
     "WholeSpace",
-    "dissipates_beyond",
     "distance_to_spectrum",
     "eigenvalue_rounding",
     "fastest_rate",

@@ -1,6 +1,5 @@
 """A basis that grows by blocks, and coordinates on it in which the projected pencil is triangular."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,15 +19,12 @@ from lowrank_lyap.linalg import (
     orthonormalize,
     schur,
 )
-from lowrank_lyap.pencil._pencil import Mass, Pencil
+from lowrank_lyap.pencil._pencil import Pencil
 from lowrank_lyap.pencil._spectrum import unpenalized_rate
 
 
 class Basis:
-    """Trial vectors ``V``, orthonormal in the pencil's product, and test vectors ``W``.
-
-    ``W = V`` where ``E`` is coercive, which keeps a dissipative system stable. Elsewhere ``V' E V`` could be
-    singular, and ``W = E'^-1 V``.
+    """Trial vectors ``V``, orthonormal in the pencil's product, and the pencil's `tests` ``W`` for this `rate`.
 
     Attributes
     ----------
@@ -38,10 +34,10 @@ class Basis:
 
     whole = False
 
-    def __init__(self, pencil: Pencil) -> None:
-        self.pencil = pencil
+    def __init__(self, pencil: Pencil, rate: float = 0.0) -> None:
+        self.pencil, self._tests = pencil, None if self.whole else pencil.tests(rate)
         self.trial: list[VectorArray] = []
-        self.test: list[VectorArray] = self.trial if pencil.coercive else []
+        self.test: list[VectorArray] = [] if self._tests else self.trial
         self.rounds: list[int] = []
         self._matrices: dict[tuple, tuple[np.ndarray, int, list[Operator] | None]] = {}
 
@@ -58,8 +54,12 @@ class Basis:
         """Add vectors that are orthonormal already, to the basis too."""
         if len(block):
             self.trial.append(block)
-            if self.test is not self.trial:
-                self.test.append(self.pencil.T.solve(math.inf, block))
+            if self._tests:
+                self.test.append(self._tests.of(block))
+
+    def extend_tests(self, W: VectorArray) -> None:
+        """Add the vectors that bring the directions of `W` among the test vectors."""
+        self.extend(self._tests.inverse(W) if self._tests else W)
 
     def _close_round(self) -> None:
         """Make one block of those added since the last round, because products with narrow blocks are slow."""
@@ -91,14 +91,15 @@ class Basis:
         self._close_round()
         pencil, limit = self.pencil, unpenalized_rate(self.pencil)
         A = self.matrices([pencil.A], self.test, self.trial)[0]
-        form = schur(A, self._mass(), definite=pencil.product is not None, symmetric=pencil.symmetric, ordinary=limit)
+        definite = pencil.product is not None and not self._tests
+        form = schur(A, self._mass(), definite=definite, symmetric=pencil.symmetric, ordinary=limit)
         return Frame(self, list(self.trial), list(self.test), *form, self._contamination(A))
 
     def _mass(self) -> np.ndarray:
         """``W' E V``."""
-        if self.pencil.mass is Mass.COERCIVE:
-            return self.matrices([self.pencil.E], self.test, self.trial)[0]
-        return np.eye(len(self))
+        if self._tests.biorthogonal if self._tests else self.pencil.product:
+            return np.eye(len(self))
+        return self.matrices([self.pencil.E], self.test, self.trial)[0]
 
     def _contamination(self, A: np.ndarray) -> float:
         """A vector that is not 0 where a penalty holds passes that on to all later ones, and A magnifies it."""

@@ -10,18 +10,23 @@ from pymor.operators.interface import Operator
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import (
     MatrixOperator,
+    Units,
     as_dense,
     is_positive_definite,
     is_singular,
     is_symmetric,
     symmetric_part,
 )
-from lowrank_lyap.pencil._foreign import ForeignPencil
 from lowrank_lyap.pencil._matrices import MatrixPencil
 from lowrank_lyap.pencil._pencil import Mass, Pencil
-from lowrank_lyap.pencil._updated import UpdatedPencil
+from lowrank_lyap.pencil._updated import BASE_KINDS, UpdatedPencil
 
-KINDS: tuple[type[Pencil], ...] = (MatrixPencil, UpdatedPencil, ForeignPencil)  # the first that accepts them
+KINDS: tuple[type[Pencil], ...] = (UpdatedPencil, *BASE_KINDS)  # the first that accepts the operators
+SUPPORTED_STRUCTURES = (
+    "Supported are an invertible E; index 1, where E = diag(E1, 0) and A22 is invertible; and index 2, where "
+    "E = diag(M, 0), A = [[A1, G], [H', 0]] and H' M^-1 G is invertible. The unknowns may come in any order, and "
+    "Dirichlet rows may be set to 0 in E."
+)
 
 _FULL = 0.1  # the share of nonzero entries from which a matrix is better kept dense
 
@@ -33,13 +38,20 @@ def make_pencil(A: Operator, E: Operator, mass: Mass | None = None) -> Pencil:
     kind = next(kind for kind in KINDS if kind.accepts(A, E))
     if mass is not None:
         return kind(A, E, mass)
-    symmetric = is_symmetric(E)
-    definite = is_positive_definite(E if symmetric else symmetric_part(E))
+    has_entries, symmetric = isinstance(E, MatrixOperator), is_symmetric(E)
+    if not has_entries and (links := kind(A, E, Mass.INVERTIBLE).links):
+        # Without entries E is only probed, and in bad units the probes miss the small states.
+        balanced = kind(links.units.of(A), links.units.of(E), Mass.INVERTIBLE)
+        definite: bool | None = symmetric and bool(is_positive_definite(Units(*[links.units.right] * 2).of(E)))
+    else:
+        balanced, definite = None, is_positive_definite(E if symmetric else symmetric_part(E))
     pencil = kind(A, E, Mass.INVERTIBLE if definite is False else Mass.DEFINITE if symmetric else Mass.COERCIVE)
-    if not definite and is_singular(E, partial(pencil.solve, math.inf)):
+    probed = balanced or pencil
+    if not definite and is_singular(probed.E, None if has_entries else partial(probed.solve, math.inf)):
+        found = "has no zero rows" if has_entries else "has no entries"
         raise InputError(
-            "E is singular, or too close to it for double precision. The solvers need an invertible E: "
-            "eliminate the algebraic constraints, or the rows of Dirichlet nodes, first."
+            f"E is singular, or too close to it for double precision, and {found} that would show its constraints. "
+            + SUPPORTED_STRUCTURES
         )
     return pencil
 

@@ -6,7 +6,7 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
 
 from lowrank_lyap.linalg import DirectSolver, MatrixOperator, is_positive_definite, symmetric_part
-from lowrank_lyap.pencil._pencil import Mass, Matrices, OperatorSolve, Pencil
+from lowrank_lyap.pencil._pencil import Mass, Matrices, OperatorSolve, Pencil, Solve
 
 
 class MatrixPencil(Pencil):
@@ -20,7 +20,7 @@ class MatrixPencil(Pencil):
     def accepts(A: Operator, E: Operator) -> bool:
         return isinstance(A, MatrixOperator) and isinstance(E, MatrixOperator)
 
-    def _factor(self, shift: complex) -> OperatorSolve:
+    def _factor(self, shift: complex) -> Solve:
         return OperatorSolve(self.E if shift == math.inf else self._shifted(shift), self._solver)
 
     def _shifted(self, shift: complex) -> MatrixOperator:

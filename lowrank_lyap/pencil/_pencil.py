@@ -1,20 +1,22 @@
 """What every solver may ask of the pair (A, E). Each kind of pencil is a subclass in a file of its own."""
 
 import copy
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import EPS, MatrixOperator, is_symmetric
+from lowrank_lyap.linalg import EPS, MatrixOperator, Units, is_symmetric
 from lowrank_lyap.support import log
 
 # ``solve(U, adjoint)`` applies the inverse of a shifted matrix, or that of its adjoint.
@@ -38,6 +40,40 @@ class Matrices(NamedTuple):
     E: MatrixOperator
 
 
+class Links(NamedTuple):
+    """What is known of the units of states that also act on each other through constraints.
+
+    `matrices` hold their direct couplings. `units` balance all couplings, and tie the states of each of the `groups`
+    together, and likewise the equations of each of the `row_groups`.
+    """
+
+    matrices: Matrices
+    units: Units
+    groups: np.ndarray
+    row_groups: np.ndarray
+
+    @property
+    def T(self) -> "Links":
+        """Those of the transposed system."""
+        return Links(Matrices(self.matrices.A.H, self.matrices.E.H), self.units.T, self.row_groups, self.groups)
+
+    def in_units(self, units: Units) -> "Links":
+        """Those of the system in other `units`."""
+        rest = Units(self.units.left / units.left, self.units.right / units.right)
+        return self._replace(matrices=Matrices(*map(units.of, self.matrices)), units=rest)
+
+
+class Tests(NamedTuple):
+    """The map that gives the test vectors ``W`` `of` trial vectors ``V``, and its `inverse`.
+
+    They are `biorthogonal` if ``W' E V`` is the Gram matrix of ``V``.
+    """
+
+    of: Callable[[VectorArray], VectorArray]
+    inverse: Callable[[VectorArray], VectorArray]
+    biorthogonal: bool
+
+
 class Pencil(ABC):
     """The operators `A` and `E` of a system, and the solves with ``shift E - A``.
 
@@ -52,7 +88,7 @@ class Pencil(ABC):
     symmetric : bool
         Whether `A` is symmetric and `E` symmetric positive definite.
     estimates : dict
-        What the functions of `_spectrum` have found.
+        What has been found out about it, mostly by the functions of `_spectrum`. The transpose shares it.
     """
 
     def __init__(self, A: Operator, E: Operator, mass: Mass) -> None:
@@ -97,9 +133,31 @@ class Pencil(ABC):
         """The entries from which the units of the states can be read, if there are any."""
         return self.matrices
 
+    @property
+    def links(self) -> Links | None:
+        """What stands in for those entries where constraints were eliminated."""
+        return None
+
+    @property
+    def description(self) -> str:
+        """The structure that this kind has found, if a user would care."""
+        return ""
+
     def is_definite(self, shift: float) -> bool | None:
         """Whether the symmetric part of ``shift E - A`` is positive definite. None if this kind cannot tell."""
         return None
+
+    def dissipates_beyond(self, shift: float) -> bool:
+        """Whether an energy is known to grow more slowly than ``exp(2 shift t)``. By default it is ``x' E x``."""
+        return self.product is not None and bool(self.is_definite(shift))
+
+    def tests(self, rate: float) -> Tests | None:
+        """The test vectors of a projection for which slower modes than this `rate` hardly matter.
+
+        None means the trial vectors themselves, which keeps a dissipative system stable. But ``V' E V`` could be
+        singular unless ``E`` is coercive.
+        """
+        return None if self.coercive else Tests(partial(self.T.solve, math.inf), self.T.E.apply, biorthogonal=True)
 
     @cached_property
     def T(self) -> "Pencil":

@@ -59,7 +59,11 @@ def mean_eigenvalue(pencil: Pencil) -> float:
 def fastest_rate(pencil: Pencil) -> float:
     """Roughly the largest rate."""
     if pencil.matrices and pencil.coercive:
-        return _MASS_MARGIN * float(np.max(abs(pencil.A.matrix).sum(axis=1) / pencil.E.matrix.diagonal())) or 1.0
+        sizes, masses = abs(pencil.A.matrix), pencil.E.matrix.diagonal()
+        rates = sizes.sum(axis=1) / masses
+        # In an oscillator, the rows hold the square of the frequency and 1.
+        rates = rates if pencil.symmetric else np.sqrt(sizes @ rates / masses)
+        return _MASS_MARGIN * float(rates.max()) or 1.0
     U, size = _probes(pencil, 1), 1.0
     for _ in range(_POWER_STEPS):
         U = pencil.solve(math.inf, pencil.A.apply(U))
@@ -123,14 +127,9 @@ def is_negative(rate: float, pencil: Pencil) -> bool:
     return rate < 2 * stability_threshold(pencil)
 
 
-def dissipates_beyond(pencil: Pencil, shift: float) -> bool:
-    """Whether ``x' A x < shift x' E x`` is known for all ``x``."""
-    return pencil.product is not None and bool(pencil.is_definite(shift))
-
-
 def is_dissipative(pencil: Pencil) -> bool:
-    """Whether the energy ``x' E x`` is known to fall. That proves stability without noise."""
-    return dissipates_beyond(pencil, stability_threshold(pencil))
+    """Whether an energy is known to fall. That proves stability without noise."""
+    return pencil.dissipates_beyond(stability_threshold(pencil))
 
 
 def has_wrong_sign(pencil: Pencil) -> bool:

@@ -10,10 +10,22 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import DirectSolver, Matrix, MatrixOperator, UpdatedOperator, random_vectors, side_by_side
+from lowrank_lyap.linalg import (
+    DirectSolver,
+    Matrix,
+    MatrixOperator,
+    UpdatedOperator,
+    random_vectors,
+    side_by_side,
+    updated,
+)
+from lowrank_lyap.pencil._constrained import ConstrainedPencil
 from lowrank_lyap.pencil._foreign import ForeignPencil
 from lowrank_lyap.pencil._matrices import MatrixPencil
-from lowrank_lyap.pencil._pencil import Mass, Matrices, OperatorSolve, Pencil, Solve
+from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, OperatorSolve, Pencil, Solve, Tests
+from lowrank_lyap.pencil._second_order import SecondOrderPencil
+
+BASE_KINDS: tuple[type[Pencil], ...] = (SecondOrderPencil, MatrixPencil, ConstrainedPencil, ForeignPencil)
 
 _CANCELLATION = 1e3  # the factor that Woodbury's formula may lose before the bordered matrix is worth its cost
 _BORDER = 1e-6  # the size of the full rows beside the diagonal, which keeps the pivots out of them while it can
@@ -32,7 +44,7 @@ class UpdatedPencil(Pencil):
         super().__init__(A, E, mass)
         if base is None:
             bare_A, bare_E = (M.base if isinstance(M, UpdatedOperator) else M for M in (A, E))
-            kind = MatrixPencil if MatrixPencil.accepts(bare_A, bare_E) else ForeignPencil
+            kind = next(kind for kind in BASE_KINDS if kind.accepts(bare_A, bare_E))
             base = kind(bare_A, bare_E, mass if bare_E is E else Mass.INVERTIBLE)
         self._base = base
 
@@ -119,6 +131,17 @@ class UpdatedPencil(Pencil):
         has_pivots = matrices and (not isinstance(self.E, UpdatedOperator) or matrices.E.matrix.diagonal().all())
         return matrices if has_pivots else None
 
+    @property
+    def links(self) -> Links | None:
+        return self.base.links
+
+    @property
+    def description(self) -> str:
+        return self._base.description
+
+    def tests(self, rate: float) -> Tests | None:
+        return super().tests(rate) if isinstance(self.E, UpdatedOperator) else self.base.tests(rate)
+
 
 def _bordered(M: Matrix, left: np.ndarray, right: np.ndarray) -> MatrixOperator:
     """``[[M, left], [right', -I]]``, whose Schur complement is ``M + left right'``, with its last rows scaled down."""
@@ -129,9 +152,5 @@ def _bordered(M: Matrix, left: np.ndarray, right: np.ndarray) -> MatrixOperator:
 
 def with_update(pencil: Pencil, left: VectorArray, right: VectorArray) -> Pencil:
     """The pencil ``(A + left right', E)``, on the factorizations of this one."""
-    if not isinstance(pencil, UpdatedPencil):
-        return UpdatedPencil(UpdatedOperator(pencil.A, left, right), pencil.E, pencil.mass, pencil)
-    A = pencil.A
-    if isinstance(A, UpdatedOperator):
-        A, left, right = A.base, side_by_side([A.left, left]), side_by_side([A.right, right])
-    return UpdatedPencil(UpdatedOperator(A, left, right), pencil.E, pencil.mass, pencil.base)
+    base = pencil.base if isinstance(pencil, UpdatedPencil) else pencil
+    return UpdatedPencil(updated(pencil.A, left, right), pencil.E, pencil.mass, base)

@@ -8,7 +8,6 @@ from contextlib import suppress
 
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import dissipates_beyond
 from lowrank_lyap.projection._spectrum import Spectrum, search_spectrum
 from lowrank_lyap.support import log
 
@@ -22,7 +21,7 @@ def growing_modes(system: Dynamics, T: float, pole: float) -> Spectrum | None:
 
     `pole` is one that the caller factors anyway, of at most ``3 / T``.
     """
-    if dissipates_beyond(system.pencil, pole) and system.noise.strength(system.E) * T <= _PESSIMISM * _HARMLESS:
+    if system.pencil.dissipates_beyond(pole) and system.noise.strength(system.E) * T <= _PESSIMISM * _HARMLESS:
         return None
     spectrum = search_spectrum(system, _COLUMNS)
     with suppress(ConvergenceError):

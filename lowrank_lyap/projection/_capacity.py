@@ -52,3 +52,11 @@ def columns_needed(history: History, tol: float) -> float:
     if columns < _TREND_COLUMNS or not tol < late < _TREND_ERROR:
         return 0.0
     return columns + added * math.log(late / tol) / math.log(early / late) if late < early else math.inf
+
+
+def columns_missing(history: History, tol: float) -> float:
+    """Those that would reach `tol` at the pace of the last round; infinite if that has gained nothing."""
+    if len(history) < 2 or not 0 < history[-1][1] < history[-2][1]:
+        return math.inf
+    (before, early), (now, late) = history[-2:]
+    return (now - before) * math.log(late / tol) / math.log(early / late)

@@ -20,7 +20,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.linalg import join, norms, orthonormalize, random_vectors, scaled, take
 from lowrank_lyap.model import Dynamics, Square
 from lowrank_lyap.pencil import Basis, Pencil, WholeSpace
-from lowrank_lyap.projection._capacity import capacity, columns_needed
+from lowrank_lyap.projection._capacity import capacity, columns_missing, columns_needed
 from lowrank_lyap.projection._poles import Poles
 from lowrank_lyap.small import SmallSystem
 from lowrank_lyap.support import log
@@ -40,6 +40,7 @@ _SWEEPS = 3  # of inverse iteration for those: they need to span the slow modes 
 _MODAL_SWEEPS = 7  # where slow modes are all that a basis has
 _MODAL_SHARE = 2  # such a basis grows by one part in so many, since its error falls only like a power of its size
 _WORTH_A_POLE = 0.3  # the share of the largest correction from which a band gets a factorization of its own
+_LAST_ROUND_MARGIN = 1.5  # on the columns that seem to be missing, since one more round costs more than those
 _OPTIMISM = 1.5  # the factor by which the columns that seem needed may exceed the limit
 
 # ``sample(G, extra)`` is the residual times the test vectors with the coordinates `G`, and then `extra` random vectors
@@ -65,7 +66,7 @@ class Growth:
 
     def __init__(self, pencil: Pencil, poles: Poles, wanted: int | None = None) -> None:
         self.pencil, self.poles, self.capacity = pencil, poles, capacity(pencil.space, wanted)
-        self.basis = Basis(pencil)
+        self.basis = Basis(pencil, max(poles.lowest, 0.0))
         self.history: list[tuple[int, float]] = []
         self._poles_in_use = {poles[0], poles[1]}
 
@@ -127,16 +128,20 @@ class Growth:
             self.add_slow_modes(self.block // _MODES_SHARE, source)
 
     def add_corrections(
-        self, small: SmallSystem, far: SmallSystem, sample: Sampler, *, by_residual: bool = False
+        self, small: SmallSystem, far: SmallSystem, sample: Sampler, residual_aim: float | None = None
     ) -> None:
-        """Add the dominant corrections, weighed by their size or `by_residual`.
+        """Add the dominant corrections, weighed by their size, or by their residual if there is a `residual_aim`.
 
         `small` is the system on this basis, and `far` that on the equation's other side: the same one, except in a
         Sylvester equation. Sizes suit an equation that is judged by its error, and residuals one judged by those.
+        The latter needs no full round to judge by, so it gets no more columns than its aim seems to take.
         """
         pencil, frame, before = self.pencil, small.frame, len(self.basis)
-        extra = small.has_noise * _NOISE_SAMPLES * (self.block // _BLOCK)
-        count = self.block - extra
+        block, by_residual = self.block, residual_aim is not None
+        if residual_aim is not None:
+            block = int(np.clip(_LAST_ROUND_MARGIN * columns_missing(self.history, residual_aim), _BLOCK, block))
+        extra = small.has_noise * _NOISE_SAMPLES * (block // _BLOCK)
+        count = block - extra
         poles, tests = self.poles.bands(far.A, count + count // _SPARE_SHARE, self.rng)
         residual = sample(np.hstack(tests), extra)
         # The part in the range of E V is the small equation's business, and points to no new direction.

@@ -48,7 +48,7 @@ def _add(growth: Growth, side: Pencil, U: VectorArray, transforms: int = _TRANSF
     U = _filter(growth, side, U, transforms)
     # Of a badly scaled mode, such as a fast spring's, only one direction survives. A solve gives the other.
     for block in (U, side.solve(growth.poles.lowest + growth.poles.scale, side.E.apply(U))):
-        growth.basis.extend(block if side is growth.pencil or side.coercive else side.E.apply(block))
+        (growth.basis.extend if side is growth.pencil else growth.basis.extend_tests)(block)
 
 
 def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:

@@ -103,8 +103,8 @@ class SettlingEquation(Equation[Answer]):
             # Otherwise Ritz values can stray to the right of the spectrum.
             raise UnfitBasisError(
                 "The projected equation overflows. Either the system is unstable, or it is stable without being "
-                "dissipative, like a mechanical system in first-order form. Use method='factored', or give E the "
-                "matrix of the energy."
+                "dissipative. Use method='factored', or give E the matrix of the energy. For a mechanical system, "
+                "System.second_order does that."
             ) from failure
         self._aim = max(self.tol / answer.magnification, min(self.tol, FINEST))
         return answer

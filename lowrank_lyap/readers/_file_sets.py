@@ -13,7 +13,7 @@ MATRIX_MARKET = "mtx|mm"
 HARWELL_BOEING = "hb|rb|[ricp][urshz][ae]"
 TABLE = "csv|tsv|txt|dat|asc"
 
-_MATRIX = r"[A-E]|N(?:_?\d+)?|(?-i:M)"  # name.m is a MATLAB script
+_MATRIX = r"[A-E]|N(?:_?\d+)?|(?-i:[MKG]|C[pv])"  # name.m is a MATLAB script
 _NAME = rf"(?P<name>{_MATRIX}|{TIME_NAMES})"
 _SUFFIX = rf"\.(?P<suffix>{MATRIX_MARKET}|{HARWELL_BOEING}|{TABLE}|npy|npz|mat)(?:\.gz)?"
 _NAME_LAST = re.compile(rf"(?:(?P<stem>.+?)[._ -])??{_NAME}{_SUFFIX}", re.IGNORECASE)
@@ -50,6 +50,9 @@ def member_files(path: Path) -> dict[str, Path]:
     members = [member for file in files for member in _readings(file) if not file.is_dir()]
     start = _start(path, members)
     own = _set_of(start, members)
+    if _is_a(start):  # beside A, these are more likely results than parts of the model
+        unused = {"K", "Cp", "Cv"} | (set() if any(member.name == "M" for member in own) else {"G"})
+        own = [member for member in own if member.name not in unused]
     chosen = {}
     for name in dict.fromkeys(member.name for member in own):
         rivals = _prefer([member for member in own if member.name == name], lambda m: m.style == start.style)
@@ -82,6 +85,11 @@ def _is_a(member: _Member) -> bool:
     return member.name in ("A", "a")
 
 
+def _anchors(members: list[_Member]) -> list[_Member]:
+    """Each A, or without one, each K of a mechanical model."""
+    return list(filter(_is_a, members)) or [member for member in members if member.name == "K"]
+
+
 def _set_of(start: _Member, members: list[_Member]) -> list[_Member]:
     """The members with the stem of `start`, in any case: files from Windows mix the cases."""
     same = [member for member in members if member.stem.lower() == start.stem.lower()]
@@ -95,11 +103,11 @@ def _start(path: Path, members: list[_Member]) -> _Member:
     """The A of the set that `path` means or, if that set has no A, another member."""
     given = _readings(path) if path.is_file() else []
     if path.is_dir():
-        starts = list(filter(_is_a, members))
+        starts = _anchors(members)
     else:
         stems = {member.stem for member in given} or {path.name.rstrip("._-")}
         named = [member for member in members if member.stem.lower() in map(str.lower, stems)]
-        starts = _prefer(list(filter(_is_a, named)), lambda member: member.stem in stems) or named[:1]
+        starts = _prefer(_anchors(named), lambda member: member.stem in stems) or named[:1]
     if not starts:
         raise _no_set(path)
     starts = _prefer(starts, lambda start: any(member.name in ("B", "b") for member in _set_of(start, members)))

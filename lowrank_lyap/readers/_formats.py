@@ -43,7 +43,7 @@ def open_variables(path: Path, stack: ExitStack) -> Variables:
 
 @dataclass
 class _Members:
-    """The files of a set. That of A comes first, since it settles how the other tables are to be read."""
+    """The files of a set. That of A, or of K, comes first, since it settles how the other tables are to be read."""
 
     files: dict[str, Path]
     stack: ExitStack
@@ -55,12 +55,12 @@ class _Members:
         if read := _reader(path, name, self.stack):
             return read()
         A, dialect = self._square
-        has_a_row_for_each_unknown = name[0] in "BbEeMNn" and np.ndim(A) == 2
+        has_a_row_for_each_unknown = name[0] in "BbEeGMNn" and np.ndim(A) == 2
         return read_table(path, dialect, A.shape[0] if has_a_row_for_each_unknown else None)
 
     @property
     def _first(self) -> str:
-        return "A" if "A" in self.files else "a"
+        return next((name for name in ("A", "a") if name in self.files), "K")
 
     @cached_property
     def _square(self) -> tuple[Any, Dialect]:

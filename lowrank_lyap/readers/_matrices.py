@@ -21,6 +21,8 @@ def model_variables(variables: Variables, path: Path) -> Variables:
     if (A := find(variables, "A")) is None or A.is_struct:
         structs = {name: variable.load() for name, variable in variables.items() if variable.is_struct}
         models = [name for name, fields in structs.items() if isinstance(fields, dict) and find(fields, "A")]
+        if not (models or find(variables, "K")):
+            models = [name for name, fields in structs.items() if isinstance(fields, dict) and find(fields, "K")]
         if len(models) > 1:
             raise InputError(f"{path} holds several models: {', '.join(models)}. Save one of them alone.")
         if models:
@@ -41,17 +43,18 @@ def system_matrices(variables: Variables, path: Path) -> dict[str, Any]:
     if missing := [letter for letter in "AB" if letter not in found]:
         raise InputError(
             f"{path} has no {' and no '.join(missing)}; it holds {listing(variables)}. "
-            "Store the model E x' = A x + B u, y = C x + D u under those letters."
+            "Store the model E x' = A x + B u, y = C x + D u under those letters, or M, D, K, B and C "
+            "for one of second order."
         )
     values = {letter: variable.load() for letter, variable in found.items()}
-    A = checked(values["A"], str(found["A"]))
+    A = square(values["A"], str(found["A"]))
     n = A.shape[0]
-    if A.shape != (n, n) or n == 0:
-        raise InputError(f"{found['A']} is {_size(A)}, but must be square and not empty. Check the file.")
     B = fitted(values["B"], str(found["B"]), n, None)
 
     if "A" in variables and "B" in variables and n > 1:
         _drop_scratch(values, found, variables, B.shape[1])
+    if "D" in values and _is_damping(values["D"], variables, B.shape[1]):
+        del values["D"]
     # MATLAB's [] stands for the default.
     values = {letter: value for letter, value in values.items() if getattr(value, "shape", None) != (0, 0)}
 
@@ -59,10 +62,33 @@ def system_matrices(variables: Variables, path: Path) -> dict[str, Any]:
     E = fitted(values["E"], str(found["E"]), n, n) if "E" in values and not is_empty(values["E"]) else None
     D = None
     if "D" in values and not is_empty(values["D"]) and number(values["D"]) != 0:
-        D = _dense_if_thin(fitted(values["D"], str(found["D"]), C.shape[0], B.shape[1]))
+        D = dense_if_thin(fitted(values["D"], str(found["D"]), C.shape[0], B.shape[1]))
     if "E" not in found and getattr(bystander(variables, "M"), "shape", ()) == (n, n):
-        warn(f"{variables['M']} is ignored and E is the identity. If it is the mass matrix, name it E.")
-    return {"A": A, "B": _dense_if_thin(B), "C": _dense_if_thin(C) if "C" in values else C, "D": D, "E": E}
+        if "G" in variables:
+            A, E, B, C = _flow(variables, A, B, C)
+        else:
+            warn(f"{variables['M']} is ignored and E is the identity. If it is the mass matrix, name it E.")
+    return {"A": A, "B": dense_if_thin(B), "C": dense_if_thin(C) if "C" in values else C, "D": D, "E": E}
+
+
+def _is_damping(D: Any, variables: Variables, inputs: int) -> bool:
+    """Whether the file holds the form of second order too, whose D is no feedthrough."""
+    shape = getattr(D, "shape", ())
+    return shape[1:] != (inputs,) and all(getattr(bystander(variables, name), "shape", None) == shape for name in "MK")
+
+
+def _flow(variables: Variables, A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """A, E, B and C of ``M v' = A v + G p + B u``, ``G' v = 0``, for the state ``(v, p)``."""
+    n = A.shape[0]
+    M, G = (fitted(variables[name].load(), str(variables[name]), n, size) for name, size in (("M", n), ("G", None)))
+    zero = sp.csr_array((G.shape[1],) * 2)
+    parts = [[A, G], [G.T, zero]], [[M, None], [None, zero]], [[B], [sp.csr_array((G.shape[1], B.shape[1]))]]
+    A, E, B = (_stacked(rows) for rows in parts)
+    return A, E, B, _stacked([[C, sp.csr_array((C.shape[0], G.shape[1]))]])
+
+
+def _stacked(rows: Any) -> Matrix:
+    return sp.block_array([[M if M is None else sp.csr_array(M) for M in row] for row in rows], format="csr")
 
 
 def bystander(variables: Variables, name: str) -> Any:
@@ -104,6 +130,14 @@ def checked(value: Any, label: str) -> Matrix:
     return as_matrix(value, label)
 
 
+def square(value: Any, label: str) -> Matrix:
+    """`value` as the matrix that sets the number of unknowns."""
+    matrix = checked(value, label)
+    if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise InputError(f"{label} is {_size(matrix)}, but must be square and not empty. Check the file.")
+    return matrix
+
+
 def fitted(value: Any, label: str, rows: int | None, columns: int | None) -> Matrix:
     """`value` as a matrix with the given numbers of rows and columns; None allows any."""
 
@@ -137,7 +171,8 @@ def _drop_scratch(values: dict[str, Any], found: Variables, variables: Variables
             warn(f"{found['D']} is ignored. If it is the feedthrough, name it D.")
 
 
-def _dense_if_thin(matrix: Matrix) -> Matrix:
+def dense_if_thin(matrix: Matrix) -> Matrix:
+    """The matrix as an array if it has few rows or columns."""
     return as_dense(matrix) if min(matrix.shape) <= _THIN else matrix
 
 

@@ -4,26 +4,29 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 
-from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
+from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel, SecondOrderModel
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.model import Model, first_order
 from lowrank_lyap.readers._formats import open_variables
 from lowrank_lyap.readers._matrices import model_variables, number, system_matrices
+from lowrank_lyap.readers._mechanical import is_mechanical, mechanical_matrices
 from lowrank_lyap.readers._noise import KINDS, one_for_each_input, read_noise
 from lowrank_lyap.readers._sampling import as_sampling_time, stored_sampling_time
-from lowrank_lyap.readers._variables import VERSION, VERSION_NAME, Variables
+from lowrank_lyap.readers._variables import SECOND_ORDER_VERSION, VERSION, VERSION_NAME, Variables
 from lowrank_lyap.support import as_choice
 
 
-def read_model(
-    path: str | os.PathLike[str], *, noise: str | None = None, sampling_time: float | None = None
-) -> LTIModel | LinearStochasticModel | BilinearModel:
+def read_model(path: str | os.PathLike[str], *, noise: str | None = None, sampling_time: float | None = None) -> Model:
     """Read the model ``E x' = A x + B u``, ``y = C x + D u`` and its noise terms ``N_k``.
 
     The matrices go by these letters, in upper or lower case. A and B are required. Without E or C the
     identity is used, without D zero. Noise terms are ``N1``, ``N2``, ... or one variable ``N``. A positive
     ``sampling_time``, ``Ts`` or ``dt`` makes the model discrete in time.
+
+    With M, D and K in place of A, the model is ``M q'' + D q' + K q = B u``, ``y = C q``. With M and G in place of E,
+    it is the flow ``M v' = A v + G p + B u``, ``G' v = 0``.
 
     Parameters
     ----------
@@ -39,7 +42,7 @@ def read_model(
 
     Returns
     -------
-    LTIModel, LinearStochasticModel or BilinearModel
+    LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel
         A pyMOR model with float64 matrices.
 
     Raises
@@ -58,14 +61,24 @@ def read_model(
     with ExitStack() as stack:
         variables = model_variables(open_variables(path, stack), path)
         _check_version(variables, path)
-        matrices = system_matrices(variables, path)
+        mechanical = is_mechanical(variables)
+        matrices = (mechanical_matrices if mechanical else system_matrices)(variables, path)
         n, inputs = matrices["B"].shape
         kind, terms = read_noise(variables, noise, n, inputs, path)
         if sampling_time is None:
-            sampling_time = stored_sampling_time(variables, matrices["A"], matrices["E"])
-
+            A, E = matrices["K" if mechanical else "A"], matrices["E"]
+            if mechanical:
+                A, E, _ = first_order(matrices["M"], E, matrices["K"])
+            sampling_time = stored_sampling_time(variables, A, E)
     common = {letter: NumpyMatrixOperator(M) if M is not None else None for letter, M in matrices.items()}
     common |= {"sampling_time": sampling_time, "name": path.stem or None}
+    if mechanical and terms:
+        raise InputError(
+            f"{path} is of second order and has noise terms, for which pyMOR has no model. Read it with noise='none', "
+            "and pass the terms to System.second_order."
+        )
+    if mechanical:
+        return SecondOrderModel(**common)
     if kind == "stochastic":
         return LinearStochasticModel(As=tuple(map(NumpyMatrixOperator, terms.values())), **common)
     if kind == "bilinear":
@@ -75,8 +88,9 @@ def read_model(
 
 
 def _check_version(variables: Variables, path: Path) -> None:
-    if VERSION_NAME in variables and (version := number(variables[VERSION_NAME].load())) != VERSION:
+    version = number(variables[VERSION_NAME].load()) if VERSION_NAME in variables else VERSION
+    if version not in (VERSION, SECOND_ORDER_VERSION):
         raise InputError(
             f"{path} has format version {'unknown' if version is None else f'{version:g}'}, but this "
-            f"release reads version {VERSION}. Upgrade lowrank-lyap."
+            f"release reads up to version {SECOND_ORDER_VERSION}. Upgrade lowrank-lyap."
         )

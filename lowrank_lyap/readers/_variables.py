@@ -12,7 +12,7 @@ from lowrank_lyap.support import require_memory
 # The names and the version with which `write_model` marks its files.
 VERSION_NAME = "lowrank_lyap_format"
 KIND_NAME = "noise_kind"
-VERSION = 1
+VERSION, SECOND_ORDER_VERSION = 1, 2  # a model of first order keeps the version that every release reads
 
 
 @dataclass(frozen=True)

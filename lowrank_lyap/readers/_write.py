@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel
+from pymor.models.iosys import SecondOrderModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.model import matrix_of, noise_of
+from lowrank_lyap.model import Model, matrix_of, noise_of
 from lowrank_lyap.readers._npz import npz_arrays
-from lowrank_lyap.readers._variables import KIND_NAME, VERSION, VERSION_NAME
+from lowrank_lyap.readers._variables import KIND_NAME, SECOND_ORDER_VERSION, VERSION, VERSION_NAME
 from lowrank_lyap.support import atomic_write
 
 
-def write_model(path: str | os.PathLike[str], model: LTIModel | LinearStochasticModel | BilinearModel) -> None:
+def write_model(path: str | os.PathLike[str], model: Model) -> None:
     """Write a model so that `read_model` gives back its class, its matrices and its sampling time.
 
     Parameters
@@ -24,7 +24,7 @@ def write_model(path: str | os.PathLike[str], model: LTIModel | LinearStochastic
     path : str or path-like
         Ends in ``.mat`` (MATLAB version 7) or ``.npz``. An existing file is replaced only once the new
         one is complete.
-    model : LTIModel, LinearStochasticModel or BilinearModel
+    model : LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel
         A real pyMOR model without parameters.
 
     Raises
@@ -52,11 +52,14 @@ def write_model(path: str | os.PathLike[str], model: LTIModel | LinearStochastic
 def _variables(model: Any) -> dict[str, Any]:
     kind, terms = noise_of(model)
     operators = {f"N{index}": term for index, term in enumerate(terms, 1)}
-    if not isinstance(model.E, IdentityOperator):
+    mechanical = isinstance(model, SecondOrderModel)
+    if mechanical or not isinstance(model.E, IdentityOperator):
         operators["E"] = model.E
-    if not isinstance(model.D, ZeroOperator):
-        operators["D"] = model.D
-    # A MATLAB file that is cut between two variables is still valid. With A last, it is no longer a model.
-    operators |= {"C": model.C, "B": model.B, "A": model.A}
-    marks = {VERSION_NAME: VERSION, KIND_NAME: kind, "sampling_time": float(model.sampling_time)}
+    for name in ("D", "Cv") if mechanical else ("D",):
+        if not isinstance(getattr(model, name), ZeroOperator):
+            operators[name] = getattr(model, name)
+    # A MATLAB file that is cut between two variables is still valid. With A or K last, it is no longer a model.
+    operators |= {name: getattr(model, name) for name in (("Cp", "B", "M", "K") if mechanical else "CBA")}
+    version = SECOND_ORDER_VERSION if mechanical else VERSION
+    marks = {VERSION_NAME: version, KIND_NAME: kind, "sampling_time": float(model.sampling_time)}
     return marks | {name: matrix_of(operator, name) for name, operator in operators.items()}

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from pymor.models.iosys import BilinearModel, LTIModel
+from pymor.models.iosys import BilinearModel, LTIModel, SecondOrderModel
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.model import Model, reducible
+from lowrank_lyap.model import Model, in_first_order, reducible
 from lowrank_lyap.reduction._balancing import balance_model
+from lowrank_lyap.reduction._mechanical import MechanicalBalancing
 from lowrank_lyap.support import positive_number, serial_blas, whole_number
 
 _ROUND_UP = 1.005  # so that a bound printed with three digits can be passed back as tol
@@ -24,6 +26,7 @@ class Reduction:
     ----------
     model
         The reduced model, of the class of the full one, with $E = I$. That of a `PHLTIModel` is an `LTIModel`.
+        A `SecondOrderModel` keeps its matrices symmetric and definite.
     hankel_values : ndarray
         All that the Gramians resolve, largest first.
     error_bound : float or None
@@ -83,8 +86,8 @@ def balanced_truncation(
 
     Parameters
     ----------
-    model : LTIModel, LinearStochasticModel or BilinearModel
-        Real and without parameters, in continuous or discrete time.
+    model : LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel
+        Real and without parameters, in continuous or discrete time. Its ``E`` may be singular, as for a `System`.
     order : int, optional
         The order of the reduced model.
     tol : float, optional
@@ -106,17 +109,20 @@ def balanced_truncation(
     order, tol = order and whole_number(order, "order"), tol and positive_number(tol, "tol")
     if not (order or tol):
         raise InputError("order or tol must be above 0.")
-    model = reducible(model)
+    mechanical, model = model if isinstance(model, SecondOrderModel) else None, reducible(in_first_order(model))
+    if mechanical and (T is not None or model.sampling_time > 0):
+        raise InputError("A SecondOrderModel is reduced in continuous time and without T. Reduce its .to_lti().")
     if T is not None and model.sampling_time > 0:
         raise InputError("T is for continuous time, but the model has a sampling time. Leave T out.")
-    balancing = balance_model(model, None if T is None else positive_number(T, "T"))
+    balancing: Any = balance_model(model, None if T is None else positive_number(T, "T"))
+    balancing = MechanicalBalancing(mechanical, balancing) if mechanical else balancing
     if (order or 1) > balancing.resolved:
         remedy = "Lower order, or pass tol." if balancing.resolved else "The inputs do not reach the outputs."
         raise InputError(
             f"The model has only {balancing.resolved} Hankel values above rounding, too few for "
             f"order {order or 1}. {remedy}"
         )
-    norm, bound = None, balancing.tail
+    norm, bound = None, (balancing.hankel_bound if mechanical else balancing.tail)
     if T is None and not isinstance(model, BilinearModel):
         norm, bound = (
             ("H-infinity", balancing.hankel_bound) if isinstance(model, LTIModel) else ("H2", balancing.h2_bound)

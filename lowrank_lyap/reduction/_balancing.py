@@ -54,7 +54,8 @@ def _pair(P: Gramian, Q: Gramian, E: Operator) -> _Pair:
 def balance_model(model: Model, T: float | None) -> "Balancing":
     """Solve for the Gramians up to the time `T`; again, in units that suit both, if they live on different states."""
     system = _dynamics(model)
-    B, C = as_vectors(model.B, system.space, "B"), as_vectors(model.C, system.space, "C", rows=True)
+    B, C = as_vectors(model.B, system.given.space, "B"), as_vectors(model.C, system.given.space, "C", rows=True)
+    D = np.array(to_matrix(model.D, format="dense"), dtype=float) + _feedthrough(system, B, C)
     aim = _BILINEAR_AIM if isinstance(model, BilinearModel) else _NOISY_AIM if len(system.noise) else AIM
 
     def solve(side: Side, scaled: Scaled | None) -> Gramian:
@@ -75,11 +76,25 @@ def balance_model(model: Model, T: float | None) -> "Balancing":
         pair = min(pair, other, key=lambda candidate: candidate.imbalance)
         if pair is not other or pair.imbalance <= _IMBALANCE:
             break
-    return Balancing(**vars(pair), model=model, system=system, continuous=continuous, B=B, C=C, aim=aim)
+    return Balancing(
+        **vars(pair), model=model, system=system, continuous=continuous, B=inputs.B, C=outputs.B, D=D, aim=aim
+    )
+
+
+def _feedthrough(system: Dynamics, B: VectorArray, C: VectorArray) -> np.ndarray | float:
+    """What the constraints pass straight from the input to the output."""
+    if not (parts := system.given.feedthrough(B)):
+        return 0.0
+    if inner([C], parts[1]).any():
+        raise InputError(
+            "The output holds the derivative of the input, which no reduced model with E = I can: B enters a "
+            "constraint of index 2, and C observes its multiplier, such as a pressure. Change one of them."
+        )
+    return inner([C], parts[0])
 
 
 def _dynamics(model: Model) -> Dynamics:
-    return dynamics_of(System.from_model(model), continuous=False)
+    return dynamics_of(System.from_model(model), discrete=model.sampling_time > 0)
 
 
 @dataclass(frozen=True)
@@ -91,6 +106,7 @@ class Balancing(_Pair):
     continuous: Dynamics
     B: VectorArray
     C: VectorArray
+    D: np.ndarray
     aim: float
 
     @property
@@ -104,23 +120,28 @@ class Balancing(_Pair):
         return int(np.count_nonzero(self.values > _ROUNDINGS * EPS * self.values.max(initial=0.0)))
 
     def bases(self, order: int) -> tuple[VectorArray, VectorArray]:
+        """``V`` and ``W`` in the model's unknowns."""
+        V, W = self._bases(order)
+        return self.system.given.states(V), self.system.T.given.states(W)
+
+    def _bases(self, order: int) -> tuple[VectorArray, VectorArray]:
         scale = self.values[:order] ** -0.5
         V = combine(self.P.factors, self.right[:order].T * scale)
         return V, combine(self.Q.factors, self.left[:, :order] * scale)
 
     def truncate(self, order: int) -> Model:
-        model, (V, W) = self.model, self.bases(order)
+        model, (V, W) = self.model, self._bases(order)
         A, *noise = map(NumpyMatrixOperator, inner_each([W], V, [self.system.A, *self.system.noise]))
         changes = {"A": A, "E": None, "error_estimator": None, "visualizer": None, "name": f"{model.name}_reduced"}
         changes |= {
             "B": NumpyMatrixOperator(inner([W], self.B)),
             "C": NumpyMatrixOperator(inner([self.C], V)),
         }
-        changes["D"] = NumpyMatrixOperator(np.array(to_matrix(model.D, format="dense"), dtype=float))
+        changes["D"] = NumpyMatrixOperator(self.D)
         if not isinstance(model, LTIModel):
             return model.with_(**changes, **{"N" if isinstance(model, BilinearModel) else "As": tuple(noise)})
         if model.initial_data is not None:
-            x0 = inner([W], model.initial_data.as_range_array(), self.system.E)
+            x0 = inner([W], self.system.given.coordinates(model.initial_data.as_range_array()), self.system.E)
             changes["initial_data"] = VectorOperator(A.source.from_numpy(x0))
         return model.with_(**changes, presets=None, shifted_system_solver=None, ast_pole_data=None)
 

@@ -13,18 +13,18 @@ from lowrank_lyap.reduction._gramians import AIM, factor_to_aim, gramian
 
 class _LowRankLyapunovSolver(LyapunovSolverLR):
     def _solve(self, equation: LyapunovEquation) -> VectorArray:
-        system = dynamics_of(System(equation.A, equation.E))
+        system = dynamics_of(System(equation.A, equation.E), discrete=not equation.cont_time)
         with in_continuous_time(system.T if equation.trans else system, not equation.cont_time) as continuous:
-            return gramian([as_side(continuous, equation.B)]).factors[0]
+            return continuous.given.states(gramian([as_side(continuous, equation.B)]).factors[0])
 
 
 def _riccati_factor(equation: RiccatiEquation | PositiveRiccatiEquation, sign: float) -> VectorArray:
     system = dynamics_of(System(equation.A, equation.E))
     B, C = (equation.B, equation.C) if equation.trans else (equation.C, equation.B)
     system = system if equation.trans else system.T
-    inputs = as_inputs(system, B, sign * (1.0 if equation.R is None else equation.R), equation.S)
-    problem = balance_regulator(Regulator(system.T, inputs, as_square(C, system.pencil, "C"), discrete=False))
-    return factor_to_aim(problem, AIM)[0][0]
+    inputs = as_inputs(system, B, C, sign * (1.0 if equation.R is None else equation.R), equation.S)
+    problem = balance_regulator(Regulator(system.T, inputs, as_square(C, system, "C"), discrete=False))
+    return system.T.given.states(factor_to_aim(problem, AIM)[0][0])
 
 
 class _LowRankRiccatiSolver(RiccatiSolverLR):

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import MatrixOperator, Structure, couplings, is_positive_definite, symmetrized
 from lowrank_lyap.model import Dynamics, Modes, Square
-from lowrank_lyap.pencil import Matrices, distance_to_spectrum, least_pole, make_pencil
+from lowrank_lyap.pencil import Links, Matrices, distance_to_spectrum, least_pole, make_pencil
 from lowrank_lyap.scaling._scaled import Scaled
 from lowrank_lyap.scaling._sizes import responses
 from lowrank_lyap.support import Dense
@@ -35,6 +35,8 @@ _LOSSLESS = 0.9  # by this factor they reach its damping if it passes on what fl
 _NEGLIGIBLE = 100.0  # the logarithm of the factor by which a state may be smaller than the largest
 _UNSEEN = 1e-14  # the size, relative to the largest, that stands in for a state that a Gramian lacks
 _ROUNDED_ZERO = 1e-10  # relative to its row, the damping that an undamped state may seem to lack
+_LINKED_RANGE = np.log(1e4)  # of the sizes that constraints link, since a solve spreads its rounding over them all
+_NO_CHANGE = 1e-10  # the spread of logarithms that are equal but for rounding
 _LEAST_LOGARITHM = -700.0  # stands for that of a size 0, near the end of double precision
 
 
@@ -100,9 +102,10 @@ def for_gramians(system: Dynamics, reached: VectorArray, observed: VectorArray, 
 class _Choice:
     """What the matrices of a `system` say about its units."""
 
-    def __init__(self, system: Dynamics, matrices: Matrices) -> None:
+    def __init__(self, system: Dynamics, matrices: Matrices, noise: list[MatrixOperator]) -> None:
         self.system, self.matrices, pencil = system, matrices, system.pencil
-        self.structure = Structure(matrices.E, matrices.A, list(system.noise), definite=pencil.product is not None)
+        definite = pencil.product is not None and matrices.E.symmetric
+        self.structure = Structure(matrices.E, matrices.A, noise, definite=definite)
         self._start, self._rigid = self.structure.symmetric_mass
         if pencil.symmetric and self._rigid.any():
             self._rigid = couplings.joined(self._rigid, self.structure.drift[1])
@@ -110,11 +113,12 @@ class _Choice:
     @staticmethod
     def of(system: Dynamics) -> "_Choice | None":
         """The choice, made once for a system. None where there are no entries to go by, or a mesh sets the units."""
-        matrices, noise = system.pencil.unit_matrices, system.noise
-        if matrices is None or noise.rough or not all(isinstance(N, MatrixOperator) for N in noise):
-            return None
         if "units" not in system.cache:
-            system.cache["units"] = _Choice(system, matrices)
+            matrices, noise, links = system.pencil.unit_matrices, system.noise, system.pencil.links
+            if matrices and not noise.rough and all(isinstance(N, MatrixOperator) for N in noise):
+                system.cache["units"] = _Choice(system, matrices, list(noise))
+            else:
+                system.cache["units"] = links and _LinkedChoice(system, links)
         return system.cache["units"]
 
     @cached_property
@@ -204,7 +208,7 @@ class _Choice:
         passed_on = self._couplings(lowest or 0.0)
         sizes, even = self._logarithms(X[:, :-2], passed_on), _EVEN_SIZES
         reached, relative = np.isfinite(sizes), sizes
-        if self._meaningful or size > Dense.ALWAYS:
+        if self._meaningful or self._may_be_grid:
             own = np.maximum(self._logarithms(X[:, -2:], passed_on), _LEAST_LOGARITHM)
             relative = np.where(reached, sizes - own, -np.inf)
             even = _EVEN_GIVEN_SIZES if self._meaningful else _EVEN_MESH if self._has_mesh else even
@@ -225,6 +229,10 @@ class _Choice:
     @property
     def _has_mesh(self) -> bool:
         return self._rigid.max() + 1 < self.system.size
+
+    @property
+    def _may_be_grid(self) -> bool:
+        return self.system.size > Dense.ALWAYS
 
     def _logarithms(self, X: np.ndarray, passed_on: sp.csr_array) -> np.ndarray:
         """Those of the sizes that these responses show, raised where a solve has cancelled what is `passed_on`."""
@@ -252,6 +260,34 @@ class _Choice:
         of_rows[self.structure.equations] = blocks
         A, E, *noise = (_diagonal_blocks(M, of_rows, blocks) for M in (system.A, system.E, *system.noise))
         return Dynamics(make_pencil(A, E), Modes(noise))
+
+
+class _LinkedChoice(_Choice):
+    """The entries miss the couplings through constraints. So the units are those that were chosen for all unknowns."""
+
+    def __init__(self, system: Dynamics, links: Links) -> None:
+        super().__init__(system, links.matrices, [])
+        similarity = np.log(np.abs(links.units.right) / self.structure.units().right)
+        self.similarity = similarity - similarity.mean() if np.ptp(similarity) > _NO_CHANGE else 0 * similarity
+        self._groups, self._meaningful = links.groups, False
+        if np.bincount(self._rigid).min() > Dense.ALWAYS:  # such as the components of a velocity, which go together
+            self.parts = links.groups
+
+    def even_sizes(
+        self, source: Square | None, initial: Square | None, lowest: float | None, found: VectorArray | None
+    ) -> np.ndarray:
+        changes = super().even_sizes(source, initial, lowest, found)
+        largest = np.full(self._groups.max() + 1, -np.inf)
+        np.maximum.at(largest, self._groups, changes)
+        return np.maximum(changes, largest[self._groups] - _LINKED_RANGE)
+
+    @property
+    def _may_be_grid(self) -> bool:
+        return self._has_mesh
+
+    @cached_property
+    def decoupled(self) -> Dynamics:
+        return self.scaled.system
 
 
 def _diagonal_blocks(operator: MatrixOperator, of_rows: np.ndarray, of_columns: np.ndarray) -> MatrixOperator:

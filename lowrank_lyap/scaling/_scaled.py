@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import Units, inner, random_vectors, rows_times, symmetric_norm
+from lowrank_lyap.linalg import MatrixOperator, Units, inner, random_vectors, rows_times, symmetric_norm
 from lowrank_lyap.model import Dynamics, Modes, Square
 from lowrank_lyap.pencil import make_pencil
 
@@ -82,8 +82,8 @@ class Scaled:
         """The most by which the square of the given norm exceeds that of the scaled one."""
         assert self.units is not None
         pencil, product, right = self.system.pencil, self.given.pencil.product, self.units.right
-        matrices = self.given.pencil.unit_matrices
-        weight = float(np.max(right**2 * (matrices.E.matrix.diagonal() if product and matrices else 1.0)))
+        mass = getattr(product, "base", product)
+        weight = float(np.max(right**2 * (mass.matrix.diagonal() if isinstance(mass, MatrixOperator) else 1.0)))
         if pencil.product is None or product is not None:
             return weight
         U = random_vectors(pencil.space, 1, np.random.default_rng(0))

@@ -3,6 +3,7 @@
 from lowrank_lyap.small._eigenvalues import Eigenpair, small_radius, small_rate
 from lowrank_lyap.small._evolve import evolve
 from lowrank_lyap.small._extrapolation import evolve_riccati
+from lowrank_lyap.small._frequency import SmallModel
 from lowrank_lyap.small._integrators import Course
 from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, SmallRiccati
 from lowrank_lyap.small._stabilize import solve_small_riccati
@@ -16,6 +17,7 @@ __all__ = [
     "Course",
     "Eigenpair",
     "NoSolutionError",
+    "SmallModel",
     "SmallRiccati",
     "SmallSystem",
     "evolve",

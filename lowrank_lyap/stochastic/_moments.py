@@ -1,6 +1,7 @@
 """The second moment of the SPDE scheme, and the cost of one initial value."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,17 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.differential import Problem, as_steps, as_times, solve_problem
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import as_vectors
-from lowrank_lyap.model import Dynamics, Solution, System, as_cost, dynamics_of, factored, with_variance
+from lowrank_lyap.model import (
+    Dynamics,
+    Solution,
+    System,
+    as_cost,
+    dynamics_of,
+    factored,
+    finished,
+    in_given_unknowns,
+    with_variance,
+)
 from lowrank_lyap.scaling import for_steps
 from lowrank_lyap.stochastic._cost import forward_cost
 from lowrank_lyap.support import as_choice, as_tolerance, serial_blas
@@ -18,11 +29,12 @@ _PLAIN_STEPS = 100_000  # of one vector, which cost about as much as the second 
 
 
 def as_state(x0: Any, system: Dynamics) -> VectorArray:
-    """One initial value."""
-    x = as_vectors(x0, system.space, "x0")
+    """One initial value, in the unknowns of the solvers."""
+    x, given = as_vectors(x0, system.given.space, "x0"), system.given
     if len(x) != 1:
         raise InputError(f"x0 must be one vector, not {len(x)}. solve_differential serves many at once.")
-    return x
+    given.require_consistent(x, "x0")
+    return given.coordinates(x)
 
 
 def _forward(system: Dynamics, x0: Any, T: Any, steps: Any, tol: Any) -> Problem:
@@ -48,11 +60,12 @@ def second_moment(
         The initial value.
     """
     problem = _forward(dynamics_of(system), x0, T, steps, tol)
-    solution = solve_problem(problem, method)
+    given = problem.system.given
+    solution = finished(partial(solve_problem, problem, method), partial(in_given_unknowns, system=problem.system))
     if not len(system.noise):
-        return with_variance(solution, problem.pencil.space.zeros(1))
+        return with_variance(solution, given.space.zeros(1))
     variance = np.maximum(solution.diagonal - _squared_mean(problem, solution), 0.0)
-    return with_variance(solution, problem.pencil.space.from_numpy(variance[:, None]))
+    return with_variance(solution, given.space.from_numpy(variance[:, None]))
 
 
 @serial_blas()
@@ -61,8 +74,9 @@ def _squared_mean(problem: Problem, moment: Solution) -> np.ndarray:
     if moment.method == "projected" or not problem.initial:
         # Without its noise the second moment is the square of the mean.
         quiet = dataclasses.replace(problem, system=Dynamics(problem.pencil))
+        finish = partial(in_given_unknowns, system=problem.system)
         try:
-            return solve_problem(quiet, "projected").diagonal
+            return finished(partial(solve_problem, quiet, "projected"), finish).diagonal
         except ConvergenceError as failure:
             mean, size = failure.solution, moment.eigenvalues.max(initial=0)
             if mean and mean.error_estimate * mean.eigenvalues.max(initial=0) <= problem.tol * size:
@@ -74,7 +88,7 @@ def _squared_mean(problem: Problem, moment: Solution) -> np.ndarray:
     for _ in range(problem.steps):
         x = scaled.solve(1 / problem.tau, right * (1 / problem.tau))
         right = problem.system.E.apply(x)
-    return x.to_numpy()[:, 0] ** 2
+    return problem.system.given.states(x).to_numpy()[:, 0] ** 2
 
 
 @serial_blas()
@@ -109,7 +123,7 @@ def functional(
     """
     problem = _forward(dynamics_of(system), x0, T, steps, tol)
     sampled = as_choice(scheme, "scheme", ("lyapunov", "spde")) == "spde"
-    R, G = as_cost(running, terminal, problem.pencil)
+    R, G = as_cost(running, terminal, problem.system)
     if not (problem.initial and (R or G)):
         return 0.0
     return forward_cost(problem, R, G, sampled=sampled)

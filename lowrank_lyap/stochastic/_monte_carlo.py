@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
 from lowrank_lyap.linalg import square_root, symmetric_norm
-from lowrank_lyap.model import Dynamics, Solution, Square, System, as_cost, dynamics_of
+from lowrank_lyap.model import Dynamics, Solution, Square, System, as_cost, dynamics_of, in_given_unknowns
 from lowrank_lyap.projection import search_spectrum
 from lowrank_lyap.scaling import for_spectrum, for_steps
 from lowrank_lyap.stochastic._executors import run_batches
@@ -69,8 +69,8 @@ class PathCost:
         cls, system: Dynamics, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed
     ) -> "PathCost":
         """From what a user passed."""
-        x, pencil = as_state(x0, system), system.pencil
-        return cls(Scheme.checked(system, T, steps), x, *as_cost(running, terminal, pencil), seed)
+        x = as_state(x0, system)
+        return cls(Scheme.checked(system, T, steps), x, *as_cost(running, terminal, system), seed)
 
     def __call__(self, batch: range) -> np.ndarray:
         """Two rows: the cost of each sample, and ``|x_N|^2``."""
@@ -197,7 +197,7 @@ def monte_carlo_operator(
     pencil, size = dynamics.pencil, dynamics.size
     scheme, samples = Scheme.checked(dynamics, T, steps), whole_number(samples, "samples", least=2)
     require_memory(_OPERATOR_BYTES * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
-    R, G = as_cost(running, terminal, pencil)
+    R, G = as_cost(running, terminal, dynamics)
     entropy, total, squares = as_seed(seed, dynamics), np.zeros((size, size)), np.zeros((size, size))
     start = for_steps(dynamics).solve(math.inf, pencil.space.from_numpy(np.eye(size)))
     for batch in scheme.batches(samples, max(1, _OPERATOR_ENTRIES // size**2)):
@@ -212,6 +212,11 @@ def monte_carlo_operator(
         total, squares = total + L.sum(axis=0), squares + np.sum(L**2, axis=0)
     mean = total / samples
     stderr = math.sqrt(max(0.0, np.sum(squares / samples - mean**2)) / (samples - 1))
-    Z, error = pencil.space.from_numpy(square_root(mean)), stderr and stderr / symmetric_norm(mean)
+    sizes = np.sqrt(np.where(mean.diagonal() > 0, mean.diagonal(), 1.0))[:, None]  # so that no small state is lost
+    Z, error = (
+        pencil.space.from_numpy(sizes * square_root(mean / sizes / sizes.T)),
+        stderr and stderr / symmetric_norm(mean),
+    )
     backend = for_steps(dynamics).system.pencil.backend
-    return Solution(Z, pencil.T.E, method="monte carlo", backend=backend, error_estimate=error)
+    solution = Solution(Z, pencil.T.E, method="monte carlo", backend=backend, error_estimate=error)
+    return in_given_unknowns(solution, dynamics.T, is_cost=True)

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.differential import as_times
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_vectors, combine, scaled
-from lowrank_lyap.model import Dynamics, System, dynamics_of
+from lowrank_lyap.model import Dynamics, Given, System, dynamics_of
 from lowrank_lyap.pencil import overflow, require_short_step
 from lowrank_lyap.scaling import Scaled, for_steps
 from lowrank_lyap.stochastic._moments import as_state
@@ -105,6 +105,19 @@ def copies(x: VectorArray, count: int) -> VectorArray:
     return combine([x], np.tile(np.eye(len(x)), count))
 
 
+def _given_states(given: Given, X: VectorArray, forcing: VectorArray | None) -> VectorArray:
+    """They include what the `forcing` sets at once through the constraints."""
+    states = given.states(X)
+    if forcing is None or not (parts := given.feedthrough(forcing)):
+        return states
+    if parts[1].sup_norm().any():
+        raise InputError(
+            "forcing(t) enters a constraint of index 2, so the state would follow its derivative. Keep it to the "
+            "differential equations."
+        )
+    return states + parts[0]
+
+
 @serial_blas()
 def sample_paths(
     system: System,
@@ -150,11 +163,12 @@ def sample_paths(
         Of shape ``(samples, times, n)``, or ``(samples, times, p)``.
     """
     dynamics = dynamics_of(system)
+    given = dynamics.given
     x, scheme = as_state(x0, dynamics), Scheme.checked(dynamics, T, steps)
     samples, entropy = whole_number(samples, "samples"), as_seed(seed, dynamics)
     if not (forcing is None or callable(forcing)):
         raise InputError("forcing must be a function of time, such as lambda t: B @ u(t).")
-    C = None if output is None else as_vectors(output, x.space, "output", rows=True)
+    C = None if output is None else as_vectors(output, given.space, "output", rows=True)
     kept = None if times is None else [round(t / scheme.tau) for t in as_times(times, T, scheme.steps)]
     shape = samples, scheme.steps + 1 if kept is None else len(kept), system.size if C is None else len(C)
     require_memory(8.0 * math.prod(shape), f"An array of paths of shape {shape}", "Pass times or output.")
@@ -164,10 +178,12 @@ def sample_paths(
         for batch in scheme.batches(samples):
             X, increments = copies(x, len(batch)), scheme.increments(entropy, batch)
             for n in range(scheme.steps + 1):
+                f = None
                 if n:
-                    f = None if forcing is None else as_vectors(forcing(n * scheme.tau), x.space, "forcing(t)")
-                    X = scheme.step(X, next(increments), f)
+                    f = None if forcing is None else as_vectors(forcing(n * scheme.tau), given.space, "forcing(t)")
+                    X = scheme.step(X, next(increments), None if f is None else given.loads(f, "forcing(t)"))
                 if n in slots:
-                    paths[batch.start : batch.stop, slots[n]] = X.to_numpy().T if C is None else X.inner(C)
+                    states = _given_states(given, X, f)
+                    paths[batch.start : batch.stop, slots[n]] = states.to_numpy().T if C is None else states.inner(C)
     scheme.require_finite(paths[:, -1])
     return paths

@@ -35,8 +35,10 @@ def test_the_second_moment_and_its_variance(masses, stiffness, steps):
     assert abs(moment.variance - np.sum(exact[:, 1:] ** 2, axis=1)).max() <= 2e-4 * np.linalg.norm(exact, 2) ** 2
 
 
-def test_auto_falls_back_where_the_projection_is_unstable():
+@pytest.mark.parametrize("creep", [0.0, 1e-3])
+def test_auto_falls_back_where_the_projection_fails(creep):
     A, _, sensor = chain(2200, 1e6)
+    A = A - creep * sp.eye_array(4400)  # with it, the system is not mechanical, and its projections are unstable
     solve, columns = splu(sp.csc_array(sp.eye_array(4400) - A.T / 4)).solve, [sensor / 2]
     for _ in range(4):
         columns.append(solve(columns[-1]))

@@ -115,7 +115,7 @@ MISTAKES = [
     (lambda: ll.System("A.mtx"), "A must hold numbers"),
     (lambda: ll.System([[1, 2], [3]]), "rows differ"),
     (lambda: ll.System(NumpyMatrixOperator(A * 1.0) * ProjectionParameterFunctional("p")), "assemble"),
-    (lambda: ll.System(A, np.diag([1, 1, 0])), "E is singular"),
+    (lambda: ll.System(A * [1, 1, 0], np.diag([1, 1, 0])), "pencil is singular"),
     (lambda: ll.System(A, np.arange(1, 10).reshape(3, 3) / 7), "E is singular"),
     (lambda: ll.System(LARGE, -0.1 * NEUMANN), "E is singular"),
     (lambda: ll.Gram(np.diag([1, -1e-6, 1])), "indefinite"),

@@ -11,8 +11,11 @@ from pymor.operators.constructions import LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 import lowrank_lyap as ll
+from lowrank_lyap.linalg import dense
+from lowrank_lyap.model import Dynamics, system_of
 from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate
 from lowrank_lyap.pencil._kinds import KINDS
+from tests import structured
 from tests.foreign import ForeignOperator
 from tests.oracles import distance, full, iterate, residual, sparse_system
 
@@ -38,11 +41,24 @@ FORMS = {
     "updated foreign": lambda A, E, N: (with_update(A, ForeignOperator), ForeignOperator(E), ForeignOperator(N)),
 }
 
+STRUCTURES = [("structured", kind) for kind in ("index_one", "index_two", "mechanical")]
+CASES = [(form, mass) for form in FORMS for mass in ("definite", "indefinite")] + STRUCTURES
 
-@pytest.fixture(scope="module", params=[(form, mass) for form in FORMS for mass in ("definite", "indefinite")], ids=str)
+
+def structured_system(kind):
+    """One with SIZE unknowns for the solvers, without a way back to any others."""
+    A, E, _ = getattr(structured, kind)(np.random.default_rng(0), SIZE // 2 if kind == "mechanical" else SIZE, False)
+    inner = ll.System(sp.csr_array(A), sp.csr_array(E), [sp.csr_array(0.3 * E)])._dynamics
+    return system_of(Dynamics(inner.pencil, inner.noise))
+
+
+@pytest.fixture(scope="module", params=CASES, ids=str)
 def systems(request):
     """The system in one of the forms, after a pickle, and the same of plain matrices."""
     form, mass = request.param
+    if form == "structured":
+        system = pickle.loads(pickle.dumps(structured_system(mass)))
+        return system, ll.System(dense(system.A), dense(system.E), [dense(system.noise[0])])
     plain = sparse_system(SIZE, mass=mass)
     A, E, N = FORMS[form](plain.A.matrix, plain.E.matrix, plain.noise[0].matrix)
     return pickle.loads(pickle.dumps(ll.System(A, E, [N]))), plain
@@ -51,7 +67,8 @@ def systems(request):
 def test_every_kind_takes_part():
     plain = sparse_system(SIZE)
     forms = (form(plain.A.matrix, plain.E.matrix, plain.E.matrix) for form in FORMS.values())
-    assert {type(ll.System(A, E)._dynamics.pencil) for A, E, _ in forms} == set(KINDS)
+    systems = [ll.System(A, E) for A, E, _ in forms] + [structured_system(kind) for _, kind in STRUCTURES]
+    assert {type(system._dynamics.pencil) for system in systems} == set(KINDS)
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -209,7 +209,7 @@ def test_terms_in_one_array(save, check, m, terms, version, join):
         ({"Ts": -0.5}, None, "Ts in .* must be one number"),
         ({"noise_kind": "other"}, None, "noise_kind in .* must be"),
         ({"noise_kind": "bilinear"}, None, "has no noise terms"),
-        ({"lowrank_lyap_format": 2}, None, "format version 2.*Upgrade"),
+        ({"lowrank_lyap_format": 3}, None, "format version 3.*Upgrade"),
     ],
 )
 @pytest.mark.parametrize("version", ["7", "7.3"])
@@ -220,8 +220,8 @@ def test_mistakes(save, m, version, change, noise, message):
 
 @pytest.mark.parametrize("version", FORMATS)
 def test_a_file_without_a_model_lists_its_variables(save, m, version):
-    with pytest.raises(InputError, match="has no A; it holds B, K, M"):
-        read_model(save(version, M=m.E, K=sp.csc_array(m.A), B=m.B))
+    with pytest.raises(InputError, match="has no A; it holds B, M, S"):
+        read_model(save(version, M=m.E, S=sp.csc_array(m.A), B=m.B))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,96 @@
+"""A system as its user gave it, and the way between its unknowns and those that the solvers work with."""
+
+from functools import cached_property
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.constraints import Elimination, require_on_constraints
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg import combination, take
+from lowrank_lyap.model._noise import Noise
+from lowrank_lyap.pencil import Pencil, make_pencil
+
+
+class Given:
+    """The operators of a system with an invertible `E`. The solvers take its unknowns as they are."""
+
+    found = ""
+
+    def __init__(self, A: Operator, E: Operator, noise: Noise) -> None:
+        self.A, self.E, self.noise, self.space = A, E, noise, A.source
+
+    def loads(self, B: VectorArray, name: str) -> VectorArray:
+        """Right-hand sides of the given equations, as those of the solvers."""
+        return B
+
+    def feedthrough(self, B: VectorArray) -> tuple[VectorArray, VectorArray] | None:
+        """What an input ``B u`` adds to the given state at once, per ``u`` and per ``u'``. None if nothing."""
+        return None
+
+    def gram(self, W: Operator, name: str) -> Operator:
+        """The Gram matrix of an observation, for the states of the solvers."""
+        return W
+
+    def states(self, Z: VectorArray) -> VectorArray:
+        """States of the solvers, in the given unknowns."""
+        return Z
+
+    def coordinates(self, X: VectorArray) -> VectorArray:
+        """The reverse. It looks only at the differential unknowns."""
+        return X
+
+    def require_consistent(self, X: VectorArray, name: str) -> None:
+        """Raise if an initial value breaks a constraint."""
+
+    def in_discrete_time(self, pencil: Pencil) -> Pencil:
+        """The `pencil` of the solvers, where ``E x+ = A x`` is meant."""
+        return pencil
+
+
+class Descriptor(Given):
+    """Those of a system with a singular `E`. The solvers work on what its `elimination` leaves."""
+
+    def __init__(self, A: Operator, E: Operator, noise: Noise, elimination: Elimination) -> None:
+        super().__init__(A, E, noise)
+        self.elimination, self.found = elimination, elimination.found
+
+    @cached_property
+    def T(self) -> "Descriptor":
+        """The transposed system."""
+        other = Descriptor(self.A.H, self.E.H, self.noise.T, self.elimination.T)
+        other.__dict__["T"] = self
+        return other
+
+    def loads(self, B: VectorArray, name: str) -> VectorArray:
+        parts = self.feedthrough(B) if len(self.noise) else None
+        if any(N.apply(X).sup_norm().any() for X in parts or () for N in self.noise):
+            raise InputError(
+                f"{name} meets the noise through a constraint: it is an input that sets an unknown on which the noise "
+                "depends, or it observes one that the noise sets, such as a pressure. Keep it to the differential "
+                "unknowns and their equations."
+            )
+        return take(self.elimination.restrict.apply(B), slice(None))
+
+    def feedthrough(self, B: VectorArray) -> tuple[VectorArray, VectorArray] | None:
+        direct, rate = self.elimination.direct.apply(B), self.elimination.rate.apply(B)
+        return (direct, rate) if direct.sup_norm().any() or rate.sup_norm().any() else None
+
+    def gram(self, W: Operator, name: str) -> Operator:
+        self.T.loads(W.apply(self.space.from_numpy(np.random.default_rng(0).random((self.space.dim, 1)))), name)
+        return self.elimination.lift.H @ W @ self.elimination.lift
+
+    def states(self, Z: VectorArray) -> VectorArray:
+        return take(self.elimination.lift.apply(Z), slice(None))
+
+    def coordinates(self, X: VectorArray) -> VectorArray:
+        return self.elimination.pencil.space.from_numpy(X.to_numpy()[self.elimination.columns])
+
+    def require_consistent(self, X: VectorArray, name: str) -> None:
+        require_on_constraints(self.A, self.E, X, name)
+
+    def in_discrete_time(self, pencil: Pencil) -> Pencil:
+        if (damping := self.elimination.damping) is None:
+            return pencil
+        return make_pencil(combination([pencil.A, damping], [1.0, -1.0]), pencil.E, pencil.mass)

@@ -1,0 +1,78 @@
+"""Finding ``M q'' + D q' + K q`` in a sparse pencil of first order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.operators.interface import Operator
+
+from lowrank_lyap.linalg import MatrixOperator, Structure
+
+
+class Layout(NamedTuple):
+    """The rows `kinematic` of a pencil say that the states `positions` change as the states `velocities` are large."""
+
+    kinematic: np.ndarray
+    positions: np.ndarray
+    velocities: np.ndarray
+
+
+def find_layout(A: Operator, E: Operator) -> Layout | None:
+    """That of half the rows, in any order and any units. None if the pencil has none."""
+    if not all(isinstance(M, MatrixOperator) and M.sparse for M in (A, E)) or A.source.dim % 2:
+        return None
+    size = A.source.dim
+    rows = np.flatnonzero((A.matrix.count_nonzero(axis=1) == 1) & (E.matrix.count_nonzero(axis=1) == 1))
+    if 2 * len(rows) < size:
+        return None
+    rates, masses = (sp.csr_array(M.matrix[rows]) for M in (A, E))
+    rates.eliminate_zeros()
+    masses.eliminate_zeros()
+    # The equation of a single undamped mass has that pattern too, with the other sign.
+    order = np.argsort(rates.indices)
+    order = order[(np.sign(rates.data) == np.sign(masses.data))[order]]
+    layout = Layout(rows[order], masses.indices[order], rates.indices[order])
+    splits = 2 * len(order) == size == len(np.union1d(layout.positions, layout.velocities))
+    return layout if splits and E.matrix[:, layout.positions].count_nonzero() == len(order) else None
+
+
+@dataclass(frozen=True)
+class Mechanics:
+    """``equations (s E - A) states = [[s I, -I], [K, s M + D]]``, where both factors scale and permute.
+
+    They make `M` and `K` symmetric, if units can.
+    """
+
+    M: MatrixOperator
+    D: MatrixOperator
+    K: MatrixOperator
+    equations: sp.csr_array
+    states: sp.csr_array
+
+    @cached_property
+    def frequency(self) -> float:
+        """Roughly the highest."""
+        return float(np.sqrt(abs(self.K.matrix).sum() / abs(self.M.matrix).sum()))
+
+
+def find_mechanics(A: MatrixOperator, E: MatrixOperator, layout: Layout) -> Mechanics:
+    """Those of a pencil with this `layout`. Raises `LinAlgError` if ``M`` is singular by its pattern."""
+    (kinematic, q, v), size = layout, A.source.dim
+    inertia, speed = E.matrix[kinematic, q], A.matrix[kinematic, v]
+    forces, per_speed = np.setdiff1d(np.arange(size), kinematic), sp.diags_array(inertia / speed)
+
+    def blocks(rows: np.ndarray) -> list[MatrixOperator]:
+        M, D, K = E.matrix[rows][:, v] @ per_speed, -A.matrix[rows][:, v] @ per_speed, -A.matrix[rows][:, q]
+        return [MatrixOperator(sp.csr_array(block)) for block in (M, D, K)]
+
+    forces = forces[Structure(blocks(forces)[0]).equations]
+    M, D, K = blocks(forces)
+    structure = Structure(M, K)
+    units = structure.units(0.0 if M.symmetric and K.symmetric else structure.balanced(*structure.symmetric_mass))
+    left = np.concatenate([1 / (inertia * units.right), units.left])
+    right, places = np.concatenate([units.right, units.right * inertia / speed]), np.arange(size)
+    equations = sp.csr_array((left, (places, np.concatenate([kinematic, forces]))))
+    states = sp.csr_array((right, (np.concatenate([q, v]), places)))
+    return Mechanics(units.of(M), units.of(D), units.of(K), equations, states)

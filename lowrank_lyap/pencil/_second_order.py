@@ -1,0 +1,108 @@
+"""The pencil of ``M q'' + D q' + K q``, written for the state ``(q, q')``."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg import MatrixOperator, SparseInverse, Units, combination, is_positive_definite, symmetric_part
+from lowrank_lyap.pencil._matrices import MatrixPencil
+from lowrank_lyap.pencil._mechanics import Mechanics, find_layout, find_mechanics
+from lowrank_lyap.pencil._pencil import Mass, OperatorSolve, Solve, Tests
+
+
+class SecondOrderPencil(MatrixPencil):
+    """A shifted solve needs only ``s^2 M + s D + K``, of half the size, and a projection keeps the energy.
+
+    `A` and `E` may be the transposes of such a pencil.
+    """
+
+    def __init__(self, A: Operator, E: Operator, mass: Mass) -> None:
+        super().__init__(A, E, mass)
+        self._flipped = find_layout(A, E) is None
+
+    @staticmethod
+    def accepts(A: Operator, E: Operator) -> bool:
+        if not (MatrixPencil.accepts(A, E) and A.sparse and E.sparse):
+            return False
+        # Half the columns of E have one entry either way, which spares most pencils their transposes.
+        likely = 2 * np.count_nonzero(E.matrix.count_nonzero(axis=0) == 1) >= E.source.dim and not A.symmetric
+        return bool(likely and (find_layout(A, E) or find_layout(A.H, E.H)))
+
+    @property
+    def description(self) -> str:
+        return "second order"
+
+    @property
+    def mechanics(self) -> Mechanics:
+        """The matrices of half the size. The transpose shares them."""
+        if "mechanics" not in self.estimates:
+            A, E = (self.A.H, self.E.H) if self._flipped != self._transposed else (self.A, self.E)
+            layout = find_layout(A, E)
+            assert layout is not None
+            self.estimates["mechanics"] = find_mechanics(A, E, layout)
+        return self.estimates["mechanics"]
+
+    def _factor(self, shift: complex) -> Solve:
+        if shift == math.inf:
+            return super()._factor(shift)
+        parts, s = self.mechanics, shift.conjugate() if self._flipped else shift
+        M, D, K = parts.M, parts.D, parts.K
+        symmetric = M.symmetric and D.symmetric and K.symmetric and not shift.imag
+        quadratic = MatrixOperator.known_symmetric(s**2 * M.matrix + s * D.matrix + K.matrix, symmetric)
+        half, slope = OperatorSolve(quadratic, self._solver), s * M.matrix + D.matrix
+        # Of the two ways to get one half of the solution from the other, each cancels digits on one side of this.
+        fast = abs(s) > parts.frequency
+
+        def inverse(X: np.ndarray, adjoint: bool) -> np.ndarray:
+            return half(M.range.make_array(X), adjoint).to_numpy()
+
+        def solve(U: VectorArray, adjoint: bool) -> VectorArray:
+            if adjoint != self._flipped:
+                (a, b), t = np.split(parts.states.T @ U.to_numpy(), 2), s.conjugate()
+                y = inverse(a + t * b, True)
+                x = (a - K.matrix.T @ y) / t if fast else slope.T.conjugate() @ y - b
+                return self.space.make_array(parts.equations.T @ np.vstack([x, y]))
+            a, b = np.split(parts.equations @ U.to_numpy(), 2)
+            x = inverse(s * b - K.matrix @ a if fast else b + slope @ a, False)
+            return self.space.make_array(parts.states @ np.vstack([(a + x) / s, x] if fast else [x, s * x - a]))
+
+        return solve
+
+    def _has_energy(self, *terms: tuple[float, float, float]) -> bool:
+        """Whether `M` and `K` are symmetric, and `M` and these combinations of `M`, `D` and `K` positive definite."""
+        parts = self.mechanics
+        combinations = (combination([parts.M, parts.D, parts.K], weights) for weights in ((1.0, 0.0, 0.0), *terms))
+        definite = (is_positive_definite(symmetric_part(matrix)) for matrix in combinations)
+        return parts.M.symmetric and parts.K.symmetric and all(definite)
+
+    def dissipates_beyond(self, shift: float) -> bool:
+        """Here the energy is that of ``exp(-shift t) q``, which is a mechanical system too."""
+        if shift not in (known := self.estimates.setdefault("dissipates", {})):
+            known[shift] = self._has_energy((2 * shift, 1.0, 0.0), (shift**2, shift, 1.0))
+        return known[shift]
+
+    def tests(self, rate: float) -> Tests | None:
+        """Those of the inner product ``diag(K + rate^2 M, M)``. The rate gives a rigid motion an energy too."""
+        if not self._has_energy((rate**2, 0.0, 1.0)):
+            return super().tests(rate)
+        parts = self.mechanics
+        stiffness = combination([parts.K, parts.M], [1.0, rate**2]).matrix
+        flexibility = SparseInverse(stiffness, Units(*np.ones((2, parts.M.source.dim))))
+        to_states, to_equations = (M.T.power(-1) for M in (parts.states, parts.equations))
+
+        def on_positions(before: np.ndarray, apply: Callable, after: np.ndarray) -> Callable:
+            def mapped(U: VectorArray) -> VectorArray:
+                q, v = np.split(before @ U.to_numpy(), 2)
+                return self.space.make_array(after @ np.vstack([apply(q), v]))
+
+            return mapped
+
+        tests = Tests(
+            on_positions(to_states, stiffness.dot, parts.equations.T),
+            on_positions(to_equations.T, flexibility.times, parts.states),
+            biorthogonal=False,
+        )
+        return Tests(tests.inverse, tests.of, biorthogonal=False) if self._flipped != self._transposed else tests
