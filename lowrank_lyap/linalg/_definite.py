@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.linalg._blocks import random_vectors
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.linalg._units import own_units
+from lowrank_lyap.linalg._units import Units, own_units
 
 _CG_SIZE = 5000  # unknowns beyond which conjugate gradients are tried before a factorization
 _CG_STEPS = 80  # after which the factorization decides; a mass matrix takes far fewer
@@ -29,15 +29,19 @@ def is_positive_definite(operator: Operator) -> bool | None:
     diagonal = operator.matrix.diagonal()
     if not np.all(diagonal > 0):
         return False
-    if operator.sparse and operator.matrix.nnz == len(diagonal):
+    if (operator.matrix.nnz if operator.sparse else np.count_nonzero(operator.matrix)) == len(diagonal):
         return True
     if operator.sparse and len(diagonal) > _CG_SIZE:
         scaling = sp.diags_array(diagonal**-0.5)
         verdict = _conjugate_gradients(MatrixOperator(sp.csr_array(scaling @ operator.matrix @ scaling)), _CG_STEPS)
         if verdict is not None:
             return verdict
+    # A unit diagonal suits a definite matrix, so one factorization serves both tests.
+    solver, root = DirectSolver(), diagonal**-0.5
+    even = Units(root, root).of(operator)
     try:
-        return DirectSolver().factorization(operator).positive_definite and not is_singular(operator)
+        definite = solver.factorization(even).positive_definite
+        return definite and not is_singular(even, partial(even.apply_inverse, solver=solver))
     except InversionError:
         return False
 
