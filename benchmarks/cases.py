@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 import skfem
+from pymor.models.iosys import LTIModel
 from skfem.models import laplace, mass
 
 import fem
@@ -197,6 +198,22 @@ def regulator(source, solver):
     result = {"seconds": seconds, "rank": Z.shape[1], "peak_gb": peak_gigabytes()}
     gain = E.T @ (Z @ (Z.T @ B))
     return result | {"error": true_residual(A.T, E.T, Z, C.T, gain), "feedback": la.norm(gain)}
+
+
+def reduction(source, method, solver):
+    """To order 20, with each side's default solvers."""
+    from pymor.reductors.bt import BTReductor, LQGBTReductor
+
+    logging.disable(logging.INFO)
+    matrices = [getattr(ll.read_model(source), name).matrix for name in "ABCE"]
+    A, B, C, E = (sp.csc_matrix(M) if sp.issparse(M) else M for M in matrices)
+    model = partial(LTIModel.from_matrices, A, B, C, E=E)
+    if solver == "ours":
+        reduced, seconds = timed(lambda: ll.balanced_truncation(model(), order=20, method=method).model, 2)
+    else:
+        reduced, seconds = timed(lambda: {"standard": BTReductor, "lqg": LQGBTReductor}[method](model()).reduce(20))
+    gains = [la.norm(reduced.transfer_function.eval_tf(1j * frequency), 2) for frequency in (0, 1e-3, 1)]
+    return {"seconds": seconds, "gains": gains}
 
 
 def control_plate(cells, equation):

@@ -1,6 +1,7 @@
 """Turn results into the table and the plots of docs/performance.md: `python -m benchmarks.report RESULTS...`."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -50,6 +51,12 @@ def table_row(row):
     return f"| {' | '.join(cells)} |"
 
 
+def row_key(line):
+    """The case and the name of its baseline."""
+    cells = line.split(" | ")
+    return cells[0], re.split(r":|, [\d.,]+ (?:GB|samples)", cells[3])[0]
+
+
 def plot_speedups(rows):
     rows = list(filter(is_race, rows))[::-1]
     picture = Figure(figsize=(10, 1 + 0.4 * len(rows)), layout="constrained")
@@ -79,15 +86,17 @@ def main(paths):
     rows = list({entry["fullname"]: entry["extra_info"] for run in runs for entry in run["benchmarks"]}.values())
     crossovers, cases = ([row for row in rows if ("rows" in row["ours"]) == wanted] for wanted in (True, False))
     machine = runs[-1]["machine_info"]
+    page = (DOCS / "performance.md").read_text(encoding="utf-8")
+    old = [line for line in page.partition(START)[2].partition(END)[0].splitlines() if line.startswith("| ")][1:]
+    table = {row_key(line): line for line in [*old, *map(table_row, cases)]}
     lines = [
         f"Measured on {machine['cpu']['brand_raw']} with {machine['cpu']['count']} cores and "
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {machine['system']}, Python {machine['python_version']}.",
         "",
         "| case | time | peak memory | baseline | ratio | target | |",
         "|---|--:|--:|---|---|---|---|",
-        *map(table_row, cases),
+        *table.values(),
     ]
-    page = (DOCS / "performance.md").read_text(encoding="utf-8")
     page = "\n".join([page.partition(START)[0] + START, *lines, END + page.partition(END)[2]])
     (DOCS / "performance.md").write_text(page, encoding="utf-8")
     plot_speedups(cases)

@@ -36,7 +36,7 @@ def test_page(page):
     assert {"fem", "ll"} & set(names)
 
 
-SLOW = {"stabilized_plate"}
+SLOW = {"large_mesh", "stabilized_plate"}
 CHECKS = {
     "large_mesh": lambda names: names["solution"].error_estimate <= 1e-5,
     "gmsh_file": lambda names: Path("bracket.vtu").exists() and names["moment"].variance.max() > 0,
@@ -55,12 +55,20 @@ def test_example(name):
 
 
 def test_every_example_is_run():
-    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*CHECKS, "dask_sweep", "distributed_cube"}
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*CHECKS, "dask_sweep", "distributed_cube", "flow_control"}
 
 
 def test_every_example_is_in_the_manual():
     included = re.findall(r'(?m)^--8<-- "examples/(.*)"$', (ROOT / "docs" / "examples.md").read_text("utf-8"))
     assert set(included) == {path.name for path in EXAMPLES.glob("*.py")}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*lightly damped modes")
+def test_flow_control(data, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", str(data / "descriptor" / "NSE_RE_300_lvl1")])
+    rates = runpy.run_path(str(EXAMPLES / "flow_control.py"))["rates"]
+    assert rates[0] > 0 > rates[1]
 
 
 @pytest.mark.slow

@@ -2,19 +2,57 @@
 
 from typing import Any
 
+import numpy as np
+
 from lowrank_lyap.algebraic._accuracy import BalancedEquation, require_tolerance, solve_to
 from lowrank_lyap.algebraic._cayley import in_continuous_time
 from lowrank_lyap.algebraic._residual import Side
-from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import as_vectors
-from lowrank_lyap.model import Dynamics, Solution, SylvesterSolution, System, dynamics_of, factored, in_given_unknowns
-from lowrank_lyap.support import as_tolerance
+from lowrank_lyap.errors import ConvergenceError, InputError
+from lowrank_lyap.linalg import MatrixOperator, as_vectors, entries, pivoted_cholesky
+from lowrank_lyap.model import (
+    IDENTITY,
+    Dynamics,
+    Gram,
+    Solution,
+    Square,
+    SylvesterSolution,
+    System,
+    Unfactored,
+    dynamics_of,
+    factored,
+    given_square,
+    in_given_unknowns,
+)
+from lowrank_lyap.support import Dense, as_tolerance
+
+_GRAM_ARRAYS = 20  # n x n arrays of the dense solver, with a source of full rank
+_GRAM_COLUMNS = 1000  # of a large system's source; its solution has many times more
 
 
 def as_side(system: Dynamics, B: Any, name: str = "B") -> Side:
     """A system with its checked right-hand side."""
+    if isinstance(B, Gram) or B is IDENTITY:
+        B = _gram_factor(given_square(B, system, name), system)
     vectors = system.given.loads(as_vectors(B, system.given.space, name), name)
     return Side(system, vectors if factored(vectors, name) else vectors.empty())
+
+
+def _gram_factor(square: Square | None, system: Dynamics) -> np.ndarray:
+    """A residual of low rank leaves a solution of at least half the rank of the source, so a factor loses nothing."""
+    space = system.given.space
+    if square is None:
+        return np.zeros((space.dim, 1))
+    assert isinstance(square, Unfactored)
+    is_small = Dense.STATIONARY.holds(space, _GRAM_ARRAYS)
+    if not (is_small or isinstance(square.W, MatrixOperator)):
+        raise InputError("Gram(W) needs a matrix with entries here. Pass a factor B with W = B B'.")
+    factor = pivoted_cholesky(entries(square.W), space.dim if is_small else _GRAM_COLUMNS)
+    if factor is None:
+        raise ConvergenceError(
+            f"W has a rank above {_GRAM_COLUMNS:,}, so no solution of low rank has a small residual, and the system is "
+            "too large for the dense solver. Use a coarser mesh, or solve_differential with a long T."
+        )
+    return factor
 
 
 def _as_tolerance(tol: Any) -> float | None:
@@ -39,8 +77,8 @@ def solve_lyapunov(system: System, B: Any, *, tol: float | None = None) -> Solut
     ----------
     system : System
         The matrices $A$, $E$ and $N_k$.
-    B : (n, m) matrix
-        The inputs, one a column.
+    B : (n, m) matrix, Gram or IDENTITY
+        The inputs, one a column. ``Gram(W)`` puts $W$ in place of $B B^\top$.
     tol : float, optional
         The spectral norm of the residual over that of $B B^\top$, in the given units and in balanced ones. The
         result has the fewest columns that meet it, and its `error_estimate` is its true residual. By default the

@@ -7,14 +7,14 @@ import numpy as np
 from cyclopts import Parameter
 
 from lowrank_lyap.algebraic import solve_lyapunov, solve_stein
-from lowrank_lyap.cli._report import MATRIX_SUFFIXES, check_output, report, save_matrix
+from lowrank_lyap.cli._report import MATRIX_SUFFIXES, check_output, report, save_figure, save_matrix
 from lowrank_lyap.control import solve_differential_riccati, solve_discrete_riccati, solve_riccati
 from lowrank_lyap.differential import solve_differential
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_dense, as_vectors
 from lowrank_lyap.model import Model, Solution, System, dynamics_of, in_first_order, matrix_of, noise_of
 from lowrank_lyap.readers import read_model, write_model
-from lowrank_lyap.reduction import balanced_truncation
+from lowrank_lyap.reduction import Reduction, balanced_truncation
 from lowrank_lyap.support import positive_number
 
 _Noise = Annotated[Literal["stochastic", "bilinear", "none"] | None, Parameter(help="What the file's N, N1, ... mean.")]
@@ -161,6 +161,10 @@ def reduce(
     order: int | None = None,
     tol: float | None = None,
     time: float | None = None,
+    method: Literal["standard", "lqg", "positive_real", "bounded_real"] = "standard",
+    gamma: float = 1.0,
+    match_dc: bool = False,
+    plot: Path | None = None,
     noise: _Noise = None,
     sampling_time: _Period = None,
     json: _Json = False,
@@ -171,6 +175,7 @@ def reduce(
     --------
         lowrank-lyap reduce rail.mat --order 20 -o small.mat
         lowrank-lyap reduce plate.mat --noise stochastic --tol 1e-3 -o small.mat
+        lowrank-lyap reduce flow.mat --method lqg --order 12 -o small.mat --plot bode.png
 
     Parameters
     ----------
@@ -182,12 +187,35 @@ def reduce(
         In place of --order: the largest error bound, absolute.
     time
         Use the Gramians up to this time.
+    method
+        lqg is for the design of a controller, positive_real keeps passivity, and bounded_real a gain below gamma.
+    gamma
+        That gain.
+    match_dc
+        Keep the gain at frequency 0 exactly.
+    plot
+        A .png, .pdf or .svg file for the frequency response and its error.
     """
     check_output(output, (".mat", ".npz"), model)
+    if plot:
+        check_output(plot, (".png", ".pdf", ".svg"))
     if (order is None) == (tol is None):
         raise InputError("Pass either --order or --tol.")
     full = read_model(model, noise=noise, sampling_time=sampling_time)
-    reduction = balanced_truncation(full, order=order, tol=tol, T=time)
+    reduction = balanced_truncation(full, order=order, tol=tol, T=time, method=method, gamma=gamma, match_dc=match_dc)
     write_model(output, reduction.model)
+    if plot:
+        _draw(reduction, plot)
     facts = {name: getattr(reduction, name) for name in ("order", "error_bound", "error_norm")}
-    report({**facts, "hankel_values": reduction.hankel_values.tolist(), "output": str(output)}, json)
+    values = [value if value < np.inf else None for value in reduction.hankel_values.tolist()]  # JSON has no infinity
+    report({**facts, "hankel_values": values, "output": str(output)}, json)
+
+
+def _draw(reduction: Reduction, path: Path) -> None:
+    from matplotlib.figure import Figure  # only this command pays for the import
+
+    from lowrank_lyap.plots import plot_bode
+
+    figure = Figure(layout="constrained")
+    plot_bode(reduction, ax=figure.subplots())
+    save_figure(figure, path)

@@ -80,8 +80,12 @@ def as_inputs(system: Dynamics, B: Any, running: Any, R: Any, S: Any) -> Inputs:
                 "observes its multiplier, such as a pressure. Change one of them."
             )
         R, S = R + symmetrized(inner([direct], seen + S * 2.0)), S + seen
+    return weighted_inputs(given.loads(B, "B"), system.T.given.loads(S, "S"), R)
+
+
+def weighted_inputs(B: VectorArray, S: VectorArray, R: np.ndarray) -> Inputs:
+    """Those with the weight `R`."""
     signs, transform = _signature(R)
-    B, S = given.loads(B, "B"), system.T.given.loads(S, "S")
     return Inputs(combine([B], transform), combine([S], transform), signs, transform)
 
 

@@ -15,9 +15,12 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import DEFAULT_LIMIT, AdiIteration, Factors, Residual, is_rounding, run_adi
 from lowrank_lyap.control._regulator import Regulator
-from lowrank_lyap.linalg import combine, inner, join, scaled, symmetrized
+from lowrank_lyap.linalg import combine, descending_eigh, inner, join, norms, scaled, square_root, symmetrized
 from lowrank_lyap.pencil import Pencil, is_dissipative, with_update
+from lowrank_lyap.support import log
 
+_IN_RANGE = 1e-13  # the part of S outside the range of B that rounding explains
+_LAG = 0.03  # of the aim, that each solve with an earlier gain may add to the residual
 _PATIENCE = 30  # steps in which real shifts must gain a digit; else the feedback has moved poles away from them
 
 
@@ -26,20 +29,30 @@ class _Radi(AdiIteration):
 
     method = "radi"
 
-    def __init__(self, regulator: Regulator, tol: float) -> None:
-        side, inputs = regulator.linear_part, regulator.inputs
-        W = join([side.B, inputs.S]) if inputs.has_cross_term else side.B
-        super().__init__(side, W, regulator.scale(W.empty()), tol)
+    def __init__(self, regulator: Regulator, W: VectorArray, tol: float) -> None:
+        super().__init__(regulator.linear_part, W, regulator.scale(W.empty()), tol)
+        inputs = regulator.inputs
         self.regulator, self.inputs, self.gain = regulator, inputs, scaled(inputs.S, inputs.signs)
+        self._solved: dict[complex, tuple[VectorArray, VectorArray]] = {}
 
     def _solve(self, shift: complex) -> VectorArray:
-        """``(shift E - A + gain B')^-1`` times the active part of `W`, by Woodbury's formula."""
-        count, B = self._active.shape[1], self.inputs.B
-        both = self.pencil.solve(shift, join([combine([self.W], self._active), self.gain]))
-        seen = B.inner(both)
-        return both.lincomb(
-            np.vstack([np.eye(count), -np.linalg.solve(np.eye(len(B)) + seen[:, count:], seen[:, :count])])
-        )
+        """``(shift E - A + gain B')^-1`` times the active part of `W`, by Woodbury's formula.
+
+        That needs a solve with the gain. It is kept for each shift, and only the directions in which the gain has since
+        changed much are solved again. The others cost the residual the square of their change.
+        """
+        B, pencil, count = self.inputs.B, self.pencil, self._active.shape[1]
+        self._solved = {known: pair for known, pair in self._solved.items() if pencil.is_factored(known)}
+        gain, images = self._solved.get(shift) or (B.zeros(len(B)),) * 2
+        change = combine([gain], -np.eye(len(B)), plus=self.gain)
+        squares, Q = descending_eigh(inner([change], change))
+        Q = Q[:, squares > _LAG * self.aim * self.scale]
+        both = pencil.solve(shift, combine([self.W, change], la.block_diag(self._active, Q)))
+        if Q.size:
+            images = combine([both], np.vstack([np.zeros((count, len(B))), Q.T]), plus=images)
+            self._solved[shift] = combine([change], Q @ Q.T, plus=gain), images
+        weights = np.linalg.solve(np.eye(len(B)) + B.inner(images), B.inner(both)[:, :count])
+        return combine([both, images], np.vstack([np.eye(len(both), count), -weights]))
 
     def step(self, shift: complex) -> None:
         V, h = self._solve(shift), self._active.T
@@ -73,20 +86,31 @@ class _Radi(AdiIteration):
         return with_update(self.pencil, -self.gain, self.inputs.B)
 
 
-def suits_radi(regulator: Regulator) -> bool:
-    """Whether the residual of ``X = 0`` is semidefinite and of low rank, and stays so."""
-    inputs = regulator.inputs
-    definite = np.all(inputs.signs < 0) or (np.all(inputs.signs > 0) and not inputs.has_cross_term)
-    has_source = regulator.running is not None or inputs.has_cross_term
-    return bool(
-        definite and has_source and not (regulator.discrete or regulator.unfactored or len(regulator.system.noise))
-    )
+def _first_residual(regulator: Regulator) -> VectorArray | None:
+    """A factor of ``Q - S R^-1 S'``, the residual of ``X = 0``. None unless that is semidefinite and stays so."""
+    inputs, B = regulator.inputs, regulator.linear_part.B
+    if abs(inputs.signs.sum()) < len(inputs.signs) or not (regulator.running or inputs.has_cross_term):
+        return None
+    if not inputs.has_cross_term or inputs.signs[0] < 0:
+        return join([B, inputs.S]) if inputs.has_cross_term else B
+    # The cost of an output with a feedthrough has S = B K.
+    K = np.linalg.lstsq(inner([B], B), inner([B], inputs.S))[0]
+    is_output = norms(inputs.S - combine([B], K)).max() <= _IN_RANGE * norms(inputs.S).max()
+    return combine([B], square_root(np.eye(len(K)) - K @ K.T)) if is_output and np.linalg.norm(K, 2) < 1 else None
 
 
 def solve_radi(regulator: Regulator, tol: float) -> Factors | None:
-    """The solution from ``X = 0``, which need not stabilize. None if the iteration does not get there."""
+    """The solution from ``X = 0``, which need not stabilize. None if the iteration does not suit, or not get there."""
+    if (
+        regulator.discrete
+        or regulator.unfactored
+        or len(regulator.system.noise)
+        or not (W := _first_residual(regulator))
+    ):
+        return None
+    log.info("Solving to a residual of %.0e with the method radi.", tol)
     try:
-        result = run_adi(_Radi(regulator, tol))
+        result = run_adi(_Radi(regulator, W, tol))
     except (np.linalg.LinAlgError, InversionError):
         return None
     return result if result.residual <= tol or (is_rounding(result) and result.residual < DEFAULT_LIMIT) else None

@@ -8,7 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import DEFAULT_LIMIT, Factors, cayley, decisive_rate, settled_norm
 from lowrank_lyap.control._galerkin import no_solution, solve_on_basis
-from lowrank_lyap.control._radi import solve_radi, suits_radi
+from lowrank_lyap.control._radi import solve_radi
 from lowrank_lyap.control._regulator import Regulator
 from lowrank_lyap.control._units import riccati_units
 from lowrank_lyap.errors import ConvergenceError, InputError
@@ -42,11 +42,7 @@ def solve_regulator(regulator: Regulator, tol: float) -> Factors:
             f"{cause}, and this system is too large for the dense solver. Use a coarser mesh"
             + (", or solve_differential_riccati with a long T." if not regulator.discrete else ".")
         )
-    result: Factors | None = None
-    seeds: list[VectorArray] = []
-    if suits_radi(regulator):
-        log.info("Solving to a residual of %.0e with the method radi.", tol)
-        result = solve_radi(regulator, tol)
+    result, seeds = solve_radi(regulator, tol), list[VectorArray]()
     for _ in range(_RESTARTS):
         if result is None:
             log.info("Solving to a residual of %.0e with the method projected.", tol)
@@ -119,8 +115,10 @@ class BalancedRegulator:
         return settled_norm(self.given.residual(factors, np.eye(len(factors[0]))), len(factors[0]))
 
 
-def balance_regulator(given: Regulator) -> BalancedRegulator:
-    """Choose the units. In discrete time they come from the Cayley transform, where there is one."""
+def balance_regulator(given: Regulator, scaled: Scaled | None = None) -> BalancedRegulator:
+    """Choose the units, unless `scaled` has. In discrete time they come from the Cayley transform, if there is one."""
+    if scaled:
+        return BalancedRegulator(given, scaled)
     if given.continuous is None:
         return BalancedRegulator(given, riccati_units(given.system, given.inputs, [given.running], _OUTSIDE_THE_CIRCLE))
     scaled = riccati_units(given.continuous, given.inputs, [given.running])

@@ -31,6 +31,7 @@ from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors
 from lowrank_lyap.linalg._inverse import SparseInverse
 from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
+from lowrank_lyap.linalg._pivoted import pivoted_cholesky
 from lowrank_lyap.linalg._schur import Schur, schur
 from lowrank_lyap.linalg._units import Structure, Units, own_units, penalties
 from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
@@ -69,6 +70,7 @@ __all__ = [
     "orthonormalize",
     "own_units",
     "penalties",
+    "pivoted_cholesky",
     "random_vectors",
     "rows_times",
     "scaled",

@@ -6,7 +6,17 @@ from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._given import Given
 from lowrank_lyap.model._models import Model, first_order, in_first_order, matrix_of, noise_of, reducible
 from lowrank_lyap.model._noise import Modes, Noise, ProjectedNoise, noise_term
-from lowrank_lyap.model._observation import IDENTITY, Factored, Gram, Square, as_cost, as_square, factored, given_square
+from lowrank_lyap.model._observation import (
+    IDENTITY,
+    Factored,
+    Gram,
+    Square,
+    Unfactored,
+    as_cost,
+    as_square,
+    factored,
+    given_square,
+)
 from lowrank_lyap.model._solution import (
     Feedback,
     History,
@@ -19,6 +29,7 @@ from lowrank_lyap.model._solution import (
     with_feedback,
     with_variance,
 )
+from lowrank_lyap.model._state_space import as_model, in_class_of
 from lowrank_lyap.model._system import System, dynamics_of, system_of
 
 __all__ = [
@@ -40,13 +51,16 @@ __all__ = [
     "Square",
     "SylvesterSolution",
     "System",
+    "Unfactored",
     "as_cost",
+    "as_model",
     "as_square",
     "dynamics_of",
     "factored",
     "finished",
     "first_order",
     "given_square",
+    "in_class_of",
     "in_first_order",
     "in_given_unknowns",
     "load",

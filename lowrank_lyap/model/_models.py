@@ -33,8 +33,8 @@ def noise_of(model: Any) -> tuple[str, tuple[Operator, ...]]:
     if isinstance(model, str | PathLike) or hasattr(model, "to_model"):
         remedy = "Make one with system.to_model(B, C) or read_model(path)."
     raise InputError(
-        f"model must be pyMOR's LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel, "
-        f"not a {type(model).__name__}. {remedy}"
+        "model must be pyMOR's LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel, or a StateSpace of "
+        f"python-control or SciPy, not a {type(model).__name__}. {remedy}"
     )
 
 
@@ -92,6 +92,7 @@ def _require_fixed(operator: Operator, name: str) -> str:
     label = f"{name} of the model"
     if operator.parametric:
         raise InputError(
-            f"{label} depends on parameters ({', '.join(operator.parameters)}). Fix them first with .assemble(mu)."
+            f"{label} depends on parameters ({', '.join(operator.parameters)}). Fix them first with .assemble(mu), "
+            "or pass mu to balanced_truncation."
         )
     return label

@@ -13,10 +13,11 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, as_operator, as_vectors
+from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, as_dense, as_matrix, as_operator, as_vectors
 from lowrank_lyap.model._dynamics import Dynamics, make_dynamics
-from lowrank_lyap.model._models import first_order, in_first_order, noise_of
+from lowrank_lyap.model._models import first_order, in_first_order, matrix_of, noise_of
 from lowrank_lyap.model._noise import Modes, Noise
+from lowrank_lyap.model._state_space import as_model
 from lowrank_lyap.support import warn
 
 
@@ -91,21 +92,21 @@ class System:
 
     @classmethod
     def from_model(cls, model: Any) -> "System":
-        """The `A`, `E` and noise or bilinear terms of a pyMOR model.
+        """The `A`, `E` and noise or bilinear terms of a model.
 
         Parameters
         ----------
-        model : LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel
+        model : pyMOR model, or StateSpace of python-control or SciPy
             For a discrete-time model, the result is the system that `solve_stein` takes. The other solvers are
             for continuous time, and warn if they get it.
         """
-        model = in_first_order(model)
+        model = in_first_order(as_model(model))
         system = cls(model.A, model.E, noise_of(model)[1])
         system._sampling_time = model.sampling_time
         return system
 
-    def to_model(self, B: Any, C: Any) -> LTIModel | LinearStochasticModel:
-        r"""The pyMOR model $E \, dx = (A x + B u) \, dt + \sum_k N_k x \, dW_k$, $y = C x$.
+    def to_model(self, B: Any, C: Any, D: Any = None) -> LTIModel | LinearStochasticModel:
+        r"""The pyMOR model $E \, dx = (A x + B u) \, dt + \sum_k N_k x \, dW_k$, $y = C x + D u$.
 
         It is an `LTIModel` without noise, and a `LinearStochasticModel` with it. A system from a discrete-time
         model keeps its sampling time.
@@ -116,15 +117,18 @@ class System:
             The inputs, one a column.
         C : (p, n) matrix
             The outputs, one a row.
+        D : (p, m) matrix, optional
+            0 by default.
         """
         space = self._dynamics.given.space
         B, C = as_vectors(B, space, "B"), as_vectors(C, space, "C", rows=True)
+        D = None if D is None else NumpyMatrixOperator(_as_feedthrough(D, (len(C), len(B))))
         if isinstance(space, NumpyVectorSpace):
             B, C = NumpyMatrixOperator(B.to_numpy()), NumpyMatrixOperator(C.to_numpy().T)
         else:
             B, C = VectorArrayOperator(B), VectorArrayOperator(C, adjoint=True)
         A, E, *noise = map(_for_pymor, (self.A, self.E, *self.noise))
-        common = {"E": E, "sampling_time": self._sampling_time}
+        common = {"D": D, "E": E, "sampling_time": self._sampling_time}
         return LinearStochasticModel(A, tuple(noise), B, C, **common) if noise else LTIModel(A, B, C, **common)
 
     def with_feedback(self, B: Any, feedback: Any) -> "System":
@@ -165,6 +169,17 @@ class System:
         kind = "symmetric" if system.pencil.symmetric and system.noise.symmetric else "nonsymmetric"
         facts = f"{self.size:,} unknowns", system.structure, f"{len(self.noise):,} noise modes", kind
         return f"System({', '.join(filter(None, facts))})"
+
+
+def _as_feedthrough(D: Any, shape: tuple[int, int]) -> np.ndarray:
+    matrix = as_dense(matrix_of(D, "D") if isinstance(D, Operator) else as_matrix(D, "D"))
+    if matrix.size == 1 and not matrix.any():
+        return np.zeros(shape)
+    if matrix.shape != shape and not (np.ndim(D) == 1 and shape == (1, len(matrix))):
+        raise InputError(
+            f"D has shape {matrix.shape}, but needs a row for each output and a column for each input: {shape}."
+        )
+    return matrix.reshape(shape)
 
 
 def _for_pymor(operator: Operator) -> Operator:

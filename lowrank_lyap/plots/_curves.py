@@ -20,7 +20,8 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def _decay(ax: Axes | None, x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str) -> Axes:
     ax = axes_or_new(ax)
-    ax.semilogy(x[y > 0], y[y > 0], "o-", markersize=3)
+    shown = (y > 0) & np.isfinite(y)
+    ax.semilogy(x[shown], y[shown], "o-", markersize=3)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(alpha=0.3)

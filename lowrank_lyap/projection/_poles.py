@@ -1,10 +1,13 @@
 """The poles of the rational Krylov space: a geometric sequence, since each costs a factorization."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from pymor.core.exceptions import InversionError
 
+from lowrank_lyap.linalg import inner, random_vectors
 from lowrank_lyap.pencil import (
     Pencil,
     distance_to_spectrum,
@@ -12,10 +15,17 @@ from lowrank_lyap.pencil import (
     least_pole,
     pole_above,
     stability_threshold,
+    typical_rate,
 )
 from lowrank_lyap.small import schur_eigenvalues
 
 POLE_RATIO = 12.0  # between neighbours; a smaller one saves a few columns, and costs more factorizations
+
+# Modes at 0, which a pole next to 0 would magnify until all others are lost.
+_NEAR_ZERO = 1e-6  # of a typical rate: the distance to the spectrum below which that is looked into
+_SEEN_MODES, _SWAMPED = 16, 1e-6  # a solve should show so many modes, each with at least this share of the first
+_SPLIT_ZERO = 1e-8  # of a typical rate: how far rounding splits a double eigenvalue, and so the first pole to try
+_RETREAT, _FARTHEST = 30.0, 1e-4  # the factor from each try to the next, and the share of a typical rate that ends them
 
 
 @dataclass(frozen=True)
@@ -67,4 +77,23 @@ def stationary_poles(pencil: Pencil) -> Poles:
     """Those for an infinite time, which start at the slowest mode."""
     stable = pencil.symmetric and is_dissipative(pencil)
     lowest = stability_threshold(pencil) if stable else pole_above(pencil, least_pole(pencil))
+    if pencil.symmetric:
+        return Poles(lowest, max(lowest, distance_to_spectrum(pencil, lowest)))
+    with suppress(InversionError):
+        if (scale := distance_to_spectrum(pencil, lowest)) > _NEAR_ZERO * typical_rate(pencil):
+            return Poles(lowest, max(lowest, scale))
+    while lowest < _FARTHEST * typical_rate(pencil) and _is_swamped(pencil, lowest):
+        pencil.forget(lowest)
+        lowest = max(_RETREAT * lowest, _SPLIT_ZERO * typical_rate(pencil))
     return Poles(lowest, max(lowest, distance_to_spectrum(pencil, lowest)))
+
+
+def _is_swamped(pencil: Pencil, pole: float) -> bool:
+    """Whether a solve with this pole shows nothing but a few modes, as beside the rigid motions of a structure."""
+    count = min(_SEEN_MODES, pencil.space.dim)
+    try:
+        U = pencil.solve(pole, pencil.E.apply(random_vectors(pencil.space, count, np.random.default_rng(0))))
+    except InversionError:
+        return True
+    squares = np.linalg.eigvalsh(inner([U], U))
+    return not squares[0] > _SWAMPED**2 * squares[-1]

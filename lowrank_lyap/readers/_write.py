@@ -10,13 +10,13 @@ from pymor.models.iosys import SecondOrderModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.model import Model, matrix_of, noise_of
+from lowrank_lyap.model import as_model, matrix_of, noise_of
 from lowrank_lyap.readers._npz import npz_arrays
 from lowrank_lyap.readers._variables import KIND_NAME, SECOND_ORDER_VERSION, VERSION, VERSION_NAME
 from lowrank_lyap.support import atomic_write
 
 
-def write_model(path: str | os.PathLike[str], model: Model) -> None:
+def write_model(path: str | os.PathLike[str], model: Any) -> None:
     """Write a model so that `read_model` gives back its class, its matrices and its sampling time.
 
     Parameters
@@ -24,8 +24,8 @@ def write_model(path: str | os.PathLike[str], model: Model) -> None:
     path : str or path-like
         Ends in ``.mat`` (MATLAB version 7) or ``.npz``. An existing file is replaced only once the new
         one is complete.
-    model : LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel
-        A real pyMOR model without parameters.
+    model : pyMOR model, or StateSpace of python-control or SciPy
+        Real and without parameters. A `StateSpace` is read back as an `LTIModel`.
 
     Raises
     ------
@@ -37,7 +37,7 @@ def write_model(path: str | os.PathLike[str], model: Model) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".mat", ".npz"):
         raise InputError(f"Cannot tell the format of {path}. Give a name that ends in .mat or .npz.")
-    variables = _variables(model)
+    variables = _variables(as_model(model))
     with atomic_write(path) as file:
         if suffix == ".npz":
             np.savez_compressed(file, **npz_arrays(variables))

@@ -1,104 +1,78 @@
 """Balanced truncation, by order or by tolerance."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from pymor.models.iosys import BilinearModel, LTIModel, SecondOrderModel
-from pymor.vectorarrays.interface import VectorArray
+from pymor.models.iosys import BilinearModel, LTIModel, PHLTIModel, SecondOrderModel
 
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.model import Model, in_first_order, reducible
-from lowrank_lyap.reduction._balancing import balance_model
-from lowrank_lyap.reduction._mechanical import MechanicalBalancing
-from lowrank_lyap.support import positive_number, serial_blas, whole_number
+from lowrank_lyap.linalg import inner, join
+from lowrank_lyap.model import Model, as_model, in_class_of, in_first_order, reducible
+from lowrank_lyap.reduction._balancing import Balancing, Variant, balance
+from lowrank_lyap.reduction._linear import Bilinear, Standard, Stochastic, TimeLimited
+from lowrank_lyap.reduction._mechanical import MechanicalTruncation
+from lowrank_lyap.reduction._plant import Plant, plant_of
+from lowrank_lyap.reduction._quadratic import LQG, BoundedReal, PositiveReal
+from lowrank_lyap.reduction._result import Reduction, port_hamiltonian, rebuilt
+from lowrank_lyap.reduction._unstable import Split, split_unstable
+from lowrank_lyap.small import SmallModel
+from lowrank_lyap.support import Dense, as_choice, positive_number, serial_blas, whole_number
+
+METHODS = ("standard", "lqg", "positive_real", "bounded_real")
 
 _ROUND_UP = 1.005  # so that a bound printed with three digits can be passed back as tol
-
-
-@dataclass(frozen=True)
-class Reduction:
-    r"""The result of `balanced_truncation`.
-
-    Attributes
-    ----------
-    model
-        The reduced model, of the class of the full one, with $E = I$. That of a `PHLTIModel` is an `LTIModel`.
-        A `SecondOrderModel` keeps its matrices symmetric and definite.
-    hankel_values : ndarray
-        All that the Gramians resolve, largest first.
-    error_bound : float or None
-        A bound on the output error for a zero initial state, or None where none is implemented.
-    error_norm : str or None
-        ``"H-infinity"``: $\|y - y_r\|_{L^2} \le$ bound $\cdot \|u\|_{L^2}$.
-        ``"H2"``: $\sup_t \mathbb{E} |y(t) - y_r(t)| \le$ bound $\cdot \|u\|_{L^2}$.
-    V, W : VectorArray
-        The bases: $x \approx V x_r$ and $x_r = W^\top E x$.
-    """
-
-    model: Model
-    hankel_values: np.ndarray
-    error_bound: float | None
-    error_norm: str | None
-    V: VectorArray
-    W: VectorArray
-
-    @property
-    def order(self) -> int:
-        """The number of states of the reduced model."""
-        return len(self.V)
-
-    def __repr__(self) -> str:
-        bound = "no error bound" if self.error_bound is None else f"{self.error_norm} error <= {self.error_bound:.2e}"
-        return f"Reduction({type(self.model).__name__}, order {self.V.dim:,} to {self.order}, {bound})"
-
-
-def _least_order(bound: Callable[[int], float], top: int, tol: float) -> tuple[int, float]:
-    """An order whose `bound` is within `tol` while that of the one below is not: doubling, then bisection."""
-    known: dict[int, float] = {}
-    low, high, order = 0, top + 1, 1
-    while high - low > 1:
-        try:
-            known[order] = bound(order)
-        except UnstableSystemError:
-            known[order] = math.inf
-        low, high = (low, order) if known[order] <= tol else (order, high)
-        order = min(2 * order, top) if high > top else (low + high) // 2
-    if high > top:
-        best = min(known, key=known.__getitem__)
-        raise ConvergenceError(
-            f"No order reaches tol={tol:g}: the best is {_ROUND_UP * known[best]:.2e}, at order {best}, where the "
-            "accuracy of the Gramians ends. Raise tol, which is absolute, or pass order."
-        )
-    return high, known[high]
+_QUICK_AIM = 1e-8  # the residual that a large model's Gramians get first; it serves all but the highest orders
+_MISSED_SHARE = 0.01  # of the bound, up to which the allowance for such a residual is not worth solving again
 
 
 @serial_blas()
 def balanced_truncation(
-    model: Model, *, order: int | None = None, tol: float | None = None, T: float | None = None
+    model: Any,
+    *,
+    order: int | None = None,
+    tol: float | None = None,
+    T: float | None = None,
+    method: str = "standard",
+    gamma: float = 1.0,
+    match_dc: bool = False,
+    mu: Any = None,
 ) -> Reduction:
-    r"""Reduce a pyMOR model to the states that are both reachable and observable.
+    r"""Reduce a model to the states that are both reachable and observable.
 
     With the Gramians $P = Z_c Z_c^\top$ and $Q = Z_o Z_o^\top$ of the model, noise or bilinear terms included,
-    the Hankel values are the singular values of $Z_o^\top E Z_c$.
+    the Hankel values are the singular values of $Z_o^\top E Z_c$. Without such terms, the standard method keeps the
+    modes that do not decay as they are, and reduces the rest.
 
     Parameters
     ----------
-    model : LTIModel, LinearStochasticModel, BilinearModel or SecondOrderModel
-        Real and without parameters, in continuous or discrete time. Its ``E`` may be singular, as for a `System`.
+    model : pyMOR model, or StateSpace of python-control or SciPy
+        Real, in continuous or discrete time. Of pyMOR: `LTIModel`, `PHLTIModel`, `SecondOrderModel`,
+        `LinearStochasticModel` or `BilinearModel`. Its ``E`` may be singular, as for a `System`.
     order : int, optional
-        The order of the reduced model.
+        The order of the reduced model, with the modes that are kept.
     tol : float, optional
         In place of `order`: the least order whose `error_bound` is at most this absolute value. Bilinear and
         time-limited reductions have no bound; there it limits twice the sum of the dropped Hankel values,
         which is only a guide to the error.
     T : float, optional
         Use the Gramians of the times up to `T`. The model need not be stable, nor need the reduced one be.
+    method : {"standard", "lqg", "positive_real", "bounded_real"}
+        The others take their Gramians from Riccati equations. "lqg" is for the design of a controller,
+        "positive_real" keeps a model passive, and "bounded_real" keeps its gain below `gamma`.
+    gamma : float
+        That gain.
+    match_dc : bool
+        Put the dropped states at rest, not at 0. The gain at frequency 0 is then exact, and ``D`` changes.
+    mu : optional
+        The values of the parameters of a pyMOR model.
 
     Raises
     ------
+    InputError
+        If the model lacks the property that the method keeps, or has more lasting modes than `order`.
     ConvergenceError
         If no order reaches `tol`.
     UnstableSystemError
@@ -109,38 +83,140 @@ def balanced_truncation(
     order, tol = order and whole_number(order, "order"), tol and positive_number(tol, "tol")
     if not (order or tol):
         raise InputError("order or tol must be above 0.")
-    mechanical, model = model if isinstance(model, SecondOrderModel) else None, reducible(in_first_order(model))
-    if mechanical and (T is not None or model.sampling_time > 0):
-        raise InputError("A SecondOrderModel is reduced in continuous time and without T. Reduce its .to_lti().")
-    if T is not None and model.sampling_time > 0:
-        raise InputError("T is for continuous time, but the model has a sampling time. Leave T out.")
-    balancing: Any = balance_model(model, None if T is None else positive_number(T, "T"))
-    balancing = MechanicalBalancing(mechanical, balancing) if mechanical else balancing
-    if (order or 1) > balancing.resolved:
-        remedy = "Lower order, or pass tol." if balancing.resolved else "The inputs do not reach the outputs."
+    full = as_model(model, mu)
+    plain = reducible(in_first_order(full))
+    variant, plant = _variant(plain, method, T, gamma, match_dc), plant_of(plain)
+    split = split_unstable(plant) if isinstance(variant, Standard) else Split(plant.B.empty(), plant.B.empty(), plant)
+    kept = len(split.V)
+    if order and order < kept:
         raise InputError(
-            f"The model has only {balancing.resolved} Hankel values above rounding, too few for "
-            f"order {order or 1}. {remedy}"
+            f"The model has {kept} modes that do not decay, and they are kept. Raise order to that, or more."
         )
-    norm, bound = None, (balancing.hankel_bound if mechanical else balancing.tail)
-    if T is None and not isinstance(model, BilinearModel):
-        norm, bound = (
-            ("H-infinity", balancing.hankel_bound) if isinstance(model, LTIModel) else ("H2", balancing.h2_bound)
+    is_mechanical = isinstance(full, SecondOrderModel) and isinstance(variant, Standard)
+    is_mechanical &= not (kept or match_dc or plant.discrete)
+
+    def attempt(aim: float) -> Reduction | None:
+        balancing = balance(split.stable, variant, aim)
+        truncation = (
+            MechanicalTruncation(full, balancing)
+            if is_mechanical
+            else _Truncation(plain, plant, split, balancing, variant, match_dc)
+        )
+        try:
+            rest, bound = _choose_order(truncation, order and order - kept, tol, kept)
+        except (InputError, ConvergenceError):
+            if aim > variant.aim:
+                return None
+            raise
+        is_sharp = aim <= variant.aim or balancing.missed <= _MISSED_SHARE * balancing.tail(rest * (1 + is_mechanical))
+        return truncation.reduction(rest, bound) if is_sharp else None
+
+    is_worth_a_try = variant.norm not in (None, "H2") and plant.system.size > Dense.STATIONARY
+    result = (is_worth_a_try and attempt(_QUICK_AIM)) or attempt(variant.aim)
+    assert result is not None
+    reduced = result.model
+    if isinstance(full, PHLTIModel) and isinstance(variant, PositiveReal) and not plant.discrete:
+        reduced = port_hamiltonian(reduced, result.hankel_values[: result.order])
+    return dataclasses.replace(result, model=in_class_of(model, reduced), _full=plain)
+
+
+def _variant(model: Model, method: str, T: float | None, gamma: float, match_dc: bool) -> Variant:
+    method, gamma = as_choice(method, "method", METHODS), positive_number(gamma, "gamma")
+    if not isinstance(model, LTIModel) and (method != "standard" or match_dc):
+        raise InputError(f"A {type(model).__name__} has only method='standard', without match_dc. Leave those out.")
+    if gamma != 1 and method != "bounded_real":
+        raise InputError("gamma is the gain that method='bounded_real' keeps. Pass that method, or leave gamma out.")
+    if T is not None and (model.sampling_time > 0 or method != "standard"):
+        raise InputError("T is for method='standard' in continuous time, without a sampling time. Leave T out.")
+    if T is not None:
+        return TimeLimited(positive_number(T, "T"))
+    if not isinstance(model, LTIModel):
+        return Bilinear() if isinstance(model, BilinearModel) else Stochastic()
+    return dict(zip(METHODS, (Standard(), LQG(), PositiveReal(), BoundedReal(gamma)), strict=True))[method]
+
+
+class _Orders(Protocol):
+    """The reduced models of one pair of Gramians. Their orders do not count the modes that are kept anyway."""
+
+    @property
+    def resolved(self) -> int:
+        """The largest order."""
+
+    def bound(self, order: int) -> float:
+        """That of the error."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Truncation:
+    """Those of first order. `plant` is that of the `model`, and `balancing` belongs to its stable part."""
+
+    model: Model
+    plant: Plant
+    split: Split
+    balancing: Balancing
+    variant: Variant
+    match_dc: bool
+
+    @property
+    def resolved(self) -> int:
+        return self.balancing.resolved
+
+    def _reduced(self, order: int) -> SmallModel:
+        return self.balancing.residualized(order) if self.match_dc else self.balancing.truncated(order)
+
+    def bound(self, order: int) -> float:
+        correction = 2 * float(np.linalg.norm(self.balancing.unresolved_gain, 2)) if self.match_dc else 0.0
+        return self.variant.bound(self.balancing, self._reduced(order)) + correction
+
+    def reduction(self, order: int, bound: float) -> Reduction:
+        (V, W, _), system, norm = self.split, self.plant.system, self.variant.norm
+        reduced = self._reduced(order)
+        if kept := len(V):
+            reduced, norm = dataclasses.replace(self.plant.projected(V, W), D=0 * reduced.D) + reduced, "L-infinity"
+        V, W = (join([ours, rest]) for ours, rest in zip((V, W), self.balancing.bases(order), strict=True))
+        start = getattr(self.model, "initial_data", None)
+        x0 = None if start is None else inner([W], system.given.coordinates(start.as_range_array()), system.E)
+        values, bases = (
+            np.append([math.inf] * kept, self.balancing.values),
+            (system.given.states(V), system.T.given.states(W)),
+        )
+        return Reduction(rebuilt(self.model, reduced, x0), values, bound if norm else None, norm, *bases)
+
+
+def _choose_order(orders: _Orders, order: int | None, tol: float | None, kept: int) -> tuple[int, float]:
+    """The `order`, or the least for `tol`, and its bound."""
+    if (0 if kept and tol else 1 if order is None else order) > orders.resolved:
+        remedy = "Lower order, or pass tol." if orders.resolved or kept else "The inputs do not reach the outputs."
+        raise InputError(
+            f"The model has only {kept + orders.resolved} Hankel values above rounding, too few for "
+            f"order {kept + (order or 1)}. {remedy}"
         )
     if tol:
-        order, error = _least_order(bound, balancing.resolved, tol)
-    else:
-        order, error = _bound_at(bound, order or 0)
-    return Reduction(
-        balancing.truncate(order), balancing.values, error if norm else None, norm, *balancing.bases(order)
-    )
-
-
-def _bound_at(bound: Callable[[int], float], order: int) -> tuple[int, float]:
+        return _least_order(orders.bound, 0 if kept else 1, orders.resolved, tol)
+    assert order is not None
     try:
-        return order, bound(order)
+        return order, orders.bound(order)
     except UnstableSystemError as error:
         raise ConvergenceError(
-            f"The reduced model of order {order} is unstable: the order cuts between equal Hankel values, or "
+            f"The reduced model of order {kept + order} is unstable: the order cuts between equal Hankel values, or "
             "reaches those that the Gramians do not resolve. Change order, or pass tol."
         ) from error
+
+
+def _least_order(bound: Callable[[int], float], least: int, top: int, tol: float) -> tuple[int, float]:
+    """An order whose `bound` is within `tol` while that of the one below is not: doubling, then bisection."""
+    known: dict[int, float] = {}
+    low, high, order = least - 1, top + 1, least
+    while high - low > 1:
+        try:
+            known[order] = bound(order)
+        except UnstableSystemError:
+            known[order] = math.inf
+        low, high = (low, order) if known[order] <= tol else (order, high)
+        order = min(max(1, 2 * order), top) if high > top else (low + high) // 2
+    if high > top:
+        raise ConvergenceError(
+            f"No order reaches tol={tol:g}: the best is {_ROUND_UP * min(known.values()):.2e}, where the accuracy of "
+            "the Gramians ends. Raise tol, which is absolute, or pass order."
+        )
+    return high, known[high]

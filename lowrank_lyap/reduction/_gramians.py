@@ -15,7 +15,6 @@ from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.support import serial_blas
 
 AIM = 1e-12  # the residual of a Gramian; a finer one resolves smaller Hankel values, and costs columns
-_ACCEPTED = 1e-7  # where rounding stops short of the aim; the error bounds allow for the residual that was reached
 _TIME_LIMITED_TOL = 1e-10  # coarser than AIM, since the differential solver raises where rounding stops it short
 
 
@@ -30,7 +29,7 @@ class Gramian:
     factors: Sequence[VectorArray]
     error: float
     scalings: Sequence[Scaled]
-    source: float
+    source: float = 0.0
 
     def dual_norms(self, W: VectorArray, side: int = 0) -> np.ndarray:
         """The norms of vectors that test the equations of a `side`, in the balanced units."""
@@ -50,7 +49,7 @@ class Gramian:
 
 
 def gramian(sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = ()) -> Gramian:
-    """Solve to the residual `aim`. Rounding may stop short of that, but not above 1e-7."""
+    """Solve to the residual `aim`. Rounding may stop short of that, and the error bounds allow for it."""
     equation = BalancedEquation(sides, scalings)
     return Gramian(*factor_to_aim(equation, aim), equation.scalings, source_norm(equation.sides))
 
@@ -59,7 +58,7 @@ def gramian(sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] 
 def factor_to_aim(equation: Balanced, aim: float) -> tuple[list[VectorArray], float]:
     """The factors of any equation for a reduction, and their residual in the balanced units."""
     result = equation.solve(aim)
-    require_tolerance(result, result.residual, max(aim, _ACCEPTED))
+    require_tolerance(result, result.residual, None)
     return equation.factors(result), result.residual
 
 

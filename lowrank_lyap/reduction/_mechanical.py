@@ -11,24 +11,22 @@ from functools import cached_property
 import numpy as np
 from pymor.models.iosys import SecondOrderModel
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import UnstableSystemError
-from lowrank_lyap.linalg import EPS, MatrixOperator, as_dense, dense, orthonormalize, symmetrized
+from lowrank_lyap.linalg import EPS, MatrixOperator, as_dense, orthonormalize, symmetrized
 from lowrank_lyap.model import matrix_of
-from lowrank_lyap.reduction._balancing import Balancing
+from lowrank_lyap.reduction._balancing import ROUNDINGS, Balancing
+from lowrank_lyap.reduction._result import Reduction
 from lowrank_lyap.small import SmallModel
-
-_ROUNDINGS = 100  # so many rounding errors of the largest singular value cannot be told from 0
 
 _Bases = tuple[np.ndarray, np.ndarray]
 
 
-class MechanicalBalancing:
+class MechanicalTruncation:
     """The truncations of a `model`, from the `balancing` of its form of first order."""
 
     def __init__(self, model: SecondOrderModel, balancing: Balancing) -> None:
-        self.model, self.balancing, self.values = model, balancing, balancing.values
+        self.model, self.balancing = model, balancing
         self.matrices = {name: matrix_of(getattr(model, name), name) for name in ("M", "E", "K", "B", "Cp", "Cv")}
         self.symmetric = all(MatrixOperator(self.matrices[name]).symmetric for name in "MEK")
         self._chosen: dict[int, _Bases] = {}
@@ -36,22 +34,17 @@ class MechanicalBalancing:
     @cached_property
     def _balanced(self) -> _Bases:
         """All columns of the two bases, with ``W' M V = I``."""
-        system, size = self.balancing.system, self.model.order
+        system, size = self.balancing.plant.system, self.model.order
         positions = system.given.states(self.balancing.P.factors[0]).to_numpy()[:size]
         velocities = system.T.given.states(self.balancing.Q.factors[0]).to_numpy()[size:]
         left, values, right = np.linalg.svd(velocities.T @ (self.matrices["M"] @ positions), full_matrices=False)
-        kept = values > _ROUNDINGS * EPS * values.max(initial=0.0)
+        kept = values > ROUNDINGS * EPS * values.max(initial=0.0)
         return positions @ right[kept].T / values[kept] ** 0.5, velocities @ left[:, kept] / values[kept] ** 0.5
 
     @property
     def resolved(self) -> int:
         """The largest order."""
         return self._balanced[0].shape[1]
-
-    @cached_property
-    def _reference(self) -> SmallModel:
-        model = self.balancing.truncate(self.balancing.resolved)
-        return SmallModel(*map(dense, (model.A, model.B, model.C, model.D)))
 
     def _projected(self, V: np.ndarray, W: np.ndarray) -> dict[str, np.ndarray]:
         parts = {name: W.T @ (self.matrices[name] @ V) for name in "MEK"}
@@ -64,7 +57,7 @@ class MechanicalBalancing:
         A = np.block([[0 * M, np.eye(len(M))], [-np.linalg.solve(M, np.hstack([K, D]))]])
         feedthrough = as_dense(matrix_of(self.model.D, "D"))
         reduced = SmallModel(A, np.vstack([0 * B, np.linalg.solve(M, B)]), np.hstack([Cp, Cv]), feedthrough)
-        return self._reference - reduced if reduced.poles.real.max() < 0 else None
+        return self.balancing.whole - reduced if reduced.poles.real.max() < 0 else None
 
     def _bases(self, order: int) -> _Bases:
         """Of the pairs that keep the structure, the one with the least error."""
@@ -83,19 +76,16 @@ class MechanicalBalancing:
         M = MatrixOperator(self.matrices["M"])
         return orthonormalize(M.source.from_numpy(X), M if self.symmetric else None).to_numpy()
 
-    def bases(self, order: int) -> tuple[VectorArray, VectorArray]:
-        """``V`` and ``W``, with ``q = V q_r`` roughly."""
-        V, W = map(self.model.solution_space.from_numpy, self._bases(order))
-        return V, W
-
-    def truncate(self, order: int) -> SecondOrderModel:
-        """The reduced model."""
-        parts = self._projected(*self._bases(order)) | {"D": as_dense(matrix_of(self.model.D, "D"))}
-        operators = {name: NumpyMatrixOperator(matrix) for name, matrix in parts.items()}
-        return self.model.with_(**operators, error_estimator=None, visualizer=None, name=f"{self.model.name}_reduced")
-
-    def hankel_bound(self, order: int) -> float:
-        """The peak of the error against the reference, and the bound of that."""
+    def bound(self, order: int) -> float:
+        """The peak of the error against the whole balanced model, and the bound of that."""
         error = self._error(self._bases(order))
         assert error is not None
-        return error.peak() + self.balancing.tail(self.balancing.resolved)
+        return error.peak + self.balancing.tail(self.balancing.resolved)
+
+    def reduction(self, order: int, bound: float) -> Reduction:
+        """The result at this `order`."""
+        parts = self._projected(*self._bases(order)) | {"D": as_dense(matrix_of(self.model.D, "D"))}
+        operators = {name: NumpyMatrixOperator(matrix) for name, matrix in parts.items()}
+        model = self.model.with_(**operators, error_estimator=None, visualizer=None, name=f"{self.model.name}_reduced")
+        V, W = map(self.model.solution_space.from_numpy, self._bases(order))
+        return Reduction(model, self.balancing.values, bound, "H-infinity", V, W)

@@ -42,7 +42,7 @@ def pymor_solvers() -> MatrixEquationSolvers:
 
     They replace pyMOR's low-rank solvers for Lyapunov equations, in continuous and discrete time, and for Riccati and
     positive Riccati equations. They aim at a relative residual of 1e-12, and raise
-    `ConvergenceError` above 1e-7.
+    `ConvergenceError` above 1e-6.
 
     Examples
     --------

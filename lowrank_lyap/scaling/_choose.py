@@ -127,7 +127,7 @@ class _Choice:
         pencil, structure = self.system.pencil, self.structure
         if pencil.product is not None and not self._rigid.any():
             return True
-        if structure.noise().max() > _STRONG_NOISE:
+        if len(self.system.noise) and structure.noise().max() > _STRONG_NOISE:
             return False
         if pencil.symmetric:
             return True
@@ -167,13 +167,23 @@ class _Choice:
     def _couplings(self, lowest: float = 0.0) -> sp.csr_array:
         return couplings.in_units(self.structure.couplings(lowest), self.similarity)
 
+    @property
+    def _is_full(self) -> bool:
+        """Whether most states act strongly on most others, which ties them all without a look at the graph."""
+        if self.matrices.A.sparse or not self._meaningful:
+            return False
+        sizes = np.abs(self.structure.normalized(self.matrices.A))
+        root = np.sqrt(np.maximum(sizes.max(axis=0), sizes.max(axis=1)))  # of a bound on each state's rate
+        strong = sizes > _WEAK * np.outer(root, root)
+        return bool(2 * min(strong.sum(axis=0).min(), strong.sum(axis=1).min()) > len(strong))
+
     @cached_property
     def parts(self) -> np.ndarray:
         """The partition into states whose sizes go together, so that a right-hand side must not tell them apart."""
         pencil = self.system.pencil
         parts = self._rigid if pencil.product is not None else np.arange(self.system.size)
-        if not parts.any():
-            return parts
+        if not parts.any() or self._is_full:
+            return 0 * parts
         M, (damping, drift) = self._couplings(), self.structure.drift
         rows, inflow = M.tocoo().row, couplings.in_units(drift, self.similarity).sum(axis=1)
         if not self._meaningful:

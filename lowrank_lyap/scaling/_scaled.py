@@ -48,7 +48,7 @@ class Scaled:
         """Scaled states in the given units."""
         return Z if self.units is None else rows_times(Z, self.units.right)
 
-    def solve(self, shift: float, B: VectorArray) -> VectorArray:
+    def solve(self, shift: complex, B: VectorArray) -> VectorArray:
         """``(shift E - A)^-1 B`` in the given units, with the pivots of the scaled matrix."""
         return self.states(self.system.pencil.solve(shift, self.loads(B)))
 

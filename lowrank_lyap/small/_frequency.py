@@ -1,4 +1,4 @@
-"""The frequency response of a small dense model, and its peak."""
+"""A small dense model with inputs and outputs, its frequency response, and the peak of that."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,16 +15,34 @@ _GRID = 10  # frequencies in a decade, which back up eigenvalues that rounding h
 
 @dataclass(frozen=True)
 class SmallModel:
-    """``x' = A x + B u``, ``y = C x + D u``."""
+    """``x' = A x + B u``, ``y = C x + D u``, with any `noise` or bilinear terms."""
 
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
+    noise: tuple[np.ndarray, ...] = ()
+
+    def __add__(self, other: "SmallModel") -> "SmallModel":
+        B, C = np.vstack([self.B, other.B]), np.hstack([self.C, other.C])
+        return SmallModel(la.block_diag(self.A, other.A) if len(other.A) else self.A, B, C, self.D + other.D)
 
     def __sub__(self, other: "SmallModel") -> "SmallModel":
-        B, C = np.vstack([self.B, other.B]), np.hstack([self.C, -other.C])
-        return SmallModel(la.block_diag(self.A, other.A), B, C, self.D - other.D)
+        return self + SmallModel(other.A, other.B, -other.C, -other.D)
+
+    def at_rest(self, order: int, point: float) -> "SmallModel":
+        """The model whose states beyond this `order` follow the others at once. It has the same gain at `point`."""
+        (first, rest), identity = (slice(order), slice(order, None)), np.eye(len(self.A) - order)
+        X = np.linalg.solve(point * identity - self.A[rest, rest], np.hstack([self.A[rest, first], self.B[rest]]))
+        whole = np.block([[self.A[first, first], self.B[first]], [self.C[:, first], self.D]])
+        whole = whole + np.vstack([self.A[first, rest], self.C[:, rest]]) @ X
+        return SmallModel(whole[first, first], whole[first, rest], whole[rest, first], whole[rest, rest])
+
+    def in_continuous_time(self) -> "SmallModel":
+        """The Cayley transform of a model in discrete time. It has the same gains."""
+        inverse = np.linalg.inv(self.A + np.eye(len(self.A)))
+        B, C = 2**0.5 * inverse @ self.B, 2**0.5 * self.C @ inverse
+        return SmallModel(np.eye(len(inverse)) - 2 * inverse, B, C, self.D - self.C @ inverse @ self.B)
 
     @cached_property
     def _triangular(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -51,6 +69,7 @@ class SmallModel:
         gains = self.gains(np.unique(np.concatenate([[0.0], grid, np.abs(self.poles.imag)])))
         return max(float(gains.max()), float(np.linalg.norm(self.D, 2)), TINY)
 
+    @cached_property
     def peak(self) -> float:
         """The largest gain, from above. No pole may lie on the imaginary axis.
 

@@ -84,6 +84,13 @@ def test_lqr_in_discrete_time_and_with_a_horizon(run):
     assert "sampling time" in run("lqr sampled.mat --time 1", 2)
 
 
+def test_reduce_by_another_method_with_a_picture(run):
+    facts = run("reduce model.mat --method lqg --order 4 --match-dc -o small.mat --plot bode.png --json")
+    assert facts["error_norm"] == "gap" and Path("bode.png").read_bytes().startswith(b"\x89PNG")
+    assert "gamma=0.001" in run("reduce model.mat --method bounded_real --gamma 1e-3 --order 2 -o small.mat", 2)
+    assert run("reduce unstable.mat --order 12 -o small.mat --json")["hankel_values"] == [None] * 12
+
+
 def test_reduce(run):
     facts = run("reduce noisy.mat --noise stochastic --order 3 -o small.mat --json")
     expected = ll.balanced_truncation(ll.read_model("noisy.mat", noise="stochastic"), order=3)

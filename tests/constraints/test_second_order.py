@@ -29,6 +29,7 @@ def test_an_oscillator_with_a_fluctuating_spring():
     assert ll.stability(system).critical_scale == pytest.approx(2 / 1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["as given", "shuffled, with E = I", "free"])
 def test_a_long_chain_is_projected(form):
     """In this time a wave does not reach the ends, so a short chain has the same cost."""

@@ -58,6 +58,7 @@ def test_dirichlet_rows_from_enforce(terminal):
     assert moments[0].variance.sum() == pytest.approx(moments[0].variance[inner].sum())
 
 
+@pytest.mark.slow
 def test_stokes_flow_from_enforce():
     A, E, B, C = stokes(8)
     system = ll.System(A, E)

@@ -56,7 +56,7 @@ def test_against_kronecker(mass, modes, discrete):
     [
         ("definite", 0, 0, 0, False, "radi"),
         ("indefinite", 0, 2.5, 0, False, "radi"),
-        ("general", 0, 2.5, 0.3, False, "projected"),
+        ("general", 0, 2.5, 0.3, False, "radi"),
         ("definite", 1, 2.5, 0, False, "projected"),
         ("indefinite", 1, 1.5, 0.3, False, "projected"),
         ("general", 0, 2.5, 0, True, "projected"),

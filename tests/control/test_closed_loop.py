@@ -15,6 +15,7 @@ from tests.control.test_algebraic_riccati import ports
 from tests.oracles import full, random_system
 
 
+@pytest.mark.slow
 def test_the_closed_loop_of_the_plate_has_the_promised_cost():
     space = fem.Space(fem.unit_square(18))
     system = ll.heat_system(space, 0.05, reaction=1.0, noise=ll.ModalNoise([lambda x: x[0]], 1.0))

@@ -54,6 +54,7 @@ def test_the_jump_follows_an_oscillation(frequency, kind):
     assert ll.functional(system, x0, T=1, steps=None, **{kind: C}) == pytest.approx(x0 @ exact @ x0, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_phase_that_rounding_has_lost():
     system, C = mixed(1e7)
     with pytest.raises(ll.ConvergenceError, match="oscillate"):

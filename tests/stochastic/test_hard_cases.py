@@ -71,6 +71,7 @@ def test_an_oscillation_hidden_in_a_rough_initial_value():
     assert distance(ll.second_moment(system, x0, T=1, steps=None), np.outer(x, x), system) <= 1e-6
 
 
+@pytest.mark.slow
 def test_what_is_left_after_the_outflow():
     A = 400 * sp.diags_array([-1.0, 1.0], offsets=[0, -1], shape=(400, 400)) + 1e-3 * laplacian(400)
     with pytest.raises(ll.ConvergenceError):

@@ -1,0 +1,81 @@
+"""The variants whose Gramians solve Lyapunov equations."""
+
+import math
+
+import numpy as np
+
+from lowrank_lyap.algebraic import in_continuous_time, require_stable
+from lowrank_lyap.linalg import EPS, inner
+from lowrank_lyap.reduction._balancing import ROUNDINGS, Balancing, Variant
+from lowrank_lyap.reduction._gramians import Gramian, gramian, time_limited_gramian
+from lowrank_lyap.reduction._plant import Plant, small_plant
+from lowrank_lyap.scaling import Scaled
+from lowrank_lyap.small import SmallModel
+
+
+def require_stable_plant(plant: Plant) -> None:
+    """Raise `UnstableSystemError` unless it is stable, in its own kind of time."""
+    with in_continuous_time(plant.system, plant.discrete) as continuous:
+        require_stable(continuous)
+
+
+def checked_at_rest(bound: float, balancing: Balancing, reduced: SmallModel) -> float:
+    """A `bound` for exact Gramians, raised if their residual shows. That harms the slow modes most."""
+    measured = float(np.linalg.norm(balancing.error_at_rest(reduced), 2))
+    return bound + 2 * max(0.0, measured + balancing.missed - bound)
+
+
+class _Lyapunov(Variant):
+    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None) -> Gramian:
+        return gramian([plant.side], aim, [scaled] if scaled else [])
+
+
+class Standard(_Lyapunov):
+    """Moore's method, with the bound of Enns and Glover."""
+
+    norm = "H-infinity"
+
+    def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
+        if len(reduced.A):
+            require_stable_plant(small_plant(reduced, balancing.plant.discrete))
+        return checked_at_rest(balancing.tail(len(reduced.A)), balancing, reduced)
+
+
+class Bilinear(_Lyapunov):
+    """The Gramians of Benner and Damm."""
+
+    aim = 1e-8  # with its terms, each digit costs far more columns
+
+
+class Stochastic(_Lyapunov):
+    """The same Gramians, with the bound of Benner and Redmann: the H2 norm of the error, through a mixed Gramian."""
+
+    norm, aim = "H2", 1e-10  # with noise, each digit costs far more columns
+
+    def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
+        full, small = balancing.solved, small_plant(reduced, balancing.plant.discrete)
+        with in_continuous_time(small.system, small.discrete) as continuous:
+            small = small.on(continuous)
+            P, Q, mixed = (
+                gramian([small.side]),
+                gramian([small.T.side]),
+                gramian([full.side, small.side], balancing.aim),
+            )
+        factors = *balancing.P.factors, *P.factors, *mixed.factors
+        outputs = [inner([rows], Z) for rows, Z in zip((full.C, small.C) * 2, factors, strict=True)]
+        square = np.sum(outputs[0] ** 2) + np.sum(outputs[1] ** 2) - 2 * np.vdot(outputs[2], outputs[3])
+        # The three terms nearly cancel. A residual R changes each by trace(Q R), so we add what that can be.
+        observed, reduced_observed = balancing.Q.factors[0], Q.factors[0]
+        allowance = balancing.P.trace_error(observed) + P.trace_error(reduced_observed)
+        allowance += 2 * mixed.trace_error(observed, reduced_observed)
+        return math.sqrt(max(square, 0.0) + allowance + ROUNDINGS * EPS * np.sum(outputs[0] ** 2))
+
+
+class TimeLimited(Variant):
+    """The Gramians of the times up to `T`, by Gawronski and Juang."""
+
+    def __init__(self, T: float) -> None:
+        self.T = T
+
+    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None) -> Gramian:
+        return time_limited_gramian(plant.side, self.T, scaled)

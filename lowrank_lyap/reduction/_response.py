@@ -1,0 +1,68 @@
+"""The frequency response of any model, large or small."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.model import as_model, in_first_order, reducible
+from lowrank_lyap.pencil import WholeSpace, fastest_rate
+from lowrank_lyap.projection import stationary_poles
+from lowrank_lyap.reduction._plant import plant_of
+from lowrank_lyap.scaling import for_spectrum
+from lowrank_lyap.small import schur_eigenvalues
+from lowrank_lyap.support import Dense, serial_blas
+
+_POINTS, _LARGE_POINTS = 300, 80  # frequencies of a plot; for a large model each takes a factorization
+_BEYOND = 10.0  # the factor by which they reach past the poles
+_AT_REST = 1e-7  # a pole this far below the fastest is taken for an integrator
+_RESONANT = 0.1  # the damping ratio below which a grid could miss the peak of a pole
+
+
+class Response:
+    """That of a model's drift, without its noise or bilinear terms."""
+
+    def __init__(self, model: Any) -> None:
+        model = reducible(in_first_order(as_model(model)))
+        self.plant, self.period = plant_of(model), model.sampling_time
+        self.is_small = Dense.SCHUR.holds(self.plant.system.space)
+        if not self.plant.system.pencil.takes_complex_shifts:
+            raise InputError("A frequency response needs matrices with entries. Plot the reduced model alone.")
+
+    @serial_blas()
+    def at(self, frequencies: np.ndarray) -> np.ndarray:
+        """One matrix for each angular frequency; NaN at a pole."""
+        values = np.full((len(frequencies), *self.plant.D.shape), complex(math.nan))
+        for k, point in enumerate(np.exp(1j * frequencies * self.period) if self.period else 1j * frequencies):
+            with suppress(InversionError):
+                values[k] = self.plant.response(complex(point))
+        return values
+
+    def poles(self) -> np.ndarray:
+        """Those of a small model, as in continuous time. For a large one, two that span its spectrum."""
+        pencil = for_spectrum(self.plant.system).pencil
+        if not self.is_small:
+            return -np.array(
+                [1e-3 / self.period, 1 / self.period]
+                if self.period
+                else [stationary_poles(pencil).scale, fastest_rate(pencil)]
+            )
+        values = schur_eigenvalues(WholeSpace(pencil).frame().A).astype(complex)
+        return np.log(values[values != 0]) / self.period if self.period else values
+
+
+def frequencies_for(responses: Sequence[Response]) -> np.ndarray:
+    """Angular frequencies that show the poles of the small models, or else the spectrum of the large ones."""
+    poles = np.concatenate([response.poles() for response in [r for r in responses if r.is_small] or responses])
+    rates = np.abs(poles[np.abs(poles) > _AT_REST * np.abs(poles).max(initial=0.0)])
+    low, high = (rates.min() / _BEYOND, rates.max() * _BEYOND) if len(rates) else (1 / _BEYOND, _BEYOND)
+    high = min([high] + [math.pi / response.period for response in responses if response.period])
+    grid = np.geomspace(
+        min(low, high / _BEYOND**2), high, _POINTS if all(r.is_small for r in responses) else _LARGE_POINTS
+    )
+    peaks = poles.imag[(_AT_REST * poles.imag < abs(poles.real)) & (abs(poles.real) < _RESONANT * poles.imag)]
+    return np.union1d(grid, peaks[peaks < high])

@@ -1,0 +1,81 @@
+"""What a reduction returns, and the reduced model in the class of the given one."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pymor.models.iosys import BilinearModel, LTIModel, PHLTIModel
+from pymor.operators.constructions import VectorOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg import symmetrized
+from lowrank_lyap.model import Model
+from lowrank_lyap.small import SmallModel
+
+
+@dataclass(frozen=True)
+class Reduction:
+    r"""The result of `balanced_truncation`.
+
+    Attributes
+    ----------
+    model
+        The reduced model, with $E = I$. It has the class of the full one wherever the method keeps that structure, and
+        is an `LTIModel` otherwise.
+    hankel_values : ndarray
+        The method's characteristic values: all that the Gramians resolve, largest first. They are infinite for the
+        modes that do not decay and were kept.
+    error_bound : float or None
+        A bound on the error for a zero initial state, or None where none is implemented.
+    error_norm : str or None
+        ``"H-infinity"``: $\|y - y_r\|_{L^2} \le$ bound $\cdot \|u\|_{L^2}$.
+        ``"L-infinity"``: the same peak of the error of the frequency response, for a model that is not stable.
+        ``"H2"``: $\sup_t \mathbb{E} |y(t) - y_r(t)| \le$ bound $\cdot \|u\|_{L^2}$.
+        ``"gap"``: the error of the normalized coprime factors, which bounds the gap metric.
+    V, W : VectorArray
+        The bases: $x \approx V x_r$ and $x_r = W^\top E x$.
+    """
+
+    model: Any
+    hankel_values: np.ndarray
+    error_bound: float | None
+    error_norm: str | None
+    V: VectorArray
+    W: VectorArray
+    _full: Model | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def order(self) -> int:
+        """The number of states of the reduced model; of its positions, if it is of second order."""
+        return len(self.V)
+
+    def __repr__(self) -> str:
+        bound = "no error bound" if self.error_bound is None else f"{self.error_norm} error <= {self.error_bound:.2e}"
+        return f"Reduction({type(self.model).__name__}, order {self.V.dim:,} to {self.order}, {bound})"
+
+
+def full_model(reduction: Reduction) -> Model | None:
+    """The model that was reduced."""
+    return reduction._full
+
+
+def rebuilt(model: Model, reduced: SmallModel, x0: np.ndarray | None) -> Model:
+    """The `model` with the matrices of the `reduced` one, and its initial value."""
+    changes: dict[str, Any] = {name: NumpyMatrixOperator(getattr(reduced, name)) for name in "ABCD"}
+    changes |= {"E": None, "error_estimator": None, "visualizer": None, "name": f"{model.name}_reduced"}
+    if not isinstance(model, LTIModel):
+        noise = tuple(map(NumpyMatrixOperator, reduced.noise))
+        return model.with_(**changes, **{"N" if isinstance(model, BilinearModel) else "As": noise})
+    if x0 is not None:
+        changes["initial_data"] = VectorOperator(changes["A"].source.from_numpy(x0))
+    return model.with_(**changes, presets=None, shifted_system_solver=None, ast_pole_data=None)
+
+
+def port_hamiltonian(model: LTIModel, energy: np.ndarray) -> PHLTIModel:
+    """That form of a passive model whose storage function has the diagonal `energy`."""
+    A, B, C, D = (getattr(model, name).matrix for name in "ABCD")
+    A, C = A / energy, C / energy
+    parts = {"J": (A - A.T) / 2, "R": -symmetrized(A), "G": (C.T + B) / 2, "P": (C.T - B) / 2}
+    parts |= {"S": symmetrized(D), "N": (D.T - D) / 2, "Q": np.diag(energy)}
+    return model.with_(new_type=PHLTIModel, E=None, **{name: NumpyMatrixOperator(M) for name, M in parts.items()})

@@ -1,0 +1,249 @@
+"""Splitting off the modes that do not decay, so that the rest has Gramians."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.algebraic import decisive_rate, has_stalled, in_continuous_time
+from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
+from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, random_vectors
+from lowrank_lyap.model import Dynamics
+from lowrank_lyap.pencil import (
+    Frame,
+    Pencil,
+    WholeSpace,
+    has_wrong_sign,
+    is_dissipative,
+    sign_hint,
+    stability_threshold,
+    typical_rate,
+)
+from lowrank_lyap.projection import Equation, Growth, project, search_spectrum, whole_growth
+from lowrank_lyap.reduction._plant import Plant
+from lowrank_lyap.scaling import for_spectrum, for_steps
+from lowrank_lyap.small import SmallSystem, schur_eigenvalues
+from lowrank_lyap.support import Dense, log
+
+_MARGINAL = 1e3  # times the rounding of an eigenvalue: a mode that decays more slowly may be an integrator
+_NEIGHBOURS = 12  # the nearest other modes, which may belong to a repeated pole that rounding has split
+_SPLIT_POLE = 1e-3  # of a typical rate: how far rounding can move a pole of fifth order
+_COUPLED, _GAIN = 1e4, 100.0  # they are kept too if the split has this condition, and they lower it by this factor
+_AIM, _ACCEPTED = 1e-14, 1e-10  # the residual of the modes beside the entries of A; rounding may stop short of the aim
+_NEAR_ZERO = 1e-7  # of a typical rate: how far rounding moves a double integrator
+_SURELY_ALL = 8  # a search that finds no more modes than this has had room for others, so none is repeated
+_CLEAR = 1e-7  # the residual, beside its real part, from which even an ill-conditioned Ritz value clearly decays
+_ROUNDING = 1e-9  # a residual below this that has stopped falling is that of the projection itself
+_OFFSET = 1e-6  # of a shift from the eigenvalue whose left mode it is to find
+_MOST_MODES = 200  # of a large model; with more, the sign of A is more likely wrong
+
+_Choice = Callable[[Frame], np.ndarray]  # which Ritz values to take
+
+
+class Split(NamedTuple):
+    """Bases of the modes that last, with ``W' E V = I``, and the plant without them."""
+
+    V: VectorArray
+    W: VectorArray
+    stable: Plant
+
+
+def split_unstable(plant: Plant) -> Split:
+    """Each pass moves the modes that it has found into the stable half, where no input reaches them any more."""
+    V = W = plant.B.empty()
+    while modes := _lasting_modes(plant):
+        (right, left, rate), system = modes, plant.system
+        left = combine([left], np.linalg.inv(inner([left], right, system.E)).T)
+        V, W, EV, EW = join([V, right]), join([W, left]), system.E.apply(right), system.T.E.apply(left)
+        log.info("Keeping %d modes that do not decay.", len(V))
+        change = -inner([left], right, system.A) - (0.0 if plant.discrete else rate) * np.eye(len(left))
+        moved = Dynamics(system.pencil).updated(combine([EV], change), EW)
+        B, C = plant.B - combine([EV], inner([left], plant.B)), plant.C - combine([EW], inner([right], plant.C))
+        plant = Plant(moved, B * float(len(V) < system.size), C, plant.D, plant.discrete)
+        if len(right) <= _SURELY_ALL and not plant.discrete:
+            moved.proved.add("stable")
+        if len(V) > _MOST_MODES and not Dense.ALL_MODES.holds(system.space):
+            raise _too_many(system.pencil)
+    return Split(V, W, plant)
+
+
+def _lasting_modes(plant: Plant) -> tuple[VectorArray, VectorArray, float] | None:
+    """Their right and their left subspace, and a rate among those of the others. None if there are none."""
+    if Dense.SCHUR.holds(plant.system.space):
+        if not _lasts(WholeSpace(for_spectrum(plant.system).pencil).frame(), plant.discrete).any():
+            return None
+        scaled = for_steps(plant.system)
+        growth = whole_growth(scaled.system.pencil)
+        right = _converge(growth, partial(_with_neighbours, discrete=plant.discrete))
+    else:
+        with in_continuous_time(plant.system, plant.discrete) as system:
+            scaled = for_steps(system)
+            if not (found := _search(system, scaled.system)):
+                return None
+        growth, right = found
+    if not len(right.vectors):
+        return None
+    left = right
+    if not growth.pencil.symmetric:
+        left = _converge(_left_growth(scaled.system.T, growth, right.values), partial(_nearest, targets=right.values))
+    residual = max(left.residual, right.residual) if len(left.vectors) == len(right.vectors) else 1.0
+    if not residual <= _ACCEPTED:
+        raise ConvergenceError(
+            f"The modes that do not decay could not be split off: they settled only to {residual:.0e}. Use "
+            "method='lqg', or T, which need no such split."
+        )
+    return scaled.states(right.vectors), scaled.T.states(left.vectors), right.other_rate
+
+
+def _search(system: Dynamics, balanced: Dynamics) -> tuple[Growth, "_Modes"] | None:
+    """The lasting modes of a large system, in its `balanced` form."""
+    if "stable" in system.proved or is_dissipative(balanced.pencil):
+        return None
+    if has_wrong_sign(balanced.pencil) and not Dense.ALL_MODES.holds(system.space):
+        raise _too_many(balanced.pencil)
+    # The units that suit the eigenvalues best decide whether there are any, but they may not give the vectors.
+    spectrum, choose = search_spectrum(for_spectrum(system)), partial(_with_neighbours, discrete=False)
+    modes = _converge(spectrum.growth, choose)
+    if not (len(modes.vectors) and modes.residual <= _ACCEPTED):
+        rate = decisive_rate(spectrum)
+        if not rate or rate.value < 2 * _MARGINAL * stability_threshold(spectrum.system.pencil):
+            system.proved.add("stable")  # without a rate, a solution with a small residual is still right
+            return None
+    elif spectrum.system is balanced:
+        return spectrum.growth, modes
+    growth = spectrum.growth if spectrum.system is balanced else search_spectrum(balanced).growth
+    return growth, _converge(growth, choose)
+
+
+def _lasts(frame: Frame, discrete: bool) -> np.ndarray:
+    values = schur_eigenvalues(frame.A)
+    return (np.abs(values) - 1 if discrete else values.real) >= _MARGINAL * stability_threshold(frame.pencil)
+
+
+def _with_neighbours(frame: Frame, discrete: bool) -> np.ndarray:
+    """The Ritz values that last, and those that cannot be told apart from them."""
+    chosen, values = _lasts(frame, discrete), schur_eigenvalues(frame.A)
+    if not chosen.any():
+        return chosen
+    choices = [_nearest(frame, values[chosen], chosen.sum() + extra) for extra in range(_NEIGHBOURS + 1)]
+    conditions = np.array([_reordered(frame.A, choice)[2] for choice in choices])
+    # All modes together always have the condition 1, but that shows nothing unless they are close together.
+    reach = _SPLIT_POLE * typical_rate(frame.pencil)
+    close = np.array([_distances(values[choice], values[chosen]).max() <= reach for choice in choices])
+    return choices[int(np.argmax(conditions <= max(_COUPLED, _GAIN * conditions[close].min())))]
+
+
+def _distances(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return np.abs(values[:, None] - targets).min(axis=1)
+
+
+def _nearest(frame: Frame, targets: np.ndarray, count: int | None = None) -> np.ndarray:
+    """So many Ritz values next to the `targets`; by default as many as those."""
+    distances = _distances(schur_eigenvalues(frame.A), targets)
+    chosen = np.zeros(frame.size, bool)
+    chosen[np.argsort(distances, kind="stable")[: count or len(targets)]] = True
+    return chosen
+
+
+def _reordered(T: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The Schur block of the `chosen` eigenvalues and their conjugates, its vectors, and the norm of its projector."""
+    T, Q, _, _, count, inverse, _, failed = la.lapack.dtrsen(chosen, T, np.eye(len(T)), job="E", lwork=T.size + 1)
+    return T[:count, :count], Q[:, :count], np.inf if failed or not inverse else 1 / inverse
+
+
+def _left_growth(system: Dynamics, right: Growth, values: np.ndarray) -> Growth:
+    """A basis for the transposed `system`. A solve next to an eigenvalue finds its mode at once."""
+    if right.basis.whole:
+        return whole_growth(system.pencil)
+    if not system.pencil.takes_complex_shifts:
+        return search_spectrum(system, poles=right.poles).growth
+    growth, pencil = Growth(system.pencil, right.poles), system.pencil
+    for value in values[values.imag >= 0]:
+        shift = value + _OFFSET * max(abs(value), typical_rate(pencil))
+        shift = complex(shift) if shift.imag else float(shift.real)
+        with pencil.borrowing(shift):
+            U = pencil.solve(shift, pencil.E.apply(random_vectors(pencil.space, 1, growth.rng)))
+            for _ in range(2):
+                growth.basis.extend(join([U.real, U.imag]) if shift.imag else U)
+                U = pencil.solve(shift, pencil.E.apply(U * (1 / U.norm()[0])))
+    return growth
+
+
+@dataclass(frozen=True)
+class _Modes:
+    """The Ritz `values` that were chosen on a `frame`, their `vectors`, and the `coordinates` of those to refine."""
+
+    frame: Frame
+    values: np.ndarray
+    coordinates: np.ndarray
+    vectors: VectorArray
+    residual: float
+
+    @property
+    def other_rate(self) -> float:
+        """That of the slowest other mode, or of the fastest of these."""
+        rates = np.sort(np.abs(schur_eigenvalues(self.frame.A)))
+        others = rates[rates > np.abs(self.values).max(initial=0.0)]
+        return float(others[0] if len(others) else max(rates[-1], typical_rate(self.frame.pencil)))
+
+
+class _Subspace(Equation[_Modes]):
+    """``A V = E V T`` for the eigenvalues that `choose` picks."""
+
+    def __init__(self, growth: Growth, choose: _Choice) -> None:
+        super().__init__([growth], _AIM)
+        self.choose = choose
+        growth.history.clear()  # that of another question says nothing about this one
+
+    def solve(self, frames: Sequence[Frame]) -> _Modes:
+        (frame,), pencil = frames, frames[0].pencil
+        chosen, values, residual = self.choose(frame), schur_eigenvalues(frame.A), 0.0
+        # A Ritz value next to 0 may turn out to last, once it has converged. So may the rightmost, until it is clear.
+        watched, scale = chosen | (np.abs(values) < _NEAR_ZERO * typical_rate(pencil)), typical_rate(pencil)
+        if not watched.any():
+            watched, scale = values.real == values.real.max(), -values.real.max() * _CLEAR / _AIM
+        Q = _reordered(frame.A, watched)[1]
+        if not frame.basis.whole:
+            residual = _residual(pencil, frame.expand(Q)) / scale
+        T, own, _ = _reordered(frame.A, chosen)
+        return _Modes(frame, schur_eigenvalues(T) if len(T) else np.zeros(0), Q, frame.expand(own), float(residual))
+
+    def judge(self, result: _Modes) -> float:
+        return result.residual
+
+    def is_hopeless(self, result: _Modes) -> bool:
+        errors = [error for _, error in self.history[-2:]]
+        has_settled = len(errors) == 2 and errors[0] / 2 < errors[1] < _ROUNDING
+        return (has_settled and len(result.vectors) > 0) or has_stalled(self.history)
+
+    def enlarge(self, side: int, result: _Modes) -> None:
+        small = SmallSystem(result.frame, Dynamics(result.frame.pencil).noise)
+        self.growths[0].enlarge(small, result.coordinates @ result.coordinates.T, [])
+
+
+def _converge(growth: Growth, choose: _Choice) -> _Modes:
+    """The modes on this basis, if any are found."""
+    modes, pencil = project(_Subspace(growth, choose))[0], growth.pencil
+    if modes.residual > _AIM and len(modes.vectors):
+        # What is left are rounding errors of the projection. They are rough, and one more solve damps them.
+        with pencil.borrowing(pole := (growth.poles[1] * typical_rate(pencil)) ** 0.5):
+            V = orthonormalize(pencil.solve(pole, pencil.E.apply(modes.vectors)), None)
+        if len(V) == len(modes.vectors) and (residual := _residual(pencil, V) / typical_rate(pencil)) < modes.residual:
+            return dataclasses.replace(modes, vectors=V, residual=residual)
+    return modes
+
+
+def _residual(pencil: Pencil, V: VectorArray) -> float:
+    """That of ``A V = E V T`` with the best ``T``, as a rate."""
+    AV, EV = pencil.A.apply(V), pencil.E.apply(V)
+    U = orthonormalize(EV, None)
+    return float(norms(AV - combine([U], inner([U], AV))).max() / norms(EV).max())
+
+
+def _too_many(pencil: Pencil) -> UnstableSystemError:
+    return UnstableSystemError(f"The model has more than {_MOST_MODES} modes that do not decay. {sign_hint(pencil)}")
