@@ -41,6 +41,7 @@ class _Round:
     """The solution `Y` of a small `equation`, its closed `loop`, its shortest factor `C`, and the residual of that.
 
     That is infinite until it is worked out. `estimate` is the residual of `Y` itself, from a few probes.
+    The leading columns of `C` that are not faint are `needed` in the next round.
     After a `failure` there is no loop, and `Y` spans the modes to blame.
     """
 
@@ -51,6 +52,7 @@ class _Round:
     residual: float
     estimate: float
     failure: NoSolutionError | None = None
+    needed: np.ndarray | None = None
 
 
 class _Riccati(Equation[_Round]):
@@ -117,13 +119,9 @@ class _Riccati(Equation[_Round]):
         seen = regulator.residual(frame.trial, frame.right @ C)
         seen.add_probes(len(weights))
         if (estimate := seen.norm(len(weights))) > unless_above:
-            return _Round(equation, Y, loop, C, math.inf, estimate)
-        # The faint columns hardly change the residual, and without them each of the many probes costs much less.
-        likely = max(least, int(np.count_nonzero(weights > FAINT * tol * weights.max(initial=0.0))))
-        without = regulator.residual([frame.expand(C[:, :likely])], np.eye(likely))
-        rank, residual = shortest(without, weights[:likely], tol, least)
-        if residual > tol:
-            rank, residual = shortest(seen, weights, tol, least)
+            needed = max(least, int(np.count_nonzero(weights > FAINT * tol * weights.max(initial=0.0))))
+            return _Round(equation, Y, loop, C, math.inf, estimate, needed=C[:, :needed])
+        rank, residual = shortest(seen, weights, tol, least)
         return _Round(equation, Y, loop, C[:, :rank], residual, estimate if residual <= tol else residual)
 
     def judge(self, result: _Round) -> float:
@@ -153,7 +151,11 @@ class _Riccati(Equation[_Round]):
                 total += small.frame.pencil.A.apply(small.frame.expand(_HALF * result.Y @ equation.B @ weights))
             return total
 
-        growth.add_corrections(small, small, sample, self.tol)
+        # Only for a symmetric pencil is a projection sure to stay stable without the faint columns.
+        needed = result.needed if small.diagonal and not self.prove else None
+        kept = growth.add_corrections(small, small, sample, self.tol, needed)
+        if kept is not None and self._previous is not None:
+            self._previous = kept.T @ self._previous @ kept
         if regulator.unfactored:
             growth.add_slow_modes(_FIRST_MODES, regulator.unfactored)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
@@ -60,6 +61,25 @@ class Basis:
     def extend_tests(self, W: VectorArray) -> None:
         """Add the vectors that bring the directions of `W` among the test vectors."""
         self.extend(self._tests.inverse(W) if self._tests else W)
+
+    def shrink(self, C: np.ndarray) -> np.ndarray:
+        """Keep only the span of ``[trial] C``, and return the coordinates that its new vectors had."""
+        # In staircase form, no later vector needs an earlier block. So each is freed as soon as it is replaced.
+        Q = la.qr(np.linalg.qr(C).Q.T, mode="r")[0].T
+        for blocks in [self.trial, self.test] if self._tests else [self.trial]:
+            start = done = 0
+            while start < Q.shape[1]:
+                stop = start + len(blocks[done])
+                blocks[done] = combine(blocks[done:], Q[start:, start:stop])
+                start, done = stop, done + 1
+            del blocks[done:]
+        self.rounds = [len(self.trial)]
+        self._matrices = {
+            key: (Q.T @ M @ Q, len(self.trial), transposes)
+            for key, (M, _, transposes) in self._matrices.items()
+            if M.shape[1] == len(Q)
+        }
+        return Q
 
     def _close_round(self) -> None:
         """Make one block of those added since the last round, because products with narrow blocks are slow."""
@@ -143,8 +163,8 @@ class Frame:
     """
 
     basis: Basis
-    trial: Blocks
-    test: Blocks
+    trial: list[VectorArray]
+    test: list[VectorArray]
     A: np.ndarray
     left: np.ndarray
     right: np.ndarray
@@ -174,6 +194,12 @@ class Frame:
     def expand(self, C: np.ndarray, plus: VectorArray | None = None) -> VectorArray:
         """The vectors with coordinates `C`."""
         return combine(self.trial, self.right @ C, plus)
+
+    def restart(self, C: np.ndarray) -> np.ndarray:
+        """`Basis.shrink` to the vectors with coordinates `C`. The frame lets go of its own, and is of no more use."""
+        self.trial.clear()
+        self.test.clear()
+        return self.basis.shrink(self.right @ C)
 
     def expand_test(self, C: np.ndarray) -> VectorArray:
         """The combinations `C` of the test vectors."""

@@ -19,7 +19,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import join, norms, orthonormalize, random_vectors, scaled, take
 from lowrank_lyap.model import Dynamics, Square
-from lowrank_lyap.pencil import Basis, Pencil, WholeSpace
+from lowrank_lyap.pencil import Basis, Frame, Pencil, WholeSpace
 from lowrank_lyap.projection._capacity import capacity, columns_missing, columns_needed
 from lowrank_lyap.projection._poles import Poles
 from lowrank_lyap.small import SmallSystem
@@ -42,6 +42,9 @@ _MODAL_SHARE = 2  # such a basis grows by one part in so many, since its error f
 _WORTH_A_POLE = 0.3  # the share of the largest correction from which a band gets a factorization of its own
 _LAST_ROUND_MARGIN = 1.5  # on the columns that seem to be missing, since one more round costs more than those
 _OPTIMISM = 1.5  # the factor by which the columns that seem needed may exceed the limit
+_WORTH_A_RESTART = 0.9  # the share of the columns that a restart may keep; it costs a pass over them
+_MANY_UNKNOWNS = 500_000  # from which a factorization for each band would take gigabytes more than the basis
+_HELD_BANDS = 2  # the largest then keep theirs from round to round, and the others factor again
 
 # ``sample(G, extra)`` is the residual times the test vectors with the coordinates `G`, and then `extra` random vectors
 # from the range of the noise term. Terms in the range of ``E V`` may be left out.
@@ -57,7 +60,7 @@ class Growth:
     Attributes
     ----------
     history : list of (int, float)
-        The number of columns and the error after each round.
+        The number of columns and the error after each round. It counts those that restarts have `dropped` too.
     margin : float
         The factor on an error that is extrapolated from the changes between rounds, which vary with the samples.
     """
@@ -68,6 +71,7 @@ class Growth:
         self.pencil, self.poles, self.capacity = pencil, poles, capacity(pencil.space, wanted)
         self.basis = Basis(pencil, max(poles.lowest, 0.0))
         self.history: list[tuple[int, float]] = []
+        self.dropped = 0
         self._poles_in_use = {poles[0], poles[1]}
 
     @property
@@ -128,15 +132,23 @@ class Growth:
             self.add_slow_modes(self.block // _MODES_SHARE, source)
 
     def add_corrections(
-        self, small: SmallSystem, far: SmallSystem, sample: Sampler, residual_aim: float | None = None
-    ) -> None:
+        self,
+        small: SmallSystem,
+        far: SmallSystem,
+        sample: Sampler,
+        residual_aim: float | None = None,
+        needed: np.ndarray | None = None,
+    ) -> np.ndarray | None:
         """Add the dominant corrections, weighed by their size, or by their residual if there is a `residual_aim`.
 
         `small` is the system on this basis, and `far` that on the equation's other side: the same one, except in a
         Sylvester equation. Sizes suit an equation that is judged by its error, and residuals one judged by those.
         The latter needs no full round to judge by, so it gets no more columns than its aim seems to take.
+
+        With the coordinates of the vectors that are still `needed`, the basis may first restart from those. It then
+        returns the coordinates that its leading vectors had before.
         """
-        pencil, frame, before = self.pencil, small.frame, len(self.basis)
+        pencil, frame = self.pencil, small.frame
         block, by_residual = self.block, residual_aim is not None
         if residual_aim is not None:
             block = int(np.clip(_LAST_ROUND_MARGIN * columns_missing(self.history, residual_aim), _BLOCK, block))
@@ -146,7 +158,8 @@ class Growth:
         residual = sample(np.hstack(tests), extra)
         # The part in the range of E V is the small equation's business, and points to no new direction.
         residual -= pencil.E.apply(frame.expand(frame.restrict(residual)))
-        edges = np.cumsum([0, *(G.shape[1] for G in tests)])
+        kept = None if needed is None else self._restart(frame, needed)
+        before, edges = len(self.basis), np.cumsum([0, *(G.shape[1] for G in tests)])
         corrections, poles = self._solve_bands(residual, edges, poles, by_residual=by_residual)
         from_noise = pencil.solve(poles[min(1, len(poles) - 1)], take(residual, slice(edges[-1], None)))
         del residual  # this is the peak of the memory
@@ -158,6 +171,16 @@ class Growth:
         for pole in _FILL_PASSES * poles:
             if len(U) > 0 and len(self.basis) - before < count // _LEAST_FILL:
                 U = self._add_krylov(pole, U, keep=count // _LEAST_FILL)
+        return kept
+
+    def _restart(self, frame: Frame, needed: np.ndarray) -> np.ndarray | None:
+        """A thick restart, if it frees enough. While the error does not fall, what it drops might be the cure."""
+        is_falling = len(self.history) > 1 and self.history[-1][1] < self.history[-2][1]
+        if not is_falling or needed.shape[1] > _WORTH_A_RESTART * frame.size:
+            return None
+        log.debug("Restarting from %d of %d columns.", needed.shape[1], frame.size)
+        self.dropped += frame.size - needed.shape[1]
+        return frame.restart(needed)
 
     def _solve_bands(
         self, residual: VectorArray, edges: np.ndarray, poles: list[float], *, by_residual: bool
@@ -170,13 +193,15 @@ class Growth:
         sizes = [float(np.linalg.norm(lengths[columns])) for columns in bands]
         corrections: list[VectorArray] = []
         taken: list[float] = []
-        largest = 0.0
+        largest, frugal = 0.0, by_residual and self.pencil.space.dim >= _MANY_UNKNOWNS
         for pole, columns, size in zip(poles, bands, sizes, strict=True):
             # A solve shrinks a band by about its pole.
             negligible = size <= _WORTH_A_POLE * (max(sizes) if by_residual else abs(pole) * largest)
             taken.append(taken[-1] if taken and negligible and pole not in self._poles_in_use else pole)
             self._poles_in_use.add(taken[-1])
             U = self.pencil.solve(taken[-1], take(residual, columns))
+            if frugal and size < min(sorted(sizes)[-_HELD_BANDS:]):
+                self.pencil.forget(taken[-1])
             length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))
             corrections.append(scaled(U, size / length) if by_residual and length else U)
             largest = max(largest, length)

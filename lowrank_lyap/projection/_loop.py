@@ -91,7 +91,7 @@ def project(equation: Equation[Result], checkpoint: Checkpoint | None = None) ->
                 _turn_to_whole_space(growths, failure)
                 continue
             for growth in growths:
-                growth.history.append((len(growth.basis), min(error, 1.0)))
+                growth.history.append((len(growth.basis) + growth.dropped, min(error, 1.0)))
             log.info("Round %d: %d columns, error %.1e.", len(growths[0].history), columns, error)
             bar.set_postfix_str(f"{columns} columns, error {error:.0e}", refresh=False)
             bar.update()
