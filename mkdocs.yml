@@ -11,6 +11,7 @@ nav:
   - constraints.md
   - meshes.md
   - noise.md
+  - sources.md
   - stability.md
   - control.md
   - paper.md

@@ -4,18 +4,21 @@ Each form is a product of coefficients, which vary from cell to cell, with a tab
 reference cell, which does not (the tensor representation of Kirby and Logg, 2006).
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 import skfem
 from scipy import sparse
 
-from fem._coefficients import Coefficient, diffusion_values, scalar_values, vector_values
-from fem._geometry import Geometry, determinant, inverse
+from fem._geometry import Cells, Geometry, determinant, inverse
 from fem._memory import require_memory
 from fem._pattern import Pattern
 from fem._reference import facet_frame, facet_nodes, rule, shape_gradients, shape_values
+from fem._regions import Field
+
+# Like a `Field`, for several functions at once.
+Fields = Callable[[Cells, np.ndarray], Iterable[np.ndarray]]
 
 
 class Assembler:
@@ -38,8 +41,8 @@ class Assembler:
         """The pattern of all matrices."""
         return Pattern(self.unknowns, self.size)
 
-    def mass_triangles(self, weights_at: Callable[[np.ndarray], Iterable[np.ndarray]], count: int) -> list[np.ndarray]:
-        """The upper triangles of `count` mass matrices, with the weights ``weights_at(x)``."""
+    def mass_triangles(self, weights: Fields, count: int) -> list[np.ndarray]:
+        """The upper triangles of `count` mass matrices, with these `weights`."""
         pattern = self.pattern
         require_memory(
             8 * count * pattern.entries, f"Assembling {count} matrices", "Use fewer weights or a coarser mesh."
@@ -49,11 +52,11 @@ class Assembler:
         for cells in self._chunks():
             dx = self.geometry.weights(cells, self._X, self._weights)
             x = self.geometry.map(cells, self._X)
-            for triangle, weight in zip(triangles, weights_at(x), strict=True):
+            for triangle, weight in zip(triangles, weights(cells, x), strict=True):
                 pattern.add(triangle, cells, (weight.reshape(dx.shape) * dx) @ table)
         return triangles
 
-    def stiffness(self, diffusion: Coefficient) -> sparse.csr_array:
+    def stiffness(self, diffusion: Field) -> sparse.csr_array:
         """``int grad phi_i . diffusion grad phi_j``."""
         pattern = self.pattern
         left, right = self._gradients[pattern.first], self._gradients[pattern.second]
@@ -62,7 +65,7 @@ class Assembler:
         for cells in self._chunks():
             J = self.geometry.jacobian(cells, self._X)
             K, volume = inverse(J), np.abs(determinant(J))
-            D = self._by_cell(diffusion_values(diffusion, self.geometry.map(cells, self._X)))
+            D = self._by_cell(diffusion(cells, self.geometry.map(cells, self._X)))
             if D.ndim == 2:
                 pattern.add(symmetric, cells, _contract(_times_transpose(K, K) * (volume * D), table))
                 continue
@@ -74,7 +77,7 @@ class Assembler:
                 pattern.add_skew(skew, cells, _contract(_congruence(K, odd) * volume, table))
         return pattern.matrix(symmetric, skew)
 
-    def convection(self, velocity: Coefficient) -> sparse.csr_array:
+    def convection(self, velocity: Field) -> sparse.csr_array:
         """``int phi_i velocity . grad phi_j``."""
         pattern = self.pattern
         halves = np.einsum("iq,jaq,q->aqij", self._values, self._gradients, self._weights / 2)
@@ -82,36 +85,60 @@ class Assembler:
         symmetric, skew = pattern.zeros(), pattern.zeros()
         for cells in self._chunks():
             J = self.geometry.jacobian(cells, self._X)
-            v = self._by_cell(vector_values(velocity, self.geometry.map(cells, self._X), "velocity"))
+            v = self._by_cell(velocity(cells, self.geometry.map(cells, self._X)))
             flux = (inverse(J) * v).sum(axis=1) * np.abs(determinant(J))
             pattern.add(symmetric, cells, _contract(flux, upper + lower))
             pattern.add_skew(skew, cells, _contract(flux, upper - lower))
         return pattern.matrix(symmetric, skew)
 
-    def boundary_mass(self, sides: np.ndarray, owners: np.ndarray) -> sparse.csr_array:
-        """``int phi_i phi_j`` over the facets ``sides[k]`` of the cells ``owners[k]``."""
-        geometry, pattern = self.geometry, self.pattern
+    def boundary_mass(self, sides: np.ndarray, owners: np.ndarray, weight: Field) -> sparse.csr_array:
+        """``int weight phi_i phi_j`` over the facets ``sides[k]`` of the cells ``owners[k]``."""
+        pattern, triangle = self.pattern, self.pattern.zeros()
+        for cells, values, ds in self._facet_rules(sides, owners, weight):
+            pattern.add(triangle, cells, ds @ (values[pattern.first] * values[pattern.second]).T)
+        return pattern.matrix(triangle)
+
+    def boundary_load(self, sides: np.ndarray, owners: np.ndarray, g: Field) -> np.ndarray:
+        """``int g phi_i`` over such facets."""
+        total = np.zeros(self.size + 1)
+        for cells, values, ds in self._facet_rules(sides, owners, g):
+            np.add.at(total, self.unknowns[:, cells].ravel(), (values @ ds.T).ravel())
+        return total[:-1]
+
+    def _facet_rules(
+        self, sides: np.ndarray, owners: np.ndarray, weight: Field
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each side: its cells, the shape functions at its points, and ``weight ds`` as ``(cells, points)``."""
+        geometry = self.geometry
         S, weights = rule(geometry.cell.brefdom, self._order + (0 if geometry.affine else 2))
-        triangle = pattern.zeros()
         for side in np.unique(sides):
             cells = owners[sides == side]
             origin, tangents = facet_frame(self.element, side)
             X = origin + tangents @ S
             on_facet = np.isin(np.arange(len(self.unknowns)), facet_nodes(self.element)[side])
-            values = shape_values(self.element, X) * on_facet[:, None]
             T = np.einsum("abcq,bt->cqat", geometry.jacobian(cells, X), tangents)
             ds = np.sqrt(np.linalg.det(T.swapaxes(2, 3) @ T)) * weights
-            pattern.add(triangle, cells, ds @ (values[pattern.first] * values[pattern.second]).T)
-        return pattern.matrix(triangle)
+            density = weight(cells, geometry.map(cells, X)).reshape(ds.shape)
+            yield cells, shape_values(self.element, X) * on_facet[:, None], density * ds
 
-    def load(self, f: Coefficient) -> np.ndarray:
-        """``int f phi_i``."""
-        total = np.zeros(self.size + 1)
+    def loads(self, functions: Fields, count: int) -> np.ndarray:
+        """``int f phi_i`` for each of the `count` `functions`, as columns."""
+        require_memory(16 * count * self.size, f"Assembling {count} loads", "Use fewer functions or a coarser mesh.")
+        totals = np.zeros((count, self.size + 1))
         for cells in self._chunks():
-            dx = self.geometry.weights(cells, self._X, self._weights)
-            density = scalar_values(f, self.geometry.map(cells, self._X), "f").reshape(dx.shape)
-            np.add.at(total, self.unknowns[:, cells].ravel(), (self._values @ (density * dx).T).ravel())
-        return total[:-1]
+            dx, unknowns = self.geometry.weights(cells, self._X, self._weights), self.unknowns[:, cells].ravel()
+            for total, f in zip(totals, functions(cells, self.geometry.map(cells, self._X)), strict=True):
+                np.add.at(total, unknowns, (self._values @ (f.reshape(dx.shape) * dx).T).ravel())
+        return np.ascontiguousarray(totals[:, :-1].T)
+
+    def nodal_means(self, f: Field) -> np.ndarray:
+        """At each unknown, the mean of the values that the cells around it give."""
+        total = np.zeros(self.size + 1)
+        for cells in self.geometry.chunks(len(self.unknowns)):
+            np.add.at(
+                total, self.unknowns[:, cells].T.ravel(), f(cells, self.geometry.map(cells, self.element.doflocs.T))
+            )
+        return total[:-1] / np.bincount(self.unknowns.ravel())[: self.size]
 
     def _chunks(self) -> Iterable[slice]:
         return self.geometry.chunks(len(self._weights))

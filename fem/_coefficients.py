@@ -1,6 +1,6 @@
 """The values of a user's constants and functions of position, checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import combinations
 from typing import Any
 
@@ -11,7 +11,8 @@ from fem._checks import real_array
 from fem._errors import InputError
 from fem._geometry import determinant
 
-Coefficient = ArrayLike | Callable[[np.ndarray], Any]
+Uniform = ArrayLike | Callable[[np.ndarray], Any]  # one formula for all cells
+Coefficient = Uniform | Mapping[Any, Uniform]
 
 
 def call(function: Callable[..., Any], name: str, *points: np.ndarray) -> Any:
@@ -31,7 +32,7 @@ def call(function: Callable[..., Any], name: str, *points: np.ndarray) -> Any:
         ) from error
 
 
-def scalar_values(coefficient: Coefficient, x: np.ndarray, name: str) -> np.ndarray:
+def scalar_values(coefficient: Uniform, x: np.ndarray, name: str) -> np.ndarray:
     """The values at the points ``x`` of shape ``(dim, count)``, as ``(count,)``."""
     values = _values(coefficient, x, name)
     if values[..., 0].size != 1:
@@ -39,7 +40,7 @@ def scalar_values(coefficient: Coefficient, x: np.ndarray, name: str) -> np.ndar
     return np.broadcast_to(values.ravel(), x.shape[1])
 
 
-def vector_values(coefficient: Coefficient, x: np.ndarray, name: str) -> np.ndarray:
+def vector_values(coefficient: Uniform, x: np.ndarray, name: str) -> np.ndarray:
     """The values as ``(dim, count)``, or ``(dim, 1)`` if they are constant."""
     values = _values(coefficient, x, name)
     if values.shape[:-1] != (len(x),) and not len(x) == values[..., 0].size == 1:
@@ -47,20 +48,20 @@ def vector_values(coefficient: Coefficient, x: np.ndarray, name: str) -> np.ndar
     return values.reshape(len(x), -1)
 
 
-def diffusion_values(coefficient: Coefficient, x: np.ndarray) -> np.ndarray:
+def diffusion_values(coefficient: Uniform, x: np.ndarray, name: str) -> np.ndarray:
     """The values as ``(count,)`` or ``(dim, dim, count)``, with a count of 1 if they are constant."""
     dim = len(x)
-    D = _values(coefficient, x, "diffusion")
+    D = _values(coefficient, x, name)
     if D[..., 0].size == 1:
         D = D.ravel()
         negative = bool((D < 0).any())
     elif D.shape[:-1] == (dim, dim):
         negative = not _semidefinite(D + D.swapaxes(0, 1))
     else:
-        raise _wrong_shape("diffusion", D, f"one number or a {dim} x {dim} matrix")
+        raise _wrong_shape(name, D, f"one number or a {dim} x {dim} matrix")
     if negative:
         raise InputError(
-            "diffusion is negative somewhere, or as a matrix not positive semidefinite. "
+            f"{name} is negative somewhere, or as a matrix not positive semidefinite. "
             "Check its sign: the stiffness matrix is the positive operator -div(diffusion grad)."
         )
     return D
@@ -73,7 +74,7 @@ def _semidefinite(S: np.ndarray) -> bool:
     return all((determinant(S[np.ix_(rows, rows)]) > -1e-12).all() for rows in subsets)
 
 
-def _values(coefficient: Coefficient, x: np.ndarray, name: str) -> np.ndarray:
+def _values(coefficient: Uniform, x: np.ndarray, name: str) -> np.ndarray:
     """The values with the points on the last axis, which has length 1 for a constant."""
     if not callable(coefficient):
         return real_array(coefficient, name)[..., None]

@@ -1,6 +1,7 @@
 """The finite element space."""
 
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,9 +12,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from fem._assembly import Assembler
+from fem._assembly import Assembler, Fields
 from fem._checks import point_array, vector_array, whole_number
-from fem._coefficients import Coefficient, scalar_values
+from fem._coefficients import Coefficient, diffusion_values, scalar_values, vector_values
 from fem._conformity import require_conforming
 from fem._errors import InputError
 from fem._facets import Facets, Where
@@ -21,6 +22,7 @@ from fem._geometry import Geometry
 from fem._locate import BoxLocator, IntervalLocator
 from fem._memory import require_memory
 from fem._reference import LAGRANGE, facet_nodes, shape_values
+from fem._regions import Regions
 
 
 class Quadrature(NamedTuple):
@@ -41,8 +43,9 @@ class Space:
     """Continuous Lagrange elements ``phi_1, ..., phi_size`` that vanish on the Dirichlet boundary.
 
     Vectors and matrices cover the free unknowns only. Matrices are float64 ``csr_array`` with sorted int32
-    indices, all with the same pattern. A coefficient is a constant or a function of ``x`` of shape
-    ``(dim, ...)``. Integrals use interior points and are exact to twice the degree.
+    indices, all with the same pattern. A coefficient is a constant, a function of ``x`` of shape
+    ``(dim, ...)``, or a dictionary with one of those for each region in ``mesh.subdomains``. Integrals use interior
+    points and are exact to twice the degree.
 
     Parameters
     ----------
@@ -63,6 +66,8 @@ class Space:
         The dimension of the domain.
     size : int
         The number of unknowns.
+    free : ndarray
+        Their indices among the unknowns of the same space with ``dirichlet=None``.
     """
 
     def __init__(self, mesh: skfem.Mesh, degree: int = 1, dirichlet: Where | None = "all") -> None:
@@ -80,14 +85,17 @@ class Space:
         # A node that no cell uses is no unknown.
         free = np.zeros(nodes.max() + 1, dtype=bool)
         free[nodes] = True
+        used = free.copy()
         if dirichlet is not None:
             sides, cells = self._facets.select(dirichlet, "dirichlet")
             free[nodes[facet_nodes(self._element)[sides].T, cells]] = False
-        self.size = int(free.sum())
+        self.free = np.flatnonzero(free[used])
+        self.size = len(self.free)
         if self.size == 0:
             raise InputError("dirichlet fixes every node of the mesh, so no unknown is left. Refine the mesh.")
         self._unknowns = np.where(free, np.cumsum(free) - 1, self.size).astype(np.int32)[nodes]
         self._assembler = Assembler(self._geometry, self._element, self.degree, self._unknowns, self.size)
+        self._regions = Regions(mesh.subdomains, self._geometry.count)
 
     def __repr__(self) -> str:
         return f"Space({self.dim}D, degree {self.degree}, {self._geometry.count} cells, {self.size} unknowns)"
@@ -101,8 +109,8 @@ class Space:
 
     def mass(self, weight: Coefficient | None = None) -> sparse.csr_array:
         """The matrix ``M_ij = int weight phi_i phi_j dx``; the weight is 1 by default."""
-        weight = 1.0 if weight is None else weight
-        (triangle,) = self._assembler.mass_triangles(lambda x: [scalar_values(weight, x, "weight")], 1)
+        field = self._regions.field(1.0 if weight is None else weight, "weight")
+        (triangle,) = self._assembler.mass_triangles(lambda cells, x: [field(cells, x)], 1)
         return self._assembler.pattern.matrix(triangle)
 
     def masses(self, weights: Iterable[Coefficient]) -> list[sparse.csr_array]:
@@ -111,16 +119,9 @@ class Space:
         `weights` holds functions and numbers, or is a `KarhunenLoeve` expansion. The matrices share their
         read-only index arrays: copy one before changing its structure in place.
         """
-        if not isinstance(weights, Iterable):
-            raise InputError("weights must be a sequence of functions or numbers. For a single one, use mass.")
-        listed = list(weights)
-
-        def each(x: np.ndarray) -> Iterator[np.ndarray]:
-            return (scalar_values(weight, x, f"weights[{k}]") for k, weight in enumerate(listed))
-
-        # An expansion is callable, and evaluates all its modes for the price of one.
-        triangles = self._assembler.mass_triangles(weights if callable(weights) else each, len(listed))
-        return self._assembler.pattern.matrices(triangles)
+        return self._assembler.pattern.matrices(
+            self._assembler.mass_triangles(*self._fields(weights, "weights", "mass"))
+        )
 
     def stiffness(self, diffusion: Coefficient = 1.0) -> sparse.csr_array:
         """The matrix ``S_ij = int grad phi_i . (diffusion grad phi_j) dx``.
@@ -128,7 +129,7 @@ class Space:
         `diffusion` is a nonnegative scalar or a positive semidefinite ``dim x dim`` matrix, or a function
         that returns one, with shape ``(...)`` or ``(dim, dim, ...)``.
         """
-        return self._assembler.stiffness(diffusion)
+        return self._assembler.stiffness(self._regions.field(diffusion, "diffusion", diffusion_values))
 
     def convection(self, velocity: Coefficient) -> sparse.csr_array:
         """The matrix ``C_ij = int phi_i (velocity . grad phi_j) dx``, without stabilization.
@@ -136,18 +137,35 @@ class Space:
         `velocity` is a vector of length ``dim`` or a function that returns ``(dim, ...)``.
         In 1D a scalar will do.
         """
-        return self._assembler.convection(velocity)
+        return self._assembler.convection(self._regions.field(velocity, "velocity", vector_values))
 
-    def boundary_mass(self, where: Where = "all") -> sparse.csr_array:
-        """The matrix ``B_ij = int phi_i phi_j ds`` over the facets `where`, given like `dirichlet`."""
-        return self._assembler.boundary_mass(*self._facets.select(where, "where"))
+    def boundary_mass(self, where: Where = "all", weight: Coefficient = 1.0) -> sparse.csr_array:
+        """The matrix ``B_ij = int weight phi_i phi_j ds`` over the facets `where`, given like `dirichlet`."""
+        sides, cells = self._facets.select(where, "where")
+        return self._assembler.boundary_mass(sides, cells, self._regions.field(weight, "weight", cells=cells))
+
+    def boundary_load(self, where: Where = "all", g: Coefficient = 1.0) -> np.ndarray:
+        """The vector ``b_i = int g phi_i ds`` over the facets `where`: a flux into the domain, or a sensor there."""
+        sides, cells = self._facets.select(where, "where")
+        if np.all(self._unknowns[facet_nodes(self._element)[sides].T, cells] == self.size):
+            warnings.warn(
+                "This load is 0, since dirichlet holds all of that boundary. Leave it out there.", stacklevel=2
+            )
+        return self._assembler.boundary_load(sides, cells, self._regions.field(g, "g", cells=cells))
 
     def load(self, f: Coefficient) -> np.ndarray:
         """The vector ``b_i = int f phi_i dx``; exact for the indicator of a union of cells."""
-        return self._assembler.load(f)
+        field = self._regions.field(f, "f")
+        return self._assembler.loads(lambda cells, x: [field(cells, x)], 1)[:, 0]
+
+    def loads(self, functions: Iterable[Coefficient]) -> np.ndarray:
+        """The matrix with the column ``load(f)`` for each of the `functions`, which are given as to `masses`."""
+        return self._assembler.loads(*self._fields(functions, "functions", "load"))
 
     def interpolate(self, f: Coefficient) -> np.ndarray:
-        """The vector ``u_i = f(points[:, i])``."""
+        """The vector ``u_i = f(points[:, i])``. Where regions meet, it is the mean over the cells around the point."""
+        if isinstance(f, Mapping):
+            return self._assembler.nodal_means(self._regions.field(f, "f"))
         return np.array(scalar_values(f, self.points, "f"))
 
     def project(self, f: Coefficient) -> np.ndarray:
@@ -209,6 +227,15 @@ class Space:
     @cached_property
     def _locate(self) -> IntervalLocator | BoxLocator:
         return IntervalLocator(self._geometry) if self.dim == 1 else BoxLocator(self._geometry)
+
+    def _fields(self, functions: Iterable[Coefficient], name: str, single: str) -> tuple[Fields, int]:
+        """Several coefficients, and their number. `single` is the method that takes one."""
+        if isinstance(functions, Mapping) or not isinstance(functions, Iterable):
+            raise InputError(f"{name} must be a sequence of functions or numbers. For a single one, use {single}.")
+        fields = [self._regions.field(f, f"{name}[{k}]") for k, f in enumerate(functions)]
+        if callable(functions):  # an expansion evaluates all its modes for the price of one
+            return lambda _, x: functions(x), len(fields)
+        return lambda cells, x: (field(cells, x) for field in fields), len(fields)
 
     def _rows(self, values: np.ndarray, unknowns: np.ndarray) -> sparse.csr_array:
         """The matrix with ``values[k]`` in the columns ``unknowns[k]`` of row ``k``, if they are free."""

@@ -40,6 +40,7 @@ SLOW = {"large_mesh", "stabilized_plate"}
 CHECKS = {
     "large_mesh": lambda names: names["solution"].error_estimate <= 1e-5,
     "gmsh_file": lambda names: Path("bracket.vtu").exists() and names["moment"].variance.max() > 0,
+    "insulated_wire": lambda names: Path("insulated_wire.png").exists() and names["moment"].mean.min() > 1,
     "own_matrices": lambda names: (
         names["reachable"].functional(names["C"]) == pytest.approx(names["observable"].functional(names["B"]))
     ),

@@ -138,6 +138,11 @@ def read(data: bytes, path: Path) -> Contents:
         contents.node_sets[name] = np.flatnonzero(np.isin(part.labels, part.node_sets.resolve([name])))
     for name in part.element_sets.names.values():
         contents.groups += [(name, kind, cells) for kind, cells in part.cells([name])]
+    for card in cards:  # a section gives a set its material, which names a region too unless a set has that name
+        material = card.options.get("MATERIAL", "") if card.keyword.endswith("SECTION") else ""
+        known = part.element_sets.names
+        if material and material.upper() not in known and card.options.get("ELSET", "").upper() in known:
+            contents.groups += [(material, kind, cells) for kind, cells in part.cells([card.options["ELSET"]])]
     for name, face, words in _surfaces(cards):
         for kind, cells in part.cells(words):
             face_kind, faces = _FACES.get(shape_of(kind), ("", []))

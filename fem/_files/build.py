@@ -59,7 +59,9 @@ def build(contents: Contents) -> skfem.Mesh:
     facets = Facets(mesh, geometry)
     require_conforming(mesh, geometry, facets)
     boundaries = _boundaries(contents, mesh, vertex_of, facets.outer_numbers)
-    regions = _named(t, _groups(contents, mesh.dim(), len(t)), vertex_of)
+    regions = _named(t, _groups(contents.groups, mesh.dim(), len(t)), vertex_of)
+    if regions:
+        regions = _named(t, _groups(contents.unmarked, mesh.dim(), len(t)), vertex_of) | regions
     return keeping_names(replace(mesh, _boundaries=boundaries or None, _subdomains=regions or None))
 
 
@@ -164,17 +166,19 @@ def _boundaries(
     """The facet numbers under each name."""
     vertices = facet_vertices(mesh)
     facets = vertices[:, np.unique(number_columns(vertices), return_index=True)[1]]
-    boundaries = _named(facets, _groups(contents, mesh.dim() - 1, len(facets)), vertex_of)
+    boundaries = _named(facets, _groups(contents.groups, mesh.dim() - 1, len(facets)), vertex_of)
     for name, nodes in contents.node_sets.items():
         if name not in boundaries:
             boundaries[name] = outer[np.isin(facets[:, outer], vertex_of[nodes]).all(axis=0)]
     return {name: part for name, part in boundaries.items() if len(part)}
 
 
-def _groups(contents: Contents, dim: int, corners: int) -> list[tuple[str, np.ndarray]]:
+def _groups(named: list[tuple[str, str, np.ndarray]], dim: int, corners: int) -> list[tuple[str, np.ndarray]]:
     """The corners of the named cells that have the dimension `dim` and that many `corners`."""
     groups = []
-    for name, kind, cells in contents.groups:
+    for name, kind, cells in named:
+        if not len(cells):
+            continue
         if DIMENSIONS.get(shape_of(kind)) == dim and corner_count(kind) == corners:
             groups.append((name, cells[:, :corners]))
         elif (shape_of(kind), dim, corners) == ("quad", 2, 3):

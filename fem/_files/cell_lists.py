@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from fem._errors import InputError
-from fem._files.cells import Contents, reference_nodes
+from fem._files.cells import Contents, group_data, reference_nodes
 from fem._files.text import cut_off
 
 # VTK's numbers of the types that are spoken of by name.
@@ -69,6 +69,7 @@ def contents_of_list(
     cell_data: dict[str, np.ndarray],
 ) -> Contents:
     """The cells that have ``sizes[k]`` `nodes` from ``starts[k]`` on, and VTK's type ``types[k]``."""
+    cell_data = group_data(cell_data, len(starts))
     if any(len(column) != len(starts) for column in (types, *cell_data.values())):
         raise cut_off("its cell types or cell data are not as many as its cells")
     if len(starts) and (min(starts.min(), sizes.min()) < 0 or (starts + sizes).max() > len(nodes)):

@@ -1,5 +1,6 @@
 """The kinds of cell in files, under meshio's names and in VTK's order of nodes."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -32,7 +33,14 @@ _NODES = {
     ),
 }
 DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3}
-_TAG_FIELDS = ("gmsh:physical", "medit:ref", "CellEntityIds")
+NUMBERS = "medit:ref"  # the key for numbers that have no names
+_TAG_FIELDS = ("gmsh:physical", NUMBERS, "CellEntityIds")
+_SKFEM_FIELDS = ("skfem:b:", "skfem:s:")
+# Where a file has none of those: the names under which other programs write their material numbers.
+_MATERIAL_FIELD = re.compile(
+    r"(?i)(\w+:)?(mat|material|region|subdomain|domain|attribute|geometry|(element)?block|object|cell(?=.?(tag|marker)))"
+    r"[ _]?(id|number|tag|marker)?s?|\w+:(ref|index|tag)|name_to_read"
+)
 
 
 @dataclass
@@ -45,6 +53,8 @@ class Contents:
     groups: list[tuple[str, str, np.ndarray]] = field(default_factory=list)
     #: Named nodes. The outer facets that have all their corners in one become a boundary.
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Cells with the number 0, like `groups`. They are a region if there are others, and never a boundary.
+    unmarked: list[tuple[str, str, np.ndarray]] = field(default_factory=list)
 
     def add(
         self,
@@ -58,11 +68,15 @@ class Contents:
             return
         self.blocks.append((kind, cells))
         dim = DIMENSIONS.get(shape_of(kind), 3)
-        for key in filter(marks_groups, cell_data):
-            tags = np.ravel(cell_data[key]).astype(int)
+        for key, values in cell_data.items():
+            if not (key in _TAG_FIELDS or key.startswith(_SKFEM_FIELDS)):
+                continue
+            tags = np.ravel(values).astype(int)
             if key in _TAG_FIELDS:
                 for tag in np.unique(tags[tags > 0]).tolist():
                     self.groups.append(((names or {}).get((dim, tag), str(tag)), kind, cells[tags == tag]))
+                if key != "gmsh:physical":  # whose 0 means no group
+                    self.unmarked.append(("0", kind, cells[tags == 0]))
             elif key.startswith("skfem:s:"):
                 self.groups.append((key.removeprefix("skfem:s:"), kind, cells[tags != 0]))
             else:
@@ -70,8 +84,22 @@ class Contents:
 
 
 def marks_groups(name: str) -> bool:
-    """Whether the cell data of that name tell boundaries or regions."""
-    return name in _TAG_FIELDS or name.startswith(("skfem:b:", "skfem:s:"))
+    """Whether the cell data of that name may tell boundaries or regions."""
+    return name in _TAG_FIELDS or name.startswith(_SKFEM_FIELDS) or bool(_MATERIAL_FIELD.fullmatch(name))
+
+
+def are_tags(values: np.ndarray, count: int) -> bool:
+    """Whether these are a whole number for each of `count` cells, and not some other quantity."""
+    return values.size == count and bool(np.all(np.isfinite(values) & (values == np.round(values))))
+
+
+def group_data(cell_data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """Those of the data of `count` cells that tell groups. Of material numbers, the first that differ are taken."""
+    known = {key: values for key, values in cell_data.items() if key in _TAG_FIELDS or key.startswith(_SKFEM_FIELDS)}
+    others = [values for key, values in cell_data.items() if key not in known and are_tags(values, count)]
+    if known.keys() & _TAG_FIELDS or not others:
+        return known
+    return known | {NUMBERS: max(others, key=lambda values: bool(np.ptp(values)))}
 
 
 def _marked_facets(name: str, kind: str, cells: np.ndarray, marks: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:

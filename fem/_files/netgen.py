@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem._errors import InputError
-from fem._files.cells import Contents
+from fem._files.cells import NUMBERS, Contents
 from fem._files.text import parse_numbers, tidy_lines
 
 # By the dimension and the number of nodes.
@@ -18,7 +18,7 @@ def read(data: bytes) -> Contents:
         for dim, table in enumerate([facets, cells], start=points.shape[1] - 1):
             if len(table):
                 rows = table.astype(np.int64)
-                contents.add(_KINDS[dim, rows.shape[1] - 1], rows[:, 1:] - 1, {"medit:ref": rows[:, 0]})
+                contents.add(_KINDS[dim, rows.shape[1] - 1], rows[:, 1:] - 1, {NUMBERS: rows[:, 0]})
     except (KeyError, ValueError) as error:
         # The format has no mark, so a file that does not fit may be of any other.
         raise InputError(

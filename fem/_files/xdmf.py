@@ -12,7 +12,7 @@ import numpy as np
 
 from fem._errors import InputError
 from fem._files.cell_lists import POLYGON, POLYLINE, POLYVERTEX, contents_of_list, record_starts
-from fem._files.cells import Contents, marks_groups
+from fem._files.cells import NUMBERS, Contents, are_tags, marks_groups
 from fem._files.text import check_claim, cut_off, parse_numbers, parse_xml, unsupported
 
 # Each type under its number in a mixed list: its names, VTK's number for it, and its nodes if they are fixed.
@@ -59,9 +59,22 @@ def read(data: bytes, path: Path) -> Contents:
         for part in grid.iterfind("Attribute")
         if marks_groups(part.get("Name", "")) and part.get("Center", "").lower() == "cell"
     }
-    nodes, starts, sizes, types = _cells(topology, arrays(topology))
-    first_node = int(topology.get("BaseOffset", topology.get("Offset", 0)))
-    return contents_of_list(points, nodes - first_node, starts, sizes, types, cell_data)
+
+    def contents_of(topology: Element, cell_data: dict[str, np.ndarray]) -> Contents:
+        nodes, starts, sizes, types = _cells(topology, arrays(topology))
+        first_node = int(topology.get("BaseOffset", topology.get("Offset", 0)))
+        return contents_of_list(points, nodes - first_node, starts, sizes, types, cell_data)
+
+    contents = contents_of(topology, cell_data)
+    for other in root.iter("Grid"):  # the mesh tags of DOLFINx list their own cells or facets, with a number for each
+        cells, tags = other.find("Topology"), other.find("Attribute[@Center='Cell']")
+        if other is not grid and cells is not None and tags is not None and "Reference" not in cells.attrib:
+            numbers = arrays(tags)[0].ravel()
+            if are_tags(numbers, len(_cells(cells, arrays(cells))[1])):
+                marked = contents_of(cells, {NUMBERS: numbers})
+                contents.groups += marked.groups
+                contents.unmarked += marked.unmarked
+    return contents
 
 
 def _target(element: Element, root: Element) -> Element:

@@ -92,6 +92,6 @@ def _draw(space: fem.Space, solution: Solution, path: Path) -> None:
         ax.set(xticks=[], yticks=[], visible=index < solution.rank, title=f"mode {index + 1}{where}")
         if index < solution.rank:
             mode = solution.Z[:, index]
-            plot_field(space, mode * np.sign(mode[np.abs(mode).argmax()]), ax)
+            plot_field(space, mode * np.sign(mode[np.abs(mode).argmax()]), ax, colorbar=False)  # a mode has no scale
     plot_eigenvalues(solution, axes["decay"]).set_title(f"{space.size:,} unknowns, rank {solution.rank}")
     save_figure(figure, path)

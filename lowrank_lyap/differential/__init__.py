@@ -1,5 +1,8 @@
 """The differential Lyapunov equation."""
 
+from lowrank_lyap.differential._forced import run_moments
+from lowrank_lyap.differential._forcing import Forcing, tabulate
+from lowrank_lyap.differential._mean import PlainMean
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import (
     ProjectedScheme,
@@ -18,6 +21,8 @@ from lowrank_lyap.differential._solve import (
 )
 
 __all__ = [
+    "Forcing",
+    "PlainMean",
     "Problem",
     "ProjectedScheme",
     "as_problem",
@@ -27,9 +32,11 @@ __all__ = [
     "explain_failure",
     "open_checkpoint",
     "require_followed",
+    "run_moments",
     "run_scheme",
     "seed_basis",
     "solve_differential",
     "solve_problem",
     "solve_scheme",
+    "tabulate",
 ]

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
+from lowrank_lyap.differential._mean import PlainMean
 from lowrank_lyap.differential._problem import FIXED_SOLVE_ERRORS, Problem
 from lowrank_lyap.linalg import EPS, TINY, dense, entries, symmetrized, take, truncate
 from lowrank_lyap.model import Solution
@@ -28,7 +29,7 @@ class DenseScheme:
         size, self.pencil, self.tau = problem.system.size, problem.pencil, problem.tau
         self.E, self.noise = entries(self.pencil.E), problem.system.noise
         self.source = problem.source.dense() if problem.source else 0.0
-        self.L = np.zeros((size, size))
+        self.L, self.mean = np.zeros((size, size)), problem.forcing and PlainMean(problem)
 
     def solve(self, shift: float, M: np.ndarray) -> np.ndarray:
         """``(shift E - A)^-1 M``."""
@@ -41,7 +42,10 @@ class DenseScheme:
 
     def step(self) -> None:
         """Advance `L`. The pencil solves with ``K / tau``."""
-        right = self.noise.apply_dense(self.L)
+        m = self.mean.value.to_numpy() if self.mean else None
+        right = self.noise.apply_dense(self.L if m is None else self.L + m @ m.T)
+        if self.mean:
+            self.mean.step()
         right += self.source
         right += self.E @ np.ascontiguousarray((self.E @ self.L).T) / self.tau
         self.L = self.solve_both_sides(1 / self.tau, right)
@@ -54,8 +58,8 @@ def start_dense(problem: Problem) -> DenseScheme:
     what, remedy = f"The dense method with {size:,} unknowns", "Use method='projected'."
     on_root(problem.pencil.space, lambda: require_memory(dense_memory(size), what, remedy))
     scheme = DenseScheme(problem)
-    if problem.initial:
-        scheme.L = scheme.solve_both_sides(math.inf, problem.initial.dense())
+    if problem.start:
+        scheme.L = scheme.solve_both_sides(math.inf, problem.start.dense())
     return scheme
 
 
@@ -72,15 +76,18 @@ def solve_dense(problem: Problem) -> Solution:
             if n:
                 scheme.step()
                 problem.require_finite(scheme.L.diagonal(), n * tau)
-                perturbation = scheme.solve(1 / tau, scheme.E @ perturbation) / tau if problem.initial else perturbation
+                perturbation = scheme.solve(1 / tau, scheme.E @ perturbation) / tau if problem.start else perturbation
                 bar.update()
             if n in stops:
                 size = np.abs(scheme.L).max()
                 rounding = pencil.solve_error * (n + FIXED_SOLVE_ERRORS) + n * tau * eigenvalue_rounding(pencil)
                 rounding += min(1.0, np.abs(perturbation).max() ** 2 / size) if size > TINY else 0.0
+                rounding += (
+                    scheme.mean.keep(np.trace(scheme.L if R is None else scheme.E @ scheme.L)) if scheme.mean else 0.0
+                )
                 with threaded_blas(len(scheme.L)):
                     parts.append(_compress(problem, scheme.L, R, rounding))
-    return problem.solution(parts, "dense")
+    return problem.solution(parts, "dense", means=scheme.mean.kept if scheme.mean else ())
 
 
 def _compress(problem: Problem, L: np.ndarray, R: np.ndarray | None, rounding: float) -> tuple[VectorArray, float]:

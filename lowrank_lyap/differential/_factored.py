@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from lowrank_lyap.differential._mean import PlainMean
 from lowrank_lyap.differential._problem import FIXED_SOLVE_ERRORS, Problem
 from lowrank_lyap.differential._sketch import next_iterate, nystrom
 from lowrank_lyap.linalg import (
@@ -75,6 +76,8 @@ class _Run:
         The sum of the relative sizes of all dropped terms.
     parts, coarser
         The results at the times passed so far, and those of the pass with half the `modes`.
+    mean
+        That of a forced problem.
     """
 
     threshold: float
@@ -86,6 +89,7 @@ class _Run:
     propagated: VectorArray
     parts: list[Part]
     coarser: list[VectorArray]
+    mean: PlainMean | None = None
 
 
 def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> Solution:
@@ -111,7 +115,8 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
         elif complete and stepping > _STEPS_SHARE * tol and run.threshold > _FINEST:
             run = _start(problem, max(_FINEST, run.threshold * _NEXT_AIM * tol / stepping), run.modes, run.coarser)
         else:
-            return problem.solution([_compress(problem, Z, error + starting) for Z, error in run.parts], "factored")
+            parts = [_compress(problem, Z, error + starting) for Z, error in run.parts]
+            return problem.solution(parts, "factored", means=run.mean.kept if run.mean else ())
 
 
 def _step_growth(problem: Problem, Z: VectorArray) -> float:
@@ -129,7 +134,7 @@ def _step_growth(problem: Problem, Z: VectorArray) -> float:
 
 
 def _start(problem: Problem, threshold: float, modes: int, coarser: list[VectorArray]) -> _Run:
-    pencil, initial = problem.pencil, problem.initial
+    pencil, initial = problem.pencil, problem.start
     Z = empty = pencil.space.empty()
     if initial and initial.factor:
         Z = pencil.solve(math.inf, initial.factor)
@@ -140,7 +145,18 @@ def _start(problem: Problem, threshold: float, modes: int, coarser: list[VectorA
         values, vectors = descending_eigh(inner([tests], initial.apply(tests)))
         kept = values > _FINEST * values[0]
         Z = combine([U], vectors[:, kept] * np.sqrt(values[kept]))
-    return _Run(threshold, modes, 0, 0.0, Z, orthonormalize(Z, pencil.product), empty, [], coarser)
+    return _Run(
+        threshold,
+        modes,
+        0,
+        0.0,
+        Z,
+        orthonormalize(Z, pencil.product),
+        empty,
+        [],
+        coarser,
+        problem.forcing and PlainMean(problem),
+    )
 
 
 def _slow_modes(problem: Problem, count: int) -> VectorArray:
@@ -174,7 +190,8 @@ def _finish(problem: Problem, run: _Run, checkpoint: Checkpoint | None, growth: 
     with progress(problem.pencil.space, "factored", " steps", stops[-1] - run.step) as bar:
         while True:
             if run.step == stops[len(run.parts)]:
-                run.parts.append((run.Z, _error(problem, run)))
+                of_mean = run.mean.keep(_norm(problem, run.Z)) if run.mean else 0.0
+                run.parts.append((run.Z, _error(problem, run) + of_mean))
                 if len(run.parts) == len(stops):
                     return complete
             if checkpoint and checkpoint.is_due():
@@ -200,7 +217,9 @@ def _error(problem: Problem, run: _Run) -> float:
 def _step(problem: Problem, run: _Run, limit: int) -> bool:
     run.step += 1
     space, rng = problem.pencil.space, np.random.default_rng(run.step)
-    iterate = next_iterate(problem, run.Z, problem.source)
+    iterate = next_iterate(problem, run.Z, problem.source, run.mean and run.mean.value)
+    if run.mean:
+        run.mean.step()
     directions, fresh = run.directions, _SPARE
     while True:
         tests = join([directions, random_vectors(space, min(fresh, space.dim), rng)])

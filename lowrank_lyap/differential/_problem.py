@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from lowrank_lyap.differential._forcing import Forcing
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import as_matrix
-from lowrank_lyap.model import Dynamics, History, Solution, Square, timeline
+from lowrank_lyap.linalg import as_matrix, join
+from lowrank_lyap.model import Dynamics, Factored, History, Solution, Spread, Square, timeline, with_spreads
 from lowrank_lyap.pencil import Pencil, overflow
 from lowrank_lyap.scaling import Scaled, scale
 from lowrank_lyap.support import positive_number, whole_number
@@ -40,6 +41,9 @@ class Problem:
         Where the solution is wanted: ascending, on the grid of steps, and ending with ``T``.
     scaled
         The way back to the user's units, once the problem is `balanced`.
+    forcing
+        If there is one, even without loads, ``L`` is the covariance. It starts from 0, the noise acts on
+        ``L + m m'``, and the factor of `initial` is ``E m_0``. The solution then knows the mean ``m``.
     """
 
     system: Dynamics
@@ -50,16 +54,32 @@ class Problem:
     tol: float
     max_rank: int | None = None
     scaled: Scaled | None = None
+    forcing: Forcing | None = None
 
     def units(self, found: VectorArray | None = None) -> Scaled:
         """The system in the units that suit the problem, and the factor of a rough solution if one was `found`."""
-        return scale(self.system, self.source, self.initial, 1 / self.T, found)
+        terms = [square for square in (self.source, self.loads) if square]
+        source = Factored(join([square.sketch() for square in terms])) if len(terms) > 1 else next(iter(terms), None)
+        return scale(self.system, source, self.initial, 1 / self.T, found)
+
+    @property
+    def loads(self) -> Square | None:
+        """The dominant directions of the forcing, if it is not 0."""
+        return self.forcing.square if self.forcing else None
+
+    @property
+    def start(self) -> Square | None:
+        """``E L_0 E'``."""
+        return None if self.forcing else self.initial
 
     def balanced(self, scaled: Scaled | None = None) -> "Problem":
         """The problem in the units of `scaled`; by default in those that suit it."""
         scaled = scaled or self.units()
         source, initial = scaled.source(self.source), scaled.source(self.initial)
-        return dataclasses.replace(self, system=scaled.system, source=source, initial=initial, scaled=scaled)
+        forcing = self.forcing and self.forcing.mapped(scaled.loads)
+        return dataclasses.replace(
+            self, system=scaled.system, source=source, initial=initial, forcing=forcing, scaled=scaled
+        )
 
     @property
     def has_two_norms(self) -> bool:
@@ -112,14 +132,28 @@ class Problem:
         if not np.all(np.abs(values) < _LARGEST):
             raise overflow(self.pencil, math.log(_LARGEST_ROOT) / (time or self.T))
 
-    def solution(self, parts: Sequence[tuple[VectorArray, float]], method: str, history: History = ()) -> Solution:
-        """The solution with this factor and error at each of the `times`, in the user's units."""
+    def solution(
+        self,
+        parts: Sequence[tuple[VectorArray, float]],
+        method: str,
+        history: History = (),
+        means: Sequence[VectorArray] = (),
+        doubts: Sequence[float] = (),
+    ) -> Solution:
+        """The solution with this factor and error at each of the `times`, in the user's units.
+
+        A covariance also has `means`, and may have the `doubts` of a `Spread`.
+        """
         scaled, backend = self.scaled or Scaled(self.system), self.pencil.backend
         parts = [(scaled.states(Z), error) for Z, error in parts]
         if scaled.units:
             self.require_finite([min(Z.sup_norm().max(initial=0.0), _SAFE_TO_SQUARE) ** 2 for Z, _ in parts])
         common = {"weight": scaled.given.E, "method": method, "backend": backend, "history": history}
-        return timeline(self.times, [{"factor": Z, "error_estimate": error, **common} for Z, error in parts])
+        solution = timeline(self.times, [{"factor": Z, "error_estimate": error, **common} for Z, error in parts])
+        spreads = [
+            Spread(scaled.states(m), doubt=doubt) for m, doubt in zip(means, doubts or [0.0] * len(means), strict=True)
+        ]
+        return with_spreads(solution, spreads) if spreads else solution
 
 
 def as_steps(steps: Any) -> int | None:

@@ -5,8 +5,10 @@ the loop, `SettlingEquation` estimates the error that stops it, and `Growth` cho
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.linalg import square_root, symmetric_norm, symmetrized, truncate
@@ -49,17 +51,12 @@ def solve_scheme(
     equation: "ProjectedScheme", checkpoint: Checkpoint | None, *, whole: bool, method: str = "projected"
 ) -> tuple[Solution, Answer]:
     """The same for any scheme, with the answer of its last round."""
-    problem = equation.problem
     if whole:
         equation.growth.use_whole_space("no basis would be smaller")
     elif not (checkpoint and checkpoint.state):
         equation.seed()
     answer, error = project(equation, checkpoint)
-    budget, parts = problem.compression_budget(error, answer.magnification), []
-    for Y in answer.values:
-        F, dropped = truncate(Y, budget, problem.max_rank)
-        parts.append((answer.small.frame.expand(F), error + answer.magnification * dropped))
-    return problem.solution(parts, method, equation.history), answer
+    return equation.solution(answer, error, method), answer
 
 
 def empty_growth(problem: Problem) -> Growth:
@@ -86,7 +83,7 @@ def seed_basis(growth: Growth, problem: Problem, *, at_zero: bool = False) -> No
         growth.basis.extend(x)
         if (problem.steps or math.inf) > _DAMPING_STEPS:
             add_oscillations_of(growth, x)
-    for square in filter(None, (problem.source, initial)):
+    for square in filter(None, (problem.source, problem.loads, initial)):
         growth.add_source(square)
     if problem.unfactored:
         add_oscillations(growth, both_sides=True)
@@ -123,7 +120,26 @@ class ProjectedScheme(SettlingEquation):
 
     def seed(self) -> None:
         """Give the basis its first vectors."""
-        seed_basis(self.growth, self.problem, at_zero=not self.problem.times[0])
+        problem = self.problem
+        seed_basis(
+            self.growth,
+            problem,
+            at_zero=not problem.times[0] or bool(problem.forcing and problem.steps and len(self.noise)),
+        )
+
+    def solution(self, answer: Answer, error: float, method: str) -> Solution:
+        """That of the last round, which has this `error`."""
+        return self.problem.solution(self.compressed(answer, answer.values, error), method, self.history)
+
+    def compressed(
+        self, answer: Answer, iterates: Sequence[np.ndarray], error: float
+    ) -> list[tuple[VectorArray, float]]:
+        """The shortest factor of each of the `iterates` that the tolerance allows, and its error."""
+        budget, parts = self.problem.compression_budget(error, answer.magnification), []
+        for Y in iterates:
+            F, dropped = truncate(Y, budget, self.problem.max_rank)
+            parts.append((answer.small.frame.expand(F), error + answer.magnification * dropped))
+        return parts
 
     def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, Sources]:
         """The course from `Y0`, and the sources in its residual."""

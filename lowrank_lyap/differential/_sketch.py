@@ -10,21 +10,23 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg import EPS, TINY, combine, descending_eigh, inner, orthonormalize, scaled
+from lowrank_lyap.linalg import EPS, TINY, combine, descending_eigh, inner, join, orthonormalize, scaled
 from lowrank_lyap.model import Factored, Square
 
 _SHIFT = 4  # times the rounding error of the core, which it makes definite; more hides more of the small eigenvalues
 _ABOVE_SHIFT = 1.5  # times the shift, below which an eigenvalue is mostly the shift itself
 
 
-def next_iterate(problem: Problem, Z: VectorArray, source: Square | None) -> Callable[[VectorArray], VectorArray]:
-    """The product with the iterate that follows ``Z Z'``. The pencil solves with ``K / tau``."""
+def next_iterate(
+    problem: Problem, Z: VectorArray, source: Square | None, mean: VectorArray | None = None
+) -> Callable[[VectorArray], VectorArray]:
+    """The product with the iterate that follows ``Z Z'`` and its `mean`. The pencil solves with ``K / tau``."""
     pencil, tau = problem.pencil, problem.tau
-    carried = Factored(pencil.E.apply(Z))
+    carried, excited = Factored(pencil.E.apply(Z)), Z if mean is None else join([Z, mean])
 
     def apply(U: VectorArray) -> VectorArray:
         U = pencil.T.solve(1 / tau, U)
-        total = problem.system.noise.apply(Z, U)
+        total = problem.system.noise.apply(excited, U)
         total += scaled(carried.apply(U), 1 / tau)
         if source:
             total += source.apply(U)

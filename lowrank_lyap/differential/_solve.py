@@ -6,6 +6,7 @@ from typing import Any
 from lowrank_lyap.differential._choose import candidates, suits_factored
 from lowrank_lyap.differential._dense import solve_dense
 from lowrank_lyap.differential._factored import solve_factored
+from lowrank_lyap.differential._forced import solve_forced
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import solve_projected
 from lowrank_lyap.errors import ConvergenceError, InputError
@@ -107,7 +108,7 @@ def solve_problem(problem: Problem, method: str, path: FilePath | None = None) -
     if method == "dense" and path is not None:
         raise InputError("method='dense' writes no checkpoint. Use 'projected' or 'factored'.")
     methods = [method] if method != "auto" else candidates(problem) if path is None else ["projected"]
-    if not (problem.source or problem.initial):
+    if not (problem.source or problem.initial or problem.loads):
         zero = problem.pencil.space.empty(), 0.0
         return problem.solution([zero] * len(problem.times), methods[0].replace("whole", "projected"))
     checkpoint = None if path is None else open_checkpoint(problem, methods[0], path)
@@ -165,7 +166,10 @@ def open_checkpoint(problem: Problem, method: str, path: FilePath, others: Maps 
 
 def _run(problem: Problem, method: str, checkpoint: Checkpoint | None) -> Solution:
     if method in ("projected", "whole"):
-        return solve_projected(problem, checkpoint, whole=method == "whole")
+        whole = method == "whole"
+        return (
+            solve_forced(problem, whole=whole) if problem.forcing else solve_projected(problem, checkpoint, whole=whole)
+        )
     require_short_step(problem.pencil, problem.tau)
     return solve_dense(problem) if method == "dense" else solve_factored(problem, checkpoint)
 

@@ -32,6 +32,7 @@ from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors
 from lowrank_lyap.linalg._inverse import SparseInverse
 from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
 from lowrank_lyap.linalg._pivoted import pivoted_cholesky
+from lowrank_lyap.linalg._root import sparse_root
 from lowrank_lyap.linalg._schur import Schur, schur
 from lowrank_lyap.linalg._units import Structure, Units, own_units, penalties
 from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
@@ -76,6 +77,7 @@ __all__ = [
     "scaled",
     "schur",
     "side_by_side",
+    "sparse_root",
     "spectral_norm",
     "square_root",
     "symmetric_norm",

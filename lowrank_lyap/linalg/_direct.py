@@ -19,7 +19,7 @@ from lowrank_lyap.linalg._cholmod import Analysis, use_cholmod
 from lowrank_lyap.linalg._operators import entries, is_symmetric
 
 # In this mode SuperLU's relaxed supernodes can multiply the fill on unstructured meshes, so they are off.
-_SYMMETRIC_MODE = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "options": {"SymmetricMode": True}}
+SYMMETRIC_MODE = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "options": {"SymmetricMode": True}}
 _SOLVE_ENTRIES = 2**21  # of the right-hand sides in one call, which the libraries copy twice or more
 _SOLVE_COLUMNS = 16  # but at least so many columns, since each call reads the whole factor
 _PIVOT_SHARE = 0.1  # of its column, from which a diagonal entry is the pivot; less saves fill, and risks accuracy
@@ -99,7 +99,7 @@ class DirectSolver(Solver):
 
 def _superlu_cholesky(M: sp.csc_matrix) -> Factorization | None:
     try:
-        lu = splu(M, diag_pivot_thresh=0.0, **_SYMMETRIC_MODE)
+        lu = splu(M, diag_pivot_thresh=0.0, **SYMMETRIC_MODE)
     except RuntimeError:
         return None
     if not (np.array_equal(lu.perm_r, lu.perm_c) and np.all(lu.U.diagonal() > 0)):
@@ -117,7 +117,7 @@ def _lu(M: Any, balanced: bool) -> Factorization:
         return Factorization(lambda b, T: la.lu_solve(factors, b, 2 * T, check_finite=False), "lapack", False)
     # A symmetric ordering halves the fill, but only while the pivots stay on the diagonal.
     strong_diagonal = balanced or np.all(abs(M.diagonal()) >= _PIVOT_SHARE * abs(M).sum(axis=0))
-    ordering = {"diag_pivot_thresh": _BALANCED_PIVOT_SHARE if balanced else _PIVOT_SHARE, **_SYMMETRIC_MODE}
+    ordering = {"diag_pivot_thresh": _BALANCED_PIVOT_SHARE if balanced else _PIVOT_SHARE, **SYMMETRIC_MODE}
     try:
         lu = splu(sp.csc_array(M), **(ordering if strong_diagonal else {}))
     except RuntimeError as error:

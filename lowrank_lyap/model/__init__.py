@@ -21,16 +21,18 @@ from lowrank_lyap.model._solution import (
     Feedback,
     History,
     Solution,
-    SylvesterSolution,
     finished,
     in_given_unknowns,
     load,
+    spread_of,
     timeline,
     with_feedback,
-    with_variance,
+    with_spreads,
 )
+from lowrank_lyap.model._spread import Spread
 from lowrank_lyap.model._state_space import as_model, in_class_of
-from lowrank_lyap.model._system import System, dynamics_of, system_of
+from lowrank_lyap.model._sylvester import SylvesterSolution
+from lowrank_lyap.model._system import System, dynamics_of, elements_of, system_of
 
 __all__ = [
     "IDENTITY",
@@ -48,6 +50,7 @@ __all__ = [
     "Noise",
     "ProjectedNoise",
     "Solution",
+    "Spread",
     "Square",
     "SylvesterSolution",
     "System",
@@ -56,6 +59,7 @@ __all__ = [
     "as_model",
     "as_square",
     "dynamics_of",
+    "elements_of",
     "factored",
     "finished",
     "first_order",
@@ -69,8 +73,9 @@ __all__ = [
     "noise_term",
     "npy_header",
     "reducible",
+    "spread_of",
     "system_of",
     "timeline",
     "with_feedback",
-    "with_variance",
+    "with_spreads",
 ]

@@ -18,7 +18,7 @@ from lowrank_lyap.linalg import join
 from lowrank_lyap.support import atomic_write, is_distributed, on_root, require_memory
 
 FilePath = str | PathLike[str]
-VERSIONS = {"solution": 1, "regulator": 1, "checkpoint": 2}
+VERSIONS = {"solution": 1, "regulator": 1, "moment": 1, "checkpoint": 2}
 
 
 def write_archive(
@@ -69,8 +69,8 @@ class Archive:
         with file.open("header.npy") as member:
             shape, _, dtype = npy_header(member)
             self.header: dict[str, Any] = json.loads(np.frombuffer(member.read(), dtype).reshape(shape).item())
-        if kind == "solution" and self.header["format"] == "lowrank-lyap regulator":  # a solution with its feedback
-            kind = "regulator"
+        if kind == "solution" and (found := str(self.header["format"]).split()[-1]) in ("regulator", "moment"):
+            kind = found  # a solution with its feedback, or with its mean
         self.kind = kind
         if self.header["format"] != f"lowrank-lyap {kind}":
             raise InputError(f"{path} holds a {self.header['format']}, not a {kind}. Check the path.")

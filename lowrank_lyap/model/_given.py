@@ -41,8 +41,8 @@ class Given:
         """The reverse. It looks only at the differential unknowns."""
         return X
 
-    def require_consistent(self, X: VectorArray, name: str) -> None:
-        """Raise if an initial value breaks a constraint."""
+    def require_consistent(self, X: VectorArray, name: str, forcing: VectorArray | None = None) -> None:
+        """Raise if an initial value breaks a constraint, which may have a `forcing`."""
 
     def in_discrete_time(self, pencil: Pencil) -> Pencil:
         """The `pencil` of the solvers, where ``E x+ = A x`` is meant."""
@@ -87,8 +87,8 @@ class Descriptor(Given):
     def coordinates(self, X: VectorArray) -> VectorArray:
         return self.elimination.pencil.space.from_numpy(X.to_numpy()[self.elimination.columns])
 
-    def require_consistent(self, X: VectorArray, name: str) -> None:
-        require_on_constraints(self.A, self.E, X, name)
+    def require_consistent(self, X: VectorArray, name: str, forcing: VectorArray | None = None) -> None:
+        require_on_constraints(self.A, self.E, X, name, forcing)
 
     def in_discrete_time(self, pencil: Pencil) -> Pencil:
         if (damping := self.elimination.damping) is None:

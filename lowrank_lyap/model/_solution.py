@@ -13,16 +13,16 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import as_vectors, inner
-from lowrank_lyap.model._archive import Archive, FilePath, columns, read_archive, write_archive
+from lowrank_lyap.model._archive import Archive, FilePath, read_archive, write_archive
 from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._given import Given
+from lowrank_lyap.model._spread import Spread, row_squares
 from lowrank_lyap.model._system import System
 from lowrank_lyap.support import warn
 
 History = Sequence[tuple[int, float]]
 
 _NOT_DEFINITE = 1e-10  # the share of a negative or skew part in Z' E Z that rounding does not explain
-_VARIANCE_ERROR = 0.01  # the relative error from which a variance comes with a warning
 _SAME_TIME = 1e-9  # the relative difference within which a time is taken for a known one
 
 
@@ -63,14 +63,14 @@ class Solution:
         history: History = (),
         _time: float | None = None,
         _earlier: Sequence["Solution"] = (),
-        _variance: VectorArray | None = None,
+        _spread: Spread | None = None,
         _feedback: Feedback | None = None,
     ) -> None:
         self.factor = factor
         self.method, self.backend, self.error_estimate = method, backend, float(error_estimate)
         self.history = tuple((int(size), float(error)) for size, error in history)
         self._weight = weight  # E, or E Z once it was saved
-        self._time, self._earlier, self._variance = _time, {part._time: part for part in _earlier}, _variance
+        self._time, self._earlier, self._spread = _time, {part._time: part for part in _earlier}, _spread
         self._feedback = _feedback
 
     @property
@@ -129,20 +129,37 @@ class Solution:
     @property
     def diagonal(self) -> np.ndarray:
         r"""The diagonal of $L$. For `second_moment` it is the mean square $\mathbb{E}\,x_i^2$."""
-        return sum((np.sum(part**2, axis=1) for part in columns(self.factor)), np.zeros(self.factor.dim))
+        return row_squares(self.factor)
+
+    @property
+    def mean(self) -> np.ndarray | None:
+        r"""$\mathbb{E}\,x$ for a result of `second_moment`, else None."""
+        return self._spread.mean.to_numpy()[:, 0].copy() if self._spread and self._spread.mean else None
 
     @property
     def variance(self) -> np.ndarray | None:
         r"""$\mathbb{E}\,x_i^2 - (\mathbb{E}\,x_i)^2$ for a result of `second_moment`, else None.
 
-        Its error is that of the mean square, so weak noise needs a small `tol`. Beyond about 1% it warns.
+        It warns if it has been lost beside the square of the mean.
         """
-        if self._variance is None:
-            return None
-        variance = self._variance.to_numpy()[:, 0]
-        if 0 < variance.max() < (error := self.error_estimate * self.diagonal.max()) / _VARIANCE_ERROR:
-            warn(f"The variance is at most {variance.max():.1e}, with an error of about {error:.0e}. Lower tol.")
-        return variance
+        return self._variance(None) if self._spread else None
+
+    def variance_of(self, sensors: Any) -> np.ndarray:
+        """The variance of each entry of ``sensors @ x``, for a result of `second_moment`.
+
+        Parameters
+        ----------
+        sensors : (p, n) matrix
+        """
+        if self.mean is None:
+            raise InputError("This solution has no mean, so its sensors have no variance. second_moment gives one.")
+        return self._variance(as_vectors(sensors, self.factor.space, "sensors", rows=True))
+
+    def _variance(self, sensors: VectorArray | None) -> np.ndarray:
+        assert self._spread is not None
+        if complaint := self._spread.complaint(self.factor, self.error_estimate):
+            warn(complaint)
+        return self._spread.variance(self.factor, sensors)
 
     @property
     def feedback(self) -> np.ndarray | None:
@@ -164,7 +181,7 @@ class Solution:
         return () if self._time is None else (*(time for time in self._earlier if time is not None), self._time)
 
     def at(self, time: float) -> "Solution":
-        """The solution at one of the `times` that `solve_differential` was asked for."""
+        """The solution at one of the `times` that the solver was asked for."""
         nearest = min(self.times, key=lambda known: abs(known - time), default=math.nan)
         if not math.isclose(time, nearest, rel_tol=_SAME_TIME):
             raise InputError(f"time {time!r} is not among {self.times}. Pass it to the solver in times=[...].")
@@ -176,11 +193,16 @@ class Solution:
         The name is used as given. An existing file is replaced only once the new one is complete.
         """
         parts = {"": self} | {f"_{index}": self.at(time) for index, time in enumerate(self.times[:-1])}
-        blocks = {} if self._variance is None else {"variance": self._variance}
+        blocks, moments = {}, {}
+        if self._spread:
+            blocks["variance"] = self.factor.space.from_numpy(self._spread.variance(self.factor)[:, None])
         for suffix, part in parts.items():
             blocks |= {f"Z{suffix}": part.factor, f"EZ{suffix}": part._weighted}
             if part._feedback:
                 blocks[f"gain{suffix}"] = part._feedback.rows
+            if (spread := part._spread) and spread.mean:
+                blocks |= spread.blocks(suffix)
+                moments[f"Z{suffix}"] = {"has_covariance": spread.factor is not None, "doubt": spread.doubt}
         header = {
             "size": self.factor.dim,
             "method": self.method,
@@ -188,9 +210,10 @@ class Solution:
             "history": self.history,
             "times": self.times,
             "error_estimates": {f"Z{suffix}": part.error_estimate for suffix, part in parts.items()},
-            "has_variance": self._variance is not None,
-        }
-        write_archive(path, "regulator" if self._feedback else "solution", header, blocks, self.factor.space)
+            "has_variance": self._spread is not None,
+        } | ({"moments": moments} if moments else {})
+        kind = "regulator" if self._feedback else "moment" if moments else "solution"
+        write_archive(path, kind, header, blocks, self.factor.space)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in ("_weighted", "closed_loop")}
@@ -202,55 +225,24 @@ class Solution:
         )
 
 
-class SylvesterSolution:
-    r"""A solution $X = U V^\top$ of `solve_sylvester`.
-
-    Attributes
-    ----------
-    factors : tuple of two VectorArrays
-        $U$ and $V$ as pyMOR vectors.
-    method, error_estimate, history
-        As in `Solution`.
-    """
-
-    def __init__(
-        self, U: VectorArray, V: VectorArray, *, method: str, error_estimate: float, history: History = ()
-    ) -> None:
-        self.factors, self.method, self.error_estimate, self.history = ((U, V), method, error_estimate, tuple(history))
-
-    @property
-    def U(self) -> np.ndarray:
-        """The left factor, of shape ``(n1, rank)``."""
-        return self.factors[0].to_numpy()
-
-    @property
-    def V(self) -> np.ndarray:
-        """The right factor, of shape ``(n2, rank)``."""
-        return self.factors[1].to_numpy()
-
-    @property
-    def rank(self) -> int:
-        """The number of columns of each factor."""
-        return len(self.factors[0])
-
-    def __repr__(self) -> str:
-        U, V = self.factors
-        return f"SylvesterSolution({U.dim:,} x {V.dim:,}, rank {self.rank}, error {self.error_estimate:.1e})"
-
-
-def timeline(
-    times: Sequence[float], parts: Sequence[Mapping[str, Any]], variance: VectorArray | None = None
-) -> Solution:
+def timeline(times: Sequence[float], parts: Sequence[Mapping[str, Any]]) -> Solution:
     """The solution at the last of the ascending `times`, which knows the others. `parts` are the arguments of each."""
     earlier = [Solution(**part, _time=time) for time, part in zip(times[:-1], parts[:-1], strict=True)]
-    return Solution(**parts[-1], _time=times[-1] if times else None, _earlier=earlier, _variance=variance)
+    return Solution(**parts[-1], _time=times[-1] if times else None, _earlier=earlier)
 
 
-def with_variance(moment: Solution, variance: VectorArray) -> Solution:
-    """A copy of a second `moment` that knows its `variance`."""
+def with_spreads(moment: Solution, spreads: Sequence[Spread]) -> Solution:
+    """A copy of a `moment` that knows the spread at each of its times."""
     other = copy.copy(moment)
-    other._variance = variance
+    other._spread = spreads[-1]
+    earlier = zip(moment._earlier.items(), spreads[:-1], strict=True)
+    other._earlier = {time: with_spreads(part, [spread]) for (time, part), spread in earlier}
     return other
+
+
+def spread_of(moment: Solution) -> Spread:
+    """What it knows of that."""
+    return moment._spread or Spread(None)
 
 
 def with_feedback(solution: Solution, feedback: Callable[[Solution], Feedback]) -> Solution:
@@ -297,8 +289,7 @@ def load(path: FilePath) -> Solution:
     with read_archive(path, "solution") as archive:
         times = archive.header["times"]
         parts = [_read_part(archive, suffix) for suffix in [*(f"_{index}" for index in range(len(times) - 1)), ""]]
-        variance = archive.block("variance", parts[-1]["factor"].space) if archive.header["has_variance"] else None
-        return timeline(times, parts, variance)
+        return timeline(times, parts)
 
 
 def _read_part(archive: Archive, suffix: str) -> dict[str, Any]:
@@ -308,6 +299,7 @@ def _read_part(archive: Archive, suffix: str) -> dict[str, Any]:
     if len(Z) != len(EZ):
         raise ValueError("Z and EZ differ in shape")
     common = {name: header[name] for name in ("method", "backend", "history")}
+    common["_spread"] = Spread.read(archive, suffix, Z)
     if archive.kind == "regulator":
         common["_feedback"] = Feedback(archive.block(f"gain{suffix}", space))
     return {"factor": Z, "weight": EZ, "error_estimate": header["error_estimates"][f"Z{suffix}"], **common}

@@ -40,6 +40,7 @@ class System:
     """
 
     _sampling_time = 0.0  # that of the model that it came from
+    _elements: Any = None
 
     def __init__(self, A: Any, E: Any = None, noise: Any = ()) -> None:
         A = as_operator(A, "A")
@@ -151,7 +152,7 @@ class System:
         closed._sampling_time = self._sampling_time
         return closed
 
-    def consistent(self, x: Any) -> np.ndarray:
+    def consistent(self, x: Any, forcing: Any = None) -> np.ndarray:
         """The state that meets the constraints of a singular `E`, for use as an initial value.
 
         The algebraic unknowns of `x` are replaced. For index 2, the others are projected on the constraints.
@@ -159,10 +160,18 @@ class System:
         Parameters
         ----------
         x : (n,) or (n, k) array
+        forcing : (n,) array, optional
+            A constant load vector $f$, which is part of the constraints.
         """
         given = self._dynamics.given
-        X = given.states(given.coordinates(as_vectors(x, given.space, "x"))).to_numpy()
+        X = as_vectors(x, given.space, "x")
+        parts = None if forcing is None else given.feedthrough(as_vectors(forcing, given.space, "forcing"))
+        direct = parts[0] if parts else given.space.zeros(1)
+        X = (given.states(given.coordinates(X - direct)) + direct).to_numpy()
         return X[:, 0] if np.ndim(x) == 1 else X
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_elements"}
 
     def __repr__(self) -> str:
         system = self._dynamics
@@ -208,11 +217,16 @@ def _as_noise(noise: Any, A: Operator) -> Noise:
     return Modes([as_operator(N, f"noise[{k}]", A.source) for k, N in enumerate(matrices)])
 
 
-def system_of(dynamics: Dynamics) -> System:
-    """The public form of these `dynamics`."""
+def system_of(dynamics: Dynamics, elements: Any = None) -> System:
+    """The public form of these `dynamics`, which may come from a space of finite `elements`."""
     system = System.__new__(System)
-    system._dynamics = dynamics
+    system._dynamics, system._elements = dynamics, elements
     return system
+
+
+def elements_of(system: System) -> Any:
+    """That space, if it is known."""
+    return system._elements
 
 
 def dynamics_of(value: Any, name: str = "system", *, discrete: bool | None = False) -> Dynamics:

@@ -1,10 +1,13 @@
-"""Decaying sequences."""
+"""Decaying sequences, and sensors over time."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg import as_vectors
 from lowrank_lyap.model import Solution, SylvesterSolution
 from lowrank_lyap.reduction import Reduction
 
@@ -50,3 +53,23 @@ def plot_history(solution: Solution | SylvesterSolution, ax: Axes | None = None)
         raise InputError(f"The {solution.method} method has no rounds, so this solution has no history.")
     columns, errors = np.array(solution.history).T
     return _decay(ax, columns, errors, "columns", "relative error")
+
+
+def plot_sensor(moment: Solution, sensor: Any, ax: Axes | None = None) -> Axes:
+    """The mean of ``sensor @ x`` over time, in a band of two standard deviations; one for each row of a matrix.
+
+    `moment` is a result of `second_moment` with `times`.
+    """
+    if moment.mean is None or len(moment.times) < 2:
+        raise InputError("moment must come from second_moment(..., times=np.linspace(0, T, 21)) or the like.")
+    rows, parts = as_vectors(sensor, moment.factor.space, "sensor", rows=True), list(map(moment.at, moment.times))
+    means = np.array([part.mean for part in parts]) @ rows.to_numpy()
+    deviations, ax = np.sqrt([part.variance_of(rows) for part in parts]), axes_or_new(ax)
+    for mean, deviation in zip(means.T, deviations.T, strict=True):
+        (line,) = ax.plot(moment.times, mean)
+        ax.fill_between(
+            moment.times, mean - 2 * deviation, mean + 2 * deviation, color=line.get_color(), alpha=0.25, lw=0
+        )
+    ax.set(xlabel="time", ylabel="mean \N{PLUS-MINUS SIGN} 2 standard deviations")
+    ax.margins(x=0)
+    return ax

@@ -1,7 +1,7 @@
 """The growing basis, the one loop that solves an equation on it, and the search for the modes that last."""
 
 from lowrank_lyap.projection._amplification import growing_modes
-from lowrank_lyap.projection._growth import Growth, Sampler, Sources, new_growth, residual_sampler, whole_growth
+from lowrank_lyap.projection._growth import Growth, Sampler, Source, Sources, new_growth, residual_sampler, whole_growth
 from lowrank_lyap.projection._loop import Equation, project
 from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
 from lowrank_lyap.projection._poles import Poles, stationary_poles
@@ -16,6 +16,7 @@ __all__ = [
     "Rate",
     "Sampler",
     "SettlingEquation",
+    "Source",
     "Sources",
     "Spectrum",
     "add_oscillations",

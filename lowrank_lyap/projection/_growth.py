@@ -12,7 +12,7 @@ each round adds a `block` of them (`enlarge`), and `is_promising` tells the loop
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -31,6 +31,7 @@ _LEAST_FILL = 2  # a round should add one part in so many of its block, or its c
 _FILL_PASSES = 2  # over the poles, to reach that; they cost solves, but no factorization
 _NOISE_SAMPLES = 2  # of each `_BLOCK`, for what the noise excites and no test vector sees
 _SPARE_SHARE = 4  # one more sample for so many columns, so that the dominant ones stand out
+_RESIDUAL_SPARE_SHARE = 2  # the same for a residual, whose directions differ less in size
 _KRYLOV_COLUMNS = 12  # with which a basis starts, so that the first round has Ritz values in more than one band
 _KRYLOV_POLES = (1, 0, 1, 0)  # that give those columns: the two lowest in turn, so that two factorizations do
 _FIRST_MODES = 24  # slow modes with which a source of full rank starts; more cost solves, and may save a round
@@ -40,16 +41,28 @@ _SWEEPS = 3  # of inverse iteration for those: they need to span the slow modes 
 _MODAL_SWEEPS = 7  # where slow modes are all that a basis has
 _MODAL_SHARE = 2  # such a basis grows by one part in so many, since its error falls only like a power of its size
 _WORTH_A_POLE = 0.3  # the share of the largest correction from which a band gets a factorization of its own
-_LAST_ROUND_MARGIN = 1.5  # on the columns that seem to be missing, since one more round costs more than those
+_LAST_ROUND_MARGIN = 3.0  # on the columns that seem to be missing: the last gain least, and a round costs more
 _OPTIMISM = 1.5  # the factor by which the columns that seem needed may exceed the limit
 _WORTH_A_RESTART = 0.9  # the share of the columns that a restart may keep; it costs a pass over them
 _MANY_UNKNOWNS = 500_000  # from which a factorization for each band would take gigabytes more than the basis
-_HELD_BANDS = 2  # the largest then keep theirs from round to round, and the others factor again
 
 # ``sample(G, extra)`` is the residual times the test vectors with the coordinates `G`, and then `extra` random vectors
 # from the range of the noise term. Terms in the range of ``E V`` may be left out.
 Sampler = Callable[[np.ndarray, int], VectorArray]
-Sources = Sequence[tuple[Square, float]]
+
+
+class Source(Protocol):
+    """What a residual needs of a term such as a `Square`."""
+
+    @property
+    def factor(self) -> VectorArray | None:
+        """The vectors that span it, if they are few."""
+
+    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
+        """`total` plus the term times the test vectors with the coordinates `G`."""
+
+
+Sources = Sequence[tuple[Source, float]]
 
 
 class Growth:
@@ -124,10 +137,15 @@ class Growth:
         self.basis.extend(pencil.solve(self.poles[0], U), keep=count)
 
     def enlarge(
-        self, small: SmallSystem, Y: np.ndarray, sources: Sources, unfactored: Sequence[Square | None] = ()
+        self,
+        small: SmallSystem,
+        Y: np.ndarray,
+        sources: Sources,
+        unfactored: Sequence[Square | None] = (),
+        excited: np.ndarray | None = None,
     ) -> None:
         """A round for a symmetric equation: what its residual asks for, and slow modes of `unfactored` sources."""
-        self.add_corrections(small, small, residual_sampler(small, Y, sources, self.rng))
+        self.add_corrections(small, small, residual_sampler(small, Y, sources, self.rng, excited))
         for source in unfactored:
             self.add_slow_modes(self.block // _MODES_SHARE, source)
 
@@ -154,14 +172,17 @@ class Growth:
             block = int(np.clip(_LAST_ROUND_MARGIN * columns_missing(self.history, residual_aim), _BLOCK, block))
         extra = small.has_noise * _NOISE_SAMPLES * (block // _BLOCK)
         count = block - extra
-        poles, tests = self.poles.bands(far.A, count + count // _SPARE_SHARE, self.rng)
+        spare = count // (_RESIDUAL_SPARE_SHARE if by_residual else _SPARE_SHARE)
+        poles, tests = self.poles.bands(far.A, count + spare, self.rng)
         residual = sample(np.hstack(tests), extra)
         # The part in the range of E V is the small equation's business, and points to no new direction.
         residual -= pencil.E.apply(frame.expand(frame.restrict(residual)))
         kept = None if needed is None else self._restart(frame, needed)
         before, edges = len(self.basis), np.cumsum([0, *(G.shape[1] for G in tests)])
         corrections, poles = self._solve_bands(residual, edges, poles, by_residual=by_residual)
-        from_noise = pencil.solve(poles[min(1, len(poles) - 1)], take(residual, slice(edges[-1], None)))
+        from_noise = pencil.solve(
+            next(filter(pencil.is_factored, poles[1:]), poles[0]), take(residual, slice(edges[-1], None))
+        )
         del residual  # this is the peak of the memory
         U = join(corrections)
         del corrections
@@ -200,7 +221,7 @@ class Growth:
             taken.append(taken[-1] if taken and negligible and pole not in self._poles_in_use else pole)
             self._poles_in_use.add(taken[-1])
             U = self.pencil.solve(taken[-1], take(residual, columns))
-            if frugal and size < min(sorted(sizes)[-_HELD_BANDS:]):
+            if frugal and size < max(sizes):  # the others factor again in each round
                 self.pencil.forget(taken[-1])
             length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))
             corrections.append(scaled(U, size / length) if by_residual and length else U)
@@ -235,11 +256,16 @@ class ModalGrowth(Growth):
             super().add_source(source)
 
     def enlarge(
-        self, small: SmallSystem, Y: np.ndarray, sources: Sources, unfactored: Sequence[Square | None] = ()
+        self,
+        small: SmallSystem,
+        Y: np.ndarray,
+        sources: Sources,
+        unfactored: Sequence[Square | None] = (),
+        excited: np.ndarray | None = None,
     ) -> None:
         self.add_slow_modes(max(self.block, small.size // _MODAL_SHARE), sweeps=_MODAL_SWEEPS)
         if any(source.factor for source, _ in sources):
-            super().enlarge(small, Y, sources)
+            super().enlarge(small, Y, sources, excited=excited)
 
 
 def new_growth(system: Dynamics, poles: Poles, wanted: int | None = None) -> Growth:
@@ -254,8 +280,13 @@ def whole_growth(pencil: Pencil) -> Growth:
     return growth
 
 
-def residual_sampler(small: SmallSystem, Y: np.ndarray, sources: Sources, rng: np.random.Generator) -> Sampler:
-    """The `Sampler` of ``A X K' + K X A' + noise(X) + sources``, for ``X = V Y V'`` and ``K = E - tau A``."""
+def residual_sampler(
+    small: SmallSystem, Y: np.ndarray, sources: Sources, rng: np.random.Generator, excited: np.ndarray | None = None
+) -> Sampler:
+    """The `Sampler` of ``A X K' + K X A' + noise(X) + sources``, for ``X = V Y V'`` and ``K = E - tau A``.
+
+    The noise acts on the small matrix `excited` instead, if there is one.
+    """
     frame = small.frame
 
     def sample(G: np.ndarray, extra: int) -> VectorArray:
@@ -263,6 +294,6 @@ def residual_sampler(small: SmallSystem, Y: np.ndarray, sources: Sources, rng: n
         total = frame.pencil.A.apply(frame.expand(Y @ small.K.T @ padded))
         for source, weight in sources:
             total = source.add_image(total, frame, weight * padded)
-        return small.noise.add_image(total, Y, G, rng)
+        return small.noise.add_image(total, Y if excited is None else excited, G, rng)
 
     return sample

@@ -46,9 +46,11 @@ class Answer:
     iterate, sources
         The small matrix and the weighted sources whose residual enlarges the basis.
     scale
-        The size against which smaller values are measured.
+        The size against which smaller values are measured: one for all, or one for each.
     magnification
         The factor by which an error of the values can be larger in the user's norm.
+    excited
+        What the noise in that residual acts on, if not the `iterate`.
     """
 
     small: SmallSystem
@@ -56,8 +58,9 @@ class Answer:
     accuracy: float
     iterate: np.ndarray
     sources: Sources = ()
-    scale: float = 0.0
+    scale: float | np.ndarray = 0.0
     magnification: float = 1.0
+    excited: np.ndarray | None = None
 
 
 class SettlingEquation(Equation[Answer]):
@@ -116,8 +119,7 @@ class SettlingEquation(Equation[Answer]):
         # Each round has a frame of its own, but the basis only gains columns: in its coordinates, rounds compare.
         values = [frame.right @ Y @ frame.right.T if np.ndim(Y) else Y for Y in result.values]
         if self._previous:
-            pairs = zip(self._previous, values, strict=True)
-            self._changes.append(max(_change(old, new, result.scale) for old, new in pairs))
+            self._changes.append(max(map(_change, self._previous, values, np.broadcast_to(result.scale, len(values)))))
         self._previous = values
         return (result.accuracy + self._remainder(is_number=not np.ndim(values[0]))) * result.magnification
 
@@ -134,7 +136,7 @@ class SettlingEquation(Equation[Answer]):
         return last * max(_LEAST_REMAINDER, self.growth.margin * ratio / (1 - ratio))
 
     def enlarge(self, side: int, result: Answer) -> None:
-        self.growth.enlarge(result.small, result.iterate, result.sources, self.unfactored)
+        self.growth.enlarge(result.small, result.iterate, result.sources, self.unfactored, result.excited)
 
     def state(self) -> dict[str, Any]:
         return {"previous": [np.asarray(Y).tolist() for Y in self._previous], "changes": self._changes}

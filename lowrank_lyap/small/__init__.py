@@ -5,6 +5,8 @@ from lowrank_lyap.small._evolve import evolve
 from lowrank_lyap.small._extrapolation import evolve_riccati
 from lowrank_lyap.small._frequency import SmallModel
 from lowrank_lyap.small._integrators import Course
+from lowrank_lyap.small._mean import Panel, Signal
+from lowrank_lyap.small._moments import Moments, evolve_sum
 from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, SmallRiccati
 from lowrank_lyap.small._stabilize import solve_small_riccati
 from lowrank_lyap.small._stationary import solve_small_stationary
@@ -16,12 +18,16 @@ __all__ = [
     "ClosedLoop",
     "Course",
     "Eigenpair",
+    "Moments",
     "NoSolutionError",
+    "Panel",
+    "Signal",
     "SmallModel",
     "SmallRiccati",
     "SmallSystem",
     "evolve",
     "evolve_riccati",
+    "evolve_sum",
     "schur_eigenvalues",
     "small_radius",
     "small_rate",

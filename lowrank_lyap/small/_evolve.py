@@ -7,7 +7,7 @@ two is its *amplification*. Where that is large, the scheme is run again, more a
 import dataclasses
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,6 +26,7 @@ _SAMPLE_MARGIN = 3.0  # on the effect of one random perturbation
 _DECAY_RANGE = 700.0  # e-foldings in double precision, over which an initial value keeps the error of its rate
 _SCHUR_SHARE = 0.1  # of the decomposition's backward error, which lands on the slow eigenvalues
 _STEADY = 1.001  # a growth factor up to which a source only adds up
+_GROWTH_TIMES = 8  # evenly spaced, between which the logarithm of a growth factor is taken to be linear
 _HUGE = 1e300  # the largest amplification; it stands for any beyond, and keeps the arithmetic finite
 
 
@@ -52,8 +53,39 @@ def evolve(
         error += _outflow_error(small, Y0, F, times[-1], course.states[-1])
         error += min(1.0, _ROUNDINGS * EPS * (_ROUNDINGS + loss) * max(1.0, course.jumps / _JUMPS_PER_ROUNDING))
         if np.any(course.states):
-            error += _eigenvalue_error(small, times[-1], growth[-1], free=bool(Y0.any()))
+            error += eigenvalue_error(small, times[-1], growth[-1], free=bool(Y0.any()))
     return dataclasses.replace(course, error=error)
+
+
+class ErrorGrowth:
+    """The absolute errors that a course in several pieces makes up to the time `T`, and what becomes of them."""
+
+    def __init__(self, small: SmallSystem, T: float) -> None:
+        self._small, self._T = small, T
+        self._made: list[tuple[float, float]] = []
+
+    def add(self, time: float, error: float) -> None:
+        """Note an `error` that was made by this `time`."""
+        self._made += [(time, error)] if error else []
+
+    def at(self, time: float, harmless: float) -> float:
+        """What they add up to at this `time`. A cheap bound will do if it is `harmless`."""
+        if not self._made:
+            return 0.0
+        times, errors = np.array(self._made).T
+        if (bound := float(errors @ np.exp(self._rate * (time - times)))) <= max(harmless, errors[times == time].sum()):
+            return bound
+        return float(errors @ np.exp(np.interp(time - times, *self._logarithms)))
+
+    @cached_property
+    def _rate(self) -> float:
+        return self._small.rate_bound
+
+    @cached_property
+    def _logarithms(self) -> tuple[np.ndarray, np.ndarray]:
+        tau, times = self._small.tau, np.linspace(0, self._T, _GROWTH_TIMES + 1)
+        times = np.unique(np.round(times / tau)) * tau if tau else times
+        return times, np.log(np.clip(_growth_factors(self._small, times.tolist()), TINY, _HUGE))
 
 
 def _growth_bounds(small: SmallSystem, times: Sequence[float]) -> list[float]:
@@ -92,7 +124,7 @@ def _outflow_error(small: SmallSystem, Y0: np.ndarray, F: np.ndarray, time: floa
     return min(1.0, _SAMPLE_MARGIN * symmetric_norm(power @ Y0 @ power.T + S - Y) / symmetric_norm(Y))
 
 
-def _eigenvalue_error(small: SmallSystem, time: float, growth: float, *, free: bool) -> float:
+def eigenvalue_error(small: SmallSystem, time: float, growth: float, *, free: bool) -> float:
     """An error in the slow eigenvalues acts for as long as the solution remembers, and noise can prolong that."""
     rate = max(small.drift_rate, float(np.log(growth)) / time) if small.has_noise else small.drift_rate
     memory = time / max(1.0, -time * rate / (_DECAY_RANGE if free else 1))

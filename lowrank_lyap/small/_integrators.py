@@ -20,9 +20,9 @@ from lowrank_lyap.support import log
 
 _FEW_STEPS = 64  # a jump costs about as much as so many steps
 _STEPS_AFTER_FAILURE = 20_000  # the shorter jumps that follow a failed one cost more than so many
-_TIME_SPAN = 8  # the ratio of times that one shift serves
+TIME_SPAN = 8  # the ratio of times that one shift serves
 _HALVINGS = 12  # of the time, after which thousands of jumps would take too long
-_SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)  # the shares of the time at which iterates are noted for the basis
+SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)  # the shares of the time at which iterates are noted for the basis
 _SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
 _NEARLY_AS_LONG = 0.9  # a jump over this share of a time that has failed would fail too
 FINEST_JUMP = 1e-12  # the accuracy from which rounding errors can keep a jump from settling
@@ -83,14 +83,14 @@ class _Integration:
         if not np.isfinite(Y0).all():
             return [Y0] * len(times)
         small, end = self.small, times[-1]
-        samples = [] if small.frame.basis.whole else [self._on_grid(share * end) for share in _SAMPLED]
-        steps, close = round(end / small.tau) if small.tau else math.inf, times[0] >= end / _TIME_SPAN
+        samples = [] if small.frame.basis.whole else [self._on_grid(share * end) for share in SAMPLED]
+        steps, close = round(end / small.tau) if small.tau else math.inf, times[0] >= end / TIME_SPAN
         if not small.has_noise:
             path = _closed_form(small, Y0, self.F)
         elif steps <= _FEW_STEPS:
             path = _plain_steps(small, Y0, self.F, [*samples, *times])
         elif not close:
-            return self._split(Y0, times, max(time for time in times if time < end / _TIME_SPAN), halvings)
+            return self._split(Y0, times, max(time for time in times if time < end / TIME_SPAN), halvings)
         elif jumped := self._jump(Y0, times, halvings):
             path = jumped
         elif steps <= _STEPS_AFTER_FAILURE:

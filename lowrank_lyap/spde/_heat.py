@@ -1,5 +1,6 @@
 """The stochastic heat equation as a system."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -8,17 +9,24 @@ from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import MatrixOperator
 from lowrank_lyap.model import Dynamics, Modes, System, system_of
 from lowrank_lyap.pencil import Mass, make_pencil
-from lowrank_lyap.spde._noise import FieldNoise
+from lowrank_lyap.spde._noise import FieldNoise, require_space
 
 
 def heat_system(
-    space: fem.Space, diffusion: Any = 1.0, velocity: Any = None, reaction: Any = 0.0, noise: FieldNoise | None = None
+    space: fem.Space,
+    diffusion: Any = 1.0,
+    velocity: Any = None,
+    reaction: Any = 0.0,
+    noise: FieldNoise | None = None,
+    *,
+    robin: Mapping[Any, Any] | None = None,
 ) -> System:
     r"""The finite element system of a heat equation with multiplicative noise.
 
     $$dX = (\nabla \cdot (a \nabla X) - v \cdot \nabla X + c X) \, dt + \sigma X \, dW$$
 
-    $E$ is the mass matrix and $A = -\mathrm{stiffness}(a) - \mathrm{convection}(v) + \mathrm{mass}(c)$.
+    $E$ is the mass matrix and $A = -\mathrm{stiffness}(a) - \mathrm{convection}(v) + \mathrm{mass}(c)$. Each
+    coefficient may also be a dictionary with a value for each region of the mesh.
 
     Parameters
     ----------
@@ -31,9 +39,11 @@ def heat_system(
     reaction : number or callable
         $c$.
     noise : ModalNoise, ColoredNoise or WhiteNoise, optional
+    robin : dict, optional
+        The $\alpha$ of $a \, \partial_n X + \alpha X = 0$ for each boundary name. It adds
+        ``-space.boundary_mass(name, alpha)`` to $A$.
     """
-    if not isinstance(space, fem.Space):
-        raise InputError(f"space must be a fem.Space, not {type(space).__name__}. Pass fem.Space(mesh).")
+    require_space(space)
     if not (noise is None or isinstance(noise, FieldNoise)):
         raise InputError(
             f"noise must be a ModalNoise, ColoredNoise or WhiteNoise, not {type(noise).__name__}. Wrap functions "
@@ -45,5 +55,19 @@ def heat_system(
         A = A - space.convection(velocity)
     if not (isinstance(reaction, Real) and reaction == 0):
         A = A + space.mass(reaction)
+    for where, alpha in _as_robin(robin, space).items():
+        A = A - space.boundary_mass(where, alpha)
     pencil = make_pencil(MatrixOperator(A), MatrixOperator.known_symmetric(space.mass()), Mass.DEFINITE)
-    return system_of(Dynamics(pencil, modes))
+    return system_of(Dynamics(pencil, modes), space)
+
+
+def _as_robin(robin: Any, space: fem.Space) -> Mapping[Any, Any]:
+    if not (robin is None or isinstance(robin, Mapping)):
+        raise InputError(f'robin must be a dictionary such as {{"wall": 2.0}}, not {type(robin).__name__}.')
+    for where in robin or ():
+        if not space.boundary_mass(where).count_nonzero():
+            raise InputError(
+                f"robin names the boundary {where!r}, but the space holds all of it at 0. Leave it out of dirichlet "
+                "in fem.Space, which is the whole boundary by default."
+            )
+    return robin or {}

@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 import fem
 from lowrank_lyap.errors import InputError
@@ -26,40 +28,59 @@ class FieldNoise(ABC):
     def _discretize(self, space: fem.Space) -> Noise:
         """Its matrices on `space`."""
 
-    def _weighted_masses(self, space: fem.Space, weights: Any) -> Modes:
-        matrices = space.masses(weights)
-        for matrix in matrices:
-            matrix.data *= self.sigma
-        return Modes([MatrixOperator.known_symmetric(matrix) for matrix in matrices])
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}(sigma={self.sigma:g})"
 
 
-class ModalNoise(FieldNoise):
+class _ExpandedNoise(FieldNoise):
+    """A field that is a sum of modes."""
+
+    @abstractmethod
+    def _modes(self, space: fem.Space) -> Any:
+        """The functions ``g_k``."""
+
+    def _discretize(self, space: fem.Space) -> Noise:
+        matrices = space.masses(self._modes(space))
+        for matrix in matrices:
+            matrix.data *= self.sigma
+        return Modes([MatrixOperator.known_symmetric(matrix) for matrix in matrices])
+
+    def loads(self, space: fem.Space) -> np.ndarray:
+        r"""The matrix $B$ with the columns $\sigma \, \mathrm{load}(g_k)$: the field $\sigma \, dW$ as `additive` noise."""
+        require_space(space)
+        return self.sigma * space.loads(self._modes(space))
+
+
+def require_space(space: Any) -> None:
+    """Raise unless this is a `fem.Space`."""
+    if not isinstance(space, fem.Space):
+        raise InputError(f"space must be a fem.Space, not {type(space).__name__}. Pass fem.Space(mesh).")
+
+
+class ModalNoise(_ExpandedNoise):
     r"""The noise $\sigma X \, dW$ with $W(t, x) = \sum_k g_k(x) W_k(t)$.
 
     Its matrices are $N_k = \sigma \, \mathrm{mass}(g_k)$.
 
     Parameters
     ----------
-    functions : sequence of callables or numbers, or fem.KarhunenLoeve
+    functions : sequence of callables, numbers or dictionaries by region, or fem.KarhunenLoeve
         The modes $g_k$, which take `x` of shape ``(dim, ...)``.
     sigma : float
         The strength of the noise.
     """
 
-    def __init__(self, functions: Iterable[Callable[..., Any] | float], sigma: float = 1.0) -> None:
+    def __init__(self, functions: Iterable[Any], sigma: float = 1.0) -> None:
         super().__init__(sigma)
-        if not isinstance(functions, Iterable):
+        if isinstance(functions, Mapping) or not isinstance(functions, Iterable):
             raise InputError("functions must be a list of modes. Put a single one in brackets.")
         self.functions = functions if isinstance(functions, fem.KarhunenLoeve) else tuple(functions)
 
-    def _discretize(self, space: fem.Space) -> Noise:
-        return self._weighted_masses(space, self.functions)
+    def _modes(self, space: fem.Space) -> Any:
+        return self.functions
 
 
-class ColoredNoise(FieldNoise):
+class ColoredNoise(_ExpandedNoise):
     r"""The noise $\sigma X \, dW$ with $\mathbb{E}[W(t, x) W(t, y)] = t \, q(x, y)$.
 
     It becomes modal noise through a truncated Karhunen-Loeve expansion. `fem.karhunen_loeve` gives that
@@ -80,8 +101,8 @@ class ColoredNoise(FieldNoise):
         super().__init__(sigma)
         self.kernel, self.tol = kernel, as_tolerance(tol)
 
-    def _discretize(self, space: fem.Space) -> Noise:
-        return self._weighted_masses(space, fem.karhunen_loeve(space, self.kernel, tol=self.tol))
+    def _modes(self, space: fem.Space) -> Any:
+        return fem.karhunen_loeve(space, self.kernel, tol=self.tol)
 
 
 class WhiteNoise(FieldNoise):

@@ -1,6 +1,7 @@
 """Moments, stability and Monte Carlo estimates of the stochastic system."""
 
-from lowrank_lyap.stochastic._moments import functional, second_moment
+from lowrank_lyap.stochastic._functional import functional
+from lowrank_lyap.stochastic._moments import second_moment
 from lowrank_lyap.stochastic._monte_carlo import Estimate, estimate, monte_carlo, monte_carlo_operator
 from lowrank_lyap.stochastic._multilevel import Level, multilevel_monte_carlo
 from lowrank_lyap.stochastic._paths import sample_paths

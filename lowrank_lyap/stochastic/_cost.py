@@ -1,61 +1,89 @@
-"""The cost of one initial value, as an equation on a growing basis for its second moment."""
+"""A cost as an equation on a growing basis for the second moment that it observes."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_lyap.differential import Problem, empty_growth, run_scheme, seed_basis
-from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg import symmetric_norm
-from lowrank_lyap.model import Square
+from lowrank_lyap.differential import Problem, empty_growth, require_followed, run_moments, run_scheme, seed_basis
+from lowrank_lyap.linalg import TINY, join, symmetric_norm
+from lowrank_lyap.model import Factored, Square
 from lowrank_lyap.pencil import has_penalty
-from lowrank_lyap.projection import Answer, Growth, SettlingEquation, project
-from lowrank_lyap.small import Course, SmallSystem
+from lowrank_lyap.projection import Answer, Growth, SettlingEquation, Sources, project
+from lowrank_lyap.small import Course, SmallSystem, evolve, evolve_sum
 
 _FIRST_DILUTION = 10.0  # a guess for the first round
 _ACCEPTED_EXCESS = 10.0  # the factor by which a round may miss its accuracy before it is solved again
 _FINEST = 1e-14  # the accuracy that a small equation can reach
 _SPREAD = 1e-6  # the share of an error that lands on entries where the second moment is 0
-_ROUNDING_BLAME = 2  # a failure is put down to rounding if the small equation has one part in so many of the error
 
 
-def forward_cost(problem: Problem, running: Square | None, terminal: Square | None, *, sampled: bool) -> float:
-    """The cost of the initial value of the `problem`, in the Lyapunov scheme or the `sampled` one."""
+@dataclass(frozen=True)
+class Terms:
+    """The terms of a cost.
+
+    Attributes
+    ----------
+    running, terminal
+        What is observed of the initial value and the forcing, in the Lyapunov scheme or the `sampled` one.
+    shares
+        Those of additive noise: its covariance, what is observed of it, and whether that is summed over time.
+    """
+
+    running: Square | None = None
+    terminal: Square | None = None
+    sampled: bool = True
+    shares: list[tuple[Square, Square, bool]] = field(default_factory=list)
+
+
+def solve_cost(problem: Problem, terms: Terms) -> np.ndarray:
+    """The cost, its absolute error, and the part of that which the small equations have."""
+    if not (terms.running or terms.terminal):
+        problem = dataclasses.replace(problem, initial=None, forcing=None)
+    sources = list(dict.fromkeys(source for source, _, _ in terms.shares))
+    if not (problem.initial or problem.forcing or sources):
+        return np.zeros(3)
+    if sources:  # the problem's own source only sets the units and the first basis; several all have a factor
+        source = sources[0] if len(sources) == 1 else Factored(join([source.factor for source in sources]))
+        problem = dataclasses.replace(problem, source=source)
     scaled = problem.units()
     problem = problem.balanced(scaled)
+    shares = [(scaled.source(source), scaled.output(output), summed) for source, output, summed in terms.shares]
+    terms = Terms(scaled.output(terms.running), scaled.output(terms.terminal), terms.sampled, shares)  # type: ignore[arg-type]
     growth = empty_growth(problem)
-    seed_basis(growth, problem, at_zero=sampled and bool(problem.steps))
-    answer, error = project(_Cost(problem, growth, scaled.output(running), scaled.output(terminal), sampled))
-    if not error <= problem.tol:
-        cause = "The second moment is not of low rank at this accuracy"
-        if answer.accuracy > error / _ROUNDING_BLAME:
-            cause = "Rounding errors allow no better: the observations see too little of the state"
-        raise ConvergenceError(
-            f"The cost is {answer.values[0]:.8g} with an error of {error:.1e}, not tol={problem.tol:g}. {cause}. "
-            "Raise tol, or use solve_differential."
-        )
-    return float(answer.values[0])
+    seed_basis(growth, problem, at_zero=terms.sampled and bool(problem.steps))
+    answer, error = project(_Cost(problem, growth, terms))
+    value = float(answer.values[0])
+    return np.array([value, error * (value or TINY), answer.accuracy * (value or TINY)])
 
 
 class _Term(NamedTuple):
-    """A term ``trace(S P)`` of the cost, and the course that gave ``P``."""
+    """A term ``trace(S P)`` of the cost, the relative `error` of ``P``, and what its residual is made of."""
 
     S: np.ndarray
     P: np.ndarray
-    course: Course
+    error: float
+    iterate: np.ndarray
+    excited: np.ndarray
+    sources: Sources = ()
+
+    @classmethod
+    def of(cls, S: np.ndarray, course: Course, source: Square | None = None) -> "_Term":
+        """That of the end of a `course`, which may have a `source`."""
+        size = symmetric_norm(course.mean) or 1.0
+        sources = [(source, course.weight / size)] if source else []
+        return cls(S, course.states[0], course.error, course.mean / size, course.mean / size, sources)
 
 
 class _Cost(SettlingEquation):
     """The cost on a basis. `dilution` is by how much the state outweighs what is observed of it."""
 
-    def __init__(
-        self, problem: Problem, growth: Growth, running: Square | None, terminal: Square | None, sampled: bool
-    ) -> None:
-        super().__init__(growth, problem.system.noise, problem.tol)
-        self.problem, self.running, self.terminal, self.sampled = problem, running, terminal, sampled
-        self.dilution = _FIRST_DILUTION
+    def __init__(self, problem: Problem, growth: Growth, terms: Terms) -> None:
+        super().__init__(growth, problem.system.noise, problem.tol, problem.unfactored)
+        self.problem, self.terms, self.dilution = problem, terms, _FIRST_DILUTION
 
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
         answer = self._sum(small, accuracy / self.dilution)
@@ -64,33 +92,71 @@ class _Cost(SettlingEquation):
         return answer
 
     def _sum(self, small: SmallSystem, accuracy: float) -> Answer:
-        value, reach, error, iterate = 0.0, 0.0, 0.0, np.zeros((small.size, small.size))
-        for S, P, course in self._terms(small, max(accuracy, _FINEST)):
+        value, reach, error, terms = 0.0, 0.0, 0.0, list(self._terms(small, max(accuracy, _FINEST)))
+        for S, P, relative, *_ in terms:
             # This is about the most by which a relative error of 1 in P changes the trace.
             size = np.sum(np.sqrt(np.abs(S.diagonal() * P.diagonal()))) ** 2 + _SPREAD * symmetric_norm(S) * np.trace(P)
-            value, reach, error = value + float(np.vdot(S, P)), reach + size, error + size * course.error
-            iterate += course.mean / (symmetric_norm(course.mean) or 1.0)
+            value, reach, error = value + float(np.vdot(S, P)), reach + size, error + size * relative
         self.problem.require_finite(value)
-        self.dilution = max(1.0, reach / value) if value > 0 else self.dilution
-        if value <= 0 and not small.frame.basis.whole and iterate.any():  # the basis may not reach the sensors yet
-            return Answer(small, [0.0], 1.0, iterate)
-        return Answer(small, [max(value, 0.0)], error and error / max(value, error), iterate)
+        self.dilution = (
+            max(1.0, reach / value, error / value / accuracy * bool(self.problem.forcing))
+            if value > 0
+            else self.dilution
+        )
+        iterate, excited = np.sum([(term.iterate, term.excited) for term in terms], axis=0)
+        error = error and error / max(value, error)
+        if value <= 0 and not small.frame.basis.whole and any(term.P.any() for term in terms):
+            error = 1.0  # the basis may not reach the sensors yet
+        sources = [source for term in terms for source in term.sources]
+        return Answer(small, [max(value, 0.0)], error, iterate, sources, excited=excited)
 
     def _terms(self, small: SmallSystem, accuracy: float) -> Iterator[_Term]:
-        """The Lyapunov scheme is the adjoint of the second moment with its two half steps in the other order."""
         problem, frame = self.problem, small.frame
-        assert problem.initial is not None
-        P0 = problem.initial.project(frame, small.noise)
-        if self.running:  # the sum over time is the course with P0 as its source
-            course = run_scheme(problem, small, None, small.mass(P0) if self.sampled else P0, problem.times, accuracy)
-            yield _Term(self.running.project(frame, small.noise, output=True), course.states[0], course)
-        if self.terminal and self.sampled:
+        if problem.forcing:
+            yield from self._forced_terms(small, accuracy)
+        elif problem.initial:
+            yield from self._free_terms(problem.initial.project(frame, small.noise), small, accuracy)
+        for source, output, summed in self.terms.shares:
+            require_followed(problem, small)
+            W = source.project(frame, small.noise)
+            course = (
+                evolve_sum(small, W, problem.T, accuracy) if summed else evolve(small, None, W, problem.times, accuracy)
+            )
+            problem.require_finite(course.states)
+            yield _Term.of(output.project(frame, small.noise, output=True), course, source)
+
+    def _forced_terms(self, small: SmallSystem, accuracy: float) -> Iterator[_Term]:
+        running, terminal = self.terms.running, self.terms.terminal
+        moments, sources = run_moments(self.problem, small, accuracy, summed=running is not None)
+        last = moments.found[-1]
+        error = last.covariance_error + (2 * np.linalg.norm(last.mean) + last.mean_error) * last.mean_error
+        parts = [
+            (running, moments.total, moments.total_error),
+            (terminal, last.covariance + np.outer(last.mean, last.mean), error),
+        ]
+        for output, P, error in parts:
+            if output:
+                relative = min(1.0, error / (symmetric_norm(P) or math.inf))
+                S = output.project(small.frame, small.noise, output=True)
+                yield _Term(S, P, relative, moments.iterate, moments.excited, sources)
+
+    def _free_terms(self, P0: np.ndarray, small: SmallSystem, accuracy: float) -> Iterator[_Term]:
+        """The Lyapunov scheme is the adjoint of the second moment with its two half steps in the other order."""
+        problem, frame, (running, terminal, sampled) = (
+            self.problem,
+            small.frame,
+            (self.terms.running, self.terms.terminal, self.terms.sampled),
+        )
+        if running:  # the sum over time is the course with P0 as its source
+            course = run_scheme(problem, small, None, small.mass(P0) if sampled else P0, problem.times, accuracy)
+            yield _Term.of(running.project(frame, small.noise, output=True), course)
+        if terminal and sampled:
             course = run_scheme(problem, small, P0, None, problem.times, accuracy)
-            yield _Term(self.terminal.project(frame, small.noise, output=True), course.states[0], course)
-        elif self.terminal:
+            yield _Term.of(terminal.project(frame, small.noise, output=True), course)
+        elif terminal:
             last = (problem.steps - 1) * problem.tau if problem.steps else problem.T
             course = run_scheme(problem, small, small.solve_mass(P0), None, (last,), accuracy)
-            yield self._after_noise(self.terminal, small, course)
+            yield self._after_noise(terminal, small, course)
 
     def _after_noise(self, terminal: Square, small: SmallSystem, course: Course) -> _Term:
         """The terminal term, with the last half step, which applies only the noise."""
@@ -98,5 +164,7 @@ class _Cost(SettlingEquation):
         if terminal.factor and has_penalty(pencil):  # that noise reaches the held states, which the basis lacks
             z, V = pencil.T.solve(math.inf, terminal.factor), frame.expand(np.eye(small.size))
             S = terminal.project(frame, small.noise, output=True) + tau * V.inner(self.noise.T.apply(z, V))
-            return _Term(S, P, course)
-        return _Term(terminal.project(frame, small.noise, tau, output=True), P + tau * small.noise(P), course)
+            return _Term.of(S, course)
+        return _Term.of(terminal.project(frame, small.noise, tau, output=True), course)._replace(
+            P=P + tau * small.noise(P)
+        )

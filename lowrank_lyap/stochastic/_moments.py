@@ -1,112 +1,63 @@
-"""The second moment of the SPDE scheme, and the cost of one initial value."""
+"""The second moment of the SPDE scheme, with its mean and its variance."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.differential import Problem, as_steps, as_times, solve_problem
-from lowrank_lyap.errors import ConvergenceError, InputError
-from lowrank_lyap.linalg import as_vectors
+from lowrank_lyap.differential import Forcing, PlainMean, Problem, as_steps, as_times, solve_problem
+from lowrank_lyap.errors import ConvergenceError
+from lowrank_lyap.linalg import combine, descending_eigh, inner, join
 from lowrank_lyap.model import (
     Dynamics,
     Solution,
+    Spread,
     System,
-    as_cost,
     dynamics_of,
     factored,
     finished,
     in_given_unknowns,
-    with_variance,
+    spread_of,
+    timeline,
+    with_spreads,
 )
-from lowrank_lyap.scaling import for_steps
-from lowrank_lyap.stochastic._cost import forward_cost
-from lowrank_lyap.support import as_choice, as_tolerance, serial_blas
+from lowrank_lyap.scaling import has_free_sizes
+from lowrank_lyap.stochastic._sources import Sources
+from lowrank_lyap.support import as_tolerance, serial_blas
 
-_PLAIN_STEPS = 100_000  # of one vector, which cost about as much as the second moment did
-
-
-def as_state(x0: Any, system: Dynamics) -> VectorArray:
-    """One initial value, in the unknowns of the solvers."""
-    x, given = as_vectors(x0, system.given.space, "x0"), system.given
-    if len(x) != 1:
-        raise InputError(f"x0 must be one vector, not {len(x)}. solve_differential serves many at once.")
-    given.require_consistent(x, "x0")
-    return given.coordinates(x)
+_PLAIN_STEPS = 100_000  # of one vector, which cost about as much as a second moment
+_SMALL_VARIANCE = 0.01  # of the mean square, below which their difference has lost too many digits
 
 
-def _forward(system: Dynamics, x0: Any, T: Any, steps: Any, tol: Any) -> Problem:
-    x, steps = as_state(x0, system), as_steps(steps)
-    return Problem(system, None, factored(system.E.apply(x), "x0"), as_times(None, T, steps), steps, as_tolerance(tol))
+def forward_problem(system: Dynamics, x: VectorArray, T: Any, steps: Any, tol: Any, times: Any = None) -> Problem:
+    """That of the second moment of the initial value `x`."""
+    steps = as_steps(steps)
+    return Problem(system, None, factored(system.E.apply(x), "x0"), as_times(times, T, steps), steps, as_tolerance(tol))
 
 
+@serial_blas()
 def second_moment(
-    system: System, x0: Any, *, T: float, steps: int | None, method: str = "auto", tol: float = 1e-6
-) -> Solution:
-    r"""The second moment $P_N = \mathbb{E}[x_N x_N^\top]$ of the semi-implicit Euler-Maruyama scheme.
-
-    $$K P_n K^\top = E P_{n-1} E^\top + \tau \sum_k N_k P_{n-1} N_k^\top, \quad P_0 = x_0 x_0^\top$$
-
-    The result's `variance` and `diagonal` are the variance and the mean square of each unknown.
-    `T`, `steps`, `method` and `tol` are as in `solve_differential`.
-
-    Parameters
-    ----------
-    system : System
-        The matrices $A$, $E$ and $N_k$.
-    x0 : (n,) array
-        The initial value.
-    """
-    problem = _forward(dynamics_of(system), x0, T, steps, tol)
-    given = problem.system.given
-    solution = finished(partial(solve_problem, problem, method), partial(in_given_unknowns, system=problem.system))
-    if not len(system.noise):
-        return with_variance(solution, given.space.zeros(1))
-    variance = np.maximum(solution.diagonal - _squared_mean(problem, solution), 0.0)
-    return with_variance(solution, given.space.from_numpy(variance[:, None]))
-
-
-@serial_blas()
-def _squared_mean(problem: Problem, moment: Solution) -> np.ndarray:
-    """The square of each unknown's mean. It takes plain steps if the second `moment` did, or if a jump fails."""
-    if moment.method == "projected" or not problem.initial:
-        # Without its noise the second moment is the square of the mean.
-        quiet = dataclasses.replace(problem, system=Dynamics(problem.pencil))
-        finish = partial(in_given_unknowns, system=problem.system)
-        try:
-            return finished(partial(solve_problem, quiet, "projected"), finish).diagonal
-        except ConvergenceError as failure:
-            mean, size = failure.solution, moment.eigenvalues.max(initial=0)
-            if mean and mean.error_estimate * mean.eigenvalues.max(initial=0) <= problem.tol * size:
-                return mean.diagonal  # its error matters only relative to the second moment
-            if not problem.steps or problem.steps > _PLAIN_STEPS:
-                raise ConvergenceError(f"The mean, which the variance needs, failed. {failure}", moment) from failure
-    assert problem.initial and problem.initial.factor and problem.steps
-    scaled, right = for_steps(problem.system), problem.initial.factor
-    for _ in range(problem.steps):
-        x = scaled.solve(1 / problem.tau, right * (1 / problem.tau))
-        right = problem.system.E.apply(x)
-    return problem.system.given.states(x).to_numpy()[:, 0] ** 2
-
-
-@serial_blas()
-def functional(
     system: System,
     x0: Any,
     *,
     T: float,
     steps: int | None,
-    running: Any = None,
-    terminal: Any = None,
-    scheme: str = "lyapunov",
+    forcing: Any = None,
+    additive: Any = None,
+    method: str = "auto",
     tol: float = 1e-6,
-) -> float:
-    r"""The cost $\Phi(x_0) = \mathbb{E} [\int_0^T |R X(t)|^2 dt + |G X(T)|^2]$ of one initial value.
+    times: Any = None,
+) -> Solution:
+    r"""The second moment $P_N = \mathbb{E}[x_N x_N^\top] = C_N + m_N m_N^\top$ of the semi-implicit Euler-Maruyama scheme.
 
-    It runs forward from $x_0 x_0^\top$, where the rank is low whatever is observed, `IDENTITY` included.
-    `T`, `steps`, `running` and `terminal` are as in `solve_differential`.
+    $$K m_n = E m_{n-1} + \tau f(t_n), \quad
+    K C_n K^\top = E C_{n-1} E^\top + \tau W + \tau \sum_k N_k P_{n-1} N_k^\top$$
+
+    The result's `mean`, `variance` and `diagonal` are the mean, the variance and the mean square of each unknown.
+    `T`, `steps`, `method`, `tol` and `times` are as in `solve_differential`. With `forcing` or `additive`, `tol` holds
+    for $m$ and for $C$, each relative to its own size.
 
     Parameters
     ----------
@@ -114,16 +65,134 @@ def functional(
         The matrices $A$, $E$ and $N_k$.
     x0 : (n,) array
         The initial value.
-    scheme : {"lyapunov", "spde"}
-        "lyapunov" gives $x_0^\top E^\top L_N E x_0$, as `solve_differential` does. "spde" gives
-        $\mathrm{tr}(G_h P_N) + \tau \sum_{n<N} \mathrm{tr}(R_h P_n)$, which `monte_carlo` estimates. They
-        have the same limit for short steps.
-    tol : float
-        The relative error of the result.
+    forcing : (n,) array or callable, optional
+        The load vector $f$, or a function of time that returns it.
+    additive : (n, k) matrix, Gram or IDENTITY, optional
+        Noise of covariance $W \, dt$: $B$ for $W = B B^\top$, `Gram(W)`, or white noise, $W = E$.
     """
-    problem = _forward(dynamics_of(system), x0, T, steps, tol)
-    sampled = as_choice(scheme, "scheme", ("lyapunov", "spde")) == "spde"
-    R, G = as_cost(running, terminal, problem.system)
-    if not (problem.initial and (R or G)):
-        return 0.0
-    return forward_cost(problem, R, G, sampled=sampled)
+    dynamics = dynamics_of(system)
+    sources = Sources.checked(dynamics, forcing, additive)
+    x, direct = sources.start(x0)
+    problem = forward_problem(dynamics, x, T, steps, tol, times)
+    table = sources.table(problem.T, problem.steps, problem.tol)
+    if not sources:
+        return _unforced(problem, table, method)
+    sources.warn_of_white_part()
+    offsets = [sources.direct(sources.load(time)) if time and dynamics.descriptor else direct for time in problem.times]
+    parts: list[Solution] = []
+    try:
+        for solve in _parts(dataclasses.replace(problem, source=sources.covariance, forcing=table), method):
+            parts.append(solve())
+    except ConvergenceError as failure:
+        failure.solution = failure.solution and _assembled(problem, [*parts, failure.solution], offsets)
+        raise
+    return _assembled(problem, parts, offsets)
+
+
+def _parts(problem: Problem, method: str) -> list[partial[Solution]]:
+    """The solves whose covariances add up. The first gives the mean.
+
+    That of the additive noise goes alone unless it can share a basis and units with another.
+    """
+    moving, noisy = dataclasses.replace(problem, source=None), len(problem.system.noise)
+    is_moving = bool(problem.initial or (problem.forcing and len(problem.forcing.loads)))
+    if noisy and is_moving and not (problem.source and has_free_sizes(problem.system)):
+        return [partial(solve_problem, problem, method)]
+    additive = partial(solve_problem, dataclasses.replace(problem, initial=None, forcing=None), method)
+    if not is_moving:
+        return [additive]
+    first = partial(solve_problem, moving, method) if noisy else partial(_mean, moving, method)
+    return [first, additive] if problem.source else [first]
+
+
+def _mean(problem: Problem, method: str, enough: Sequence[float] = ()) -> Solution:
+    """The covariance 0, which knows the mean. It takes plain steps if the `method` does, or if a jump fails.
+
+    The square of the mean may miss its tolerance by errors below those that are `enough` at each time.
+    """
+    problem = dataclasses.replace(
+        problem, system=Dynamics(problem.pencil) if len(problem.system.noise) else problem.system
+    )
+    if method not in ("dense", "factored") or not problem.steps:
+        try:
+            return solve_problem(problem, "projected" if method == "auto" else method)
+        except ConvergenceError as failure:
+            if (
+                (best := failure.solution)
+                and enough
+                and all(map(partial(_is_within, problem, best), problem.times, enough))
+            ):
+                return best
+            if not problem.steps or problem.steps > _PLAIN_STEPS:
+                raise
+    problem = problem.balanced()
+    mean, errors, stops = PlainMean(problem), [], set(problem.stops)
+    for n in range(max(stops) + 1):
+        if n:
+            mean.step()
+        if n in stops:
+            errors.append(mean.keep())
+    name = "dense" if method == "dense" else "factored"
+    solution = problem.solution([(problem.pencil.space.empty(), error) for error in errors], name, means=mean.kept)
+    if max(errors) > problem.tol and not (
+        enough and all(map(partial(_is_within, problem, solution), problem.times, enough))
+    ):
+        raise ConvergenceError(
+            f"The mean has the error {max(errors):.1e}, not tol={problem.tol:g}. Rounding errors allow no better: it "
+            "has all but cancelled, or lacks the mode that lasts longest. Raise tol.",
+            solution,
+        )
+    return solution
+
+
+def _is_within(problem: Problem, solution: Solution, time: float, error: float) -> bool:
+    mean = spread_of(solution.at(time)).mean
+    product = (problem.scaled.given if problem.scaled else problem.system).pencil.product
+    return bool(solution.at(time).error_estimate * mean.norm2(product)[0] <= error)
+
+
+def _assembled(problem: Problem, parts: Sequence[Solution], offsets: Sequence[VectorArray | None]) -> Solution:
+    """The second moment in the given unknowns, from the `parts` of its covariance."""
+    system, given, moments, spreads = problem.system, problem.system.given, [], []
+    common = {"weight": given.E, "method": parts[-1].method, "backend": parts[-1].backend, "history": parts[-1].history}
+    for time, offset in zip(problem.times, offsets, strict=True):
+        first, factor = spread_of(parts[0].at(time)), join([part.at(time).factor for part in parts])
+        mean = given.states(system.space.zeros(1) if first.mean is None else first.mean)
+        mean, factor = (
+            mean if offset is None else mean + offset,
+            given.states(factor) if len(factor) else given.space.empty(),
+        )
+        Z = join([mean, factor]) if mean.sup_norm().any() else factor
+        Z = combine([Z], descending_eigh(inner([Z], Z, system.pencil.product and given.E))[1])
+        moments.append({"factor": Z, "error_estimate": max(part.at(time).error_estimate for part in parts), **common})
+        sizes = [part.at(time).eigenvalues.max(initial=0.0) for part in parts] if first.doubt else [0.0]
+        doubt = first.doubt * sizes[0] / (max(sizes) or 1.0)
+        spreads.append(Spread(mean, factor, doubt if doubt > problem.tol else 0.0))
+    return with_spreads(timeline(problem.times, moments), spreads)
+
+
+def _unforced(problem: Problem, nothing: Forcing, method: str) -> Solution:
+    """The second moment itself takes fewer columns than its covariance, which is solved for only if it is small."""
+    system, given, centred = problem.system, problem.system.given, dataclasses.replace(problem, forcing=nothing)
+    moment = finished(partial(solve_problem, problem, method), partial(in_given_unknowns, system=system))
+    parts, zero = [moment.at(time) for time in problem.times], given.space.empty()
+    if not problem.initial:
+        return with_spreads(moment, [Spread(given.space.zeros(1), zero)] * len(parts))
+    try:
+        means = _mean(centred, moment.method, [problem.tol * part.eigenvalues.max(initial=0.0) for part in parts])
+    except ConvergenceError as failure:
+        raise ConvergenceError(f"The mean, which the variance needs, failed. {failure}", moment) from failure
+    spreads = [
+        Spread(given.states(spread_of(means.at(time)).mean), None if time and len(system.noise) else zero)
+        for time in problem.times
+    ]
+    pairs = zip(spreads, parts, strict=True)
+    if any(
+        s.factor is None and s.variance(part.factor).max() < _SMALL_VARIANCE * part.diagonal.max() for s, part in pairs
+    ):
+        try:
+            own = _assembled(problem, [solve_problem(centred, method)], [None] * len(parts))
+            spreads = [spread_of(own.at(time)) for time in problem.times]
+        except ConvergenceError:
+            pass  # the difference stays, and warns if it is too rough
+    return with_spreads(moment, spreads)

@@ -1,5 +1,6 @@
 """Monte Carlo estimates of the cost."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,18 +10,20 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
-from lowrank_lyap.linalg import square_root, symmetric_norm
-from lowrank_lyap.model import Dynamics, Solution, Square, System, as_cost, dynamics_of, in_given_unknowns
+from lowrank_lyap.linalg import random_vectors, square_root, symmetric_norm
+from lowrank_lyap.model import Solution, Square, System, as_cost, dynamics_of, in_given_unknowns
 from lowrank_lyap.projection import search_spectrum
 from lowrank_lyap.scaling import for_spectrum, for_steps
+from lowrank_lyap.stochastic._additive import Additive
 from lowrank_lyap.stochastic._executors import run_batches
-from lowrank_lyap.stochastic._moments import as_state
 from lowrank_lyap.stochastic._paths import Scheme, Seed, as_seed, copies
+from lowrank_lyap.stochastic._sources import Sources
 from lowrank_lyap.support import progress, require_memory, serial_blas, warn, whole_number
 
 _SMALLEST, _LARGEST = 1e-300, 1e300  # stand for a path that has underflowed or overflowed, so that it has a logarithm
 _HARMLESS_VARIANCE = 0.5  # of the logarithms, below which the growth rate is not worth computing
 _HIDDEN_VARIANCE = 4  # the most by which that rate may raise their variance; more would give more false alarms
+_PILOT_SAMPLES = 64  # paths without the sources, from which the variance of those logarithms is taken
 _SAMPLE_BYTES = 64.0  # two numbers, with room for the copies that joining and averaging them make
 _OPERATOR_BYTES = 150.0  # for each entry of an operator: the paths, their sums and the work arrays
 _OPERATOR_ENTRIES = 2**16  # of the samples that advance together; more save calls, and leave the cache
@@ -66,11 +69,13 @@ class PathCost:
 
     @classmethod
     def checked(
-        cls, system: Dynamics, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed
+        cls, sources: Sources, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed
     ) -> "PathCost":
-        """From what a user passed."""
-        x = as_state(x0, system)
-        return cls(Scheme.checked(system, T, steps), x, *as_cost(running, terminal, system), seed)
+        """From what a user passed. The forcing is evaluated here, so that no worker needs its function."""
+        system, x = sources.system, sources.start(x0)[0]
+        scheme, cost = Scheme.checked(system, T, steps, Additive.of(sources)), as_cost(running, terminal, system)
+        forcing = sources.table(scheme.T, scheme.steps, 0.0, (running, terminal))
+        return cls(dataclasses.replace(scheme, forcing=forcing if len(forcing.loads) else None), x, *cost, seed)
 
     def __call__(self, batch: range) -> np.ndarray:
         """Two rows: the cost of each sample, and ``|x_N|^2``."""
@@ -91,8 +96,12 @@ class PathCost:
 
     def warn_if_unreliable(self, squares: np.ndarray) -> None:
         """Warn if paths too rare to be among the samples carry the mean, judging by their final `squares`."""
-        start = self.x.norm2(self.scheme.system.pencil.product)[0]
-        logarithms = np.log(np.clip(squares / (start or 1.0), _SMALLEST, _LARGEST))
+        scheme, samples, level = self.scheme, len(squares), float(squares.mean())
+        start, is_driven = self.x.norm2(scheme.system.pencil.product)[0], bool(scheme.forcing or scheme.additive)
+        if is_driven and not len(scheme.system.noise):
+            return
+        growths = self._free_growths() if is_driven else squares / (start or 1.0)
+        logarithms = np.log(np.clip(growths, _SMALLEST, _LARGEST))
         if logarithms.var() < _HARMLESS_VARIANCE:
             return
         typical, T = logarithms.mean() / self.scheme.T, self.scheme.T
@@ -103,14 +112,24 @@ class PathCost:
         # A lognormal whose logarithm has variance v needs exp(v) samples. A gap to the growth of the mean
         # square shows a longer tail than the samples do, unless the initial value lacks the slowest mode.
         spread = max(logarithms.var(), min(2 * (rate - typical) * T, _HIDDEN_VARIANCE * logarithms.var()))
-        if spread > math.log(len(squares)) and (self.terminal or (self.running and rate > 0)):
+        # Where the mean square decays, the sources may have taken over by the end.
+        matters = rate > 0 or (self.terminal and not (is_driven and start * math.exp(rate * T) < level))
+        if spread > math.log(samples) and matters and (self.running or self.terminal):
             warn(
                 f"This Monte Carlo estimate cannot be trusted, nor can its standard error. The mean square "
                 f"{'grows' if rate > 0 else 'decays'} at the rate {abs(rate):.3g} while typical paths "
                 f"{'grow' if typical > 0 else 'decay'} at the rate {abs(typical):.3g}, so the mean comes from "
-                f"paths too rare for {len(squares):,} samples. Use functional(..., scheme='spde'), which needs none.",
+                f"paths too rare for {samples:,} samples. Use functional(..., scheme='spde'), which needs none.",
                 MonteCarloWarning,
             )
+
+    def _free_growths(self) -> np.ndarray:
+        """The factors by which the noise and the drift multiply ``|x|^2`` on some paths without the sources."""
+        scheme, pencil = dataclasses.replace(self.scheme, additive=None, forcing=None), self.scheme.system.pencil
+        x = self.x
+        if not x.sup_norm().any():  # a smooth one stands for what the sources put in
+            x = scheme.step(random_vectors(pencil.space, 1, np.random.default_rng(0)), np.zeros((scheme.processes, 1)))
+        return PathCost(scheme, x, None, None, self.seed)(range(_PILOT_SAMPLES))[1] / x.norm2(pencil.product)[0]
 
 
 def collect(job: Any, scheme: Scheme, samples: int, executor: Any, batch_size: int | None = None) -> np.ndarray:
@@ -134,6 +153,8 @@ def monte_carlo(
     samples: int,
     running: Any = None,
     terminal: Any = None,
+    forcing: Any = None,
+    additive: Any = None,
     seed: int | None = None,
     executor: Any = None,
     batch_size: int | None = None,
@@ -143,7 +164,8 @@ def monte_carlo(
     $$\Phi \approx \frac{1}{M} \sum_{j=1}^M \Big( |G x_N^{(j)}|^2 + \tau \sum_{n<N} |R x_n^{(j)}|^2 \Big)$$
 
     Its expectation is ``functional(..., scheme="spde")``.
-    `T`, `steps`, `running` and `terminal` are as in `solve_differential`.
+    `T`, `steps`, `running` and `terminal` are as in `solve_differential`, `forcing` and `additive` as in
+    `second_moment`.
 
     Parameters
     ----------
@@ -166,7 +188,9 @@ def monte_carlo(
         If the mean square outgrows typical paths by more than so many samples can show.
     """
     dynamics = dynamics_of(system)
-    cost = PathCost.checked(dynamics, x0, T, steps, running, terminal, as_seed(seed, dynamics))
+    cost = PathCost.checked(
+        Sources.checked(dynamics, forcing, additive), x0, T, steps, running, terminal, as_seed(seed, dynamics)
+    )
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
     costs, squares = collect(cost, cost.scheme, whole_number(samples, "samples", least=2), executor, batch_size)
     cost.warn_if_unreliable(squares)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.model import Dynamics, System, dynamics_of
+from lowrank_lyap.model import Dynamics, System, dynamics_of, elements_of
+from lowrank_lyap.stochastic._additive import driven_like
 from lowrank_lyap.stochastic._monte_carlo import Estimate, PathCost, collect, estimate
 from lowrank_lyap.stochastic._paths import as_seed
+from lowrank_lyap.stochastic._sources import Sources
 from lowrank_lyap.support import serial_blas, whole_number
 
 
@@ -26,6 +28,8 @@ class Level:
     samples: int
     running: Any = None
     terminal: Any = None
+    forcing: Any = None
+    additive: Any = None
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class _Correction:
         return result
 
 
-def _couple(fine: PathCost, coarse: PathCost) -> _Correction:
+def _couple(fine: PathCost, coarse: PathCost, elements: tuple[Any, Any]) -> _Correction:
     if fine.scheme.steps % coarse.scheme.steps:
         raise InputError(
             f"A level has {fine.scheme.steps} steps, which is no multiple of the {coarse.scheme.steps} before it. "
@@ -53,12 +57,20 @@ def _couple(fine: PathCost, coarse: PathCost) -> _Correction:
         )
     system = coarse.scheme.system
     driven = Dynamics(system.pencil, system.noise.driven_like(fine.scheme.system.noise))
-    return _Correction(fine, dataclasses.replace(coarse, scheme=dataclasses.replace(coarse.scheme, system=driven)))
+    additive = driven_like(coarse.scheme.additive, fine.scheme.additive, elements)
+    scheme = dataclasses.replace(coarse.scheme, system=driven, additive=additive)
+    return _Correction(fine, dataclasses.replace(coarse, scheme=scheme))
 
 
 @serial_blas()
 def multilevel_monte_carlo(
-    levels: Sequence[Level], *, T: float, seed: int | None = None, executor: Any = None
+    levels: Sequence[Level],
+    *,
+    T: float,
+    forcing: Any = None,
+    additive: Any = None,
+    seed: int | None = None,
+    executor: Any = None,
 ) -> Estimate:
     r"""Estimate the cost on the finest level, with most samples on the coarse ones.
 
@@ -66,7 +78,7 @@ def multilevel_monte_carlo(
 
     Both terms of a difference follow the same Wiener processes. So modal noise needs the same modes on every
     level, and white noise nested meshes. For a kernel, pass one `fem.karhunen_loeve` to `ModalNoise`:
-    expansions on separate meshes differ in their signs, and would couple poorly.
+    expansions on separate meshes differ in their signs, and would couple poorly. The same holds for additive noise.
 
     `T`, `seed` and `executor` are as in `monte_carlo`.
 
@@ -74,6 +86,8 @@ def multilevel_monte_carlo(
     ----------
     levels : sequence of Level
         Coarse to fine. The `steps` of each are a multiple of those before.
+    forcing, additive : optional
+        For the levels that have none of their own, as with ``additive=IDENTITY``.
 
     Returns
     -------
@@ -85,11 +99,16 @@ def multilevel_monte_carlo(
     systems = [dynamics_of(level.system) for level in levels]
     entropy = as_seed(seed, systems[0])
     counts = [whole_number(level.samples, "samples", least=2) for level in levels]
-    costs = [
-        PathCost.checked(systems[index], level.x0, T, level.steps, level.running, level.terminal, (*entropy, index))
-        for index, level in enumerate(levels)
-    ]
-    jobs = [costs[0], *(_couple(fine, coarse) for coarse, fine in itertools.pairwise(costs))]
+    costs = []
+    for index, (system, level) in enumerate(zip(systems, levels, strict=True)):
+        own = (
+            forcing if level.forcing is None else level.forcing,
+            additive if level.additive is None else level.additive,
+        )
+        arguments = level.x0, T, level.steps, level.running, level.terminal, (*entropy, index)
+        costs.append(PathCost.checked(Sources.checked(system, *own), *arguments))
+    elements = itertools.pairwise(elements_of(level.system) for level in levels)
+    jobs = [costs[0], *map(_couple, costs[1:], costs, elements)]
     results = [collect(job, cost.scheme, count, executor) for job, cost, count in zip(jobs, costs, counts, strict=True)]
     costs[0].warn_if_unreliable(results[0][1])
     terms = tuple(estimate(result[0]) for result in results)

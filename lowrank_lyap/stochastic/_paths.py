@@ -1,7 +1,7 @@
 """Sample paths of the semi-implicit Euler-Maruyama scheme."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.differential import as_times
-from lowrank_lyap.errors import InputError
+from lowrank_lyap.differential import Forcing, as_times
 from lowrank_lyap.linalg import as_vectors, combine, scaled
-from lowrank_lyap.model import Dynamics, Given, System, dynamics_of
+from lowrank_lyap.model import Dynamics, System, dynamics_of
 from lowrank_lyap.pencil import overflow, require_short_step
 from lowrank_lyap.scaling import Scaled, for_steps
-from lowrank_lyap.stochastic._moments import as_state
+from lowrank_lyap.stochastic._additive import Additive
+from lowrank_lyap.stochastic._sources import Sources
 from lowrank_lyap.support import on_root, positive_number, require_memory, serial_blas, whole_number
 
 _BATCH_ENTRIES = 2**17  # of the states that advance together; more save calls, and leave the cache
@@ -37,16 +37,18 @@ def as_seed(seed: Any, system: Dynamics) -> Seed:
 
 @dataclass(frozen=True)
 class Scheme:
-    """``K x_n = E x_(n-1) + sum_k N_k x_(n-1) dW_k`` on `steps` steps up to `T`."""
+    """``K x_n = E x_(n-1) + tau f(t_n) + sum_k N_k x_(n-1) dW_k + B dV`` on `steps` steps up to `T`."""
 
     system: Dynamics
     T: float
     steps: int
+    additive: Additive | None = None
+    forcing: Forcing | None = None
 
     @classmethod
-    def checked(cls, system: Dynamics, T: Any, steps: Any) -> "Scheme":
+    def checked(cls, system: Dynamics, T: Any, steps: Any, additive: Additive | None = None) -> "Scheme":
         """From what a user passed."""
-        scheme = cls(system, positive_number(T, "T"), whole_number(steps, "steps"))
+        scheme = cls(system, positive_number(T, "T"), whole_number(steps, "steps"), additive)
         require_short_step(for_steps(system).system.pencil, scheme.tau)
         return scheme
 
@@ -55,13 +57,18 @@ class Scheme:
         """The length of a step."""
         return self.T / self.steps
 
+    @property
+    def processes(self) -> int:
+        """The number of Wiener processes. Those of the additive noise come last."""
+        return len(self.system.noise) + len(self.additive or ())
+
     @cached_property
     def _scaled(self) -> Scaled:
         return for_steps(self.system)
 
     def batches(self, samples: int, size: int | None = None) -> list[range]:
         """The samples in blocks that advance together, of a few megabytes each by default."""
-        rows = max(self.system.size, len(self.system.noise))
+        rows = max(self.system.size, self.processes)
         size = size or int(np.clip(_BATCH_ENTRIES // rows, _LEAST_BATCH, _MOST_BATCH))
         return [range(start, min(start + size, samples)) for start in range(0, samples, size)]
 
@@ -70,7 +77,7 @@ class Scheme:
 
         Every sample has a stream of its own, so its path does not depend on the block that it is in.
         """
-        modes = len(self.system.noise)
+        modes = self.processes
         streams = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(j,))) for j in samples]
         chunk = max(1, _DRAWS // max(1, modes * len(samples)))
         for start in range(0, self.steps, chunk):
@@ -81,8 +88,10 @@ class Scheme:
 
     def step(self, X: VectorArray, dW: np.ndarray, forcing: VectorArray | None = None) -> VectorArray:
         """The next state of each column. The pencil solves with ``K / tau``."""
-        right = self.system.E.apply(X)
-        right += self.system.noise.sample(X, dW)
+        right, modes = self.system.E.apply(X), len(self.system.noise)
+        right += self.system.noise.sample(X, dW[:modes])
+        if self.additive:
+            right += self.additive.sample(dW[modes:])
         right = scaled(right, 1 / self.tau)
         if forcing is not None:
             right += forcing
@@ -91,8 +100,8 @@ class Scheme:
     def states(self, X: VectorArray, increments: Iterable[np.ndarray]) -> Iterator[VectorArray]:
         """``x_0, ..., x_N``."""
         yield X
-        for dW in increments:
-            yield (X := self.step(X, dW))
+        for n, dW in enumerate(increments, start=1):
+            yield (X := self.step(X, dW, self.forcing and self.forcing.at_step(n)))
 
     def require_finite(self, values: np.ndarray) -> None:
         """Raise after an overflow."""
@@ -105,19 +114,6 @@ def copies(x: VectorArray, count: int) -> VectorArray:
     return combine([x], np.tile(np.eye(len(x)), count))
 
 
-def _given_states(given: Given, X: VectorArray, forcing: VectorArray | None) -> VectorArray:
-    """They include what the `forcing` sets at once through the constraints."""
-    states = given.states(X)
-    if forcing is None or not (parts := given.feedthrough(forcing)):
-        return states
-    if parts[1].sup_norm().any():
-        raise InputError(
-            "forcing(t) enters a constraint of index 2, so the state would follow its derivative. Keep it to the "
-            "differential equations."
-        )
-    return states + parts[0]
-
-
 @serial_blas()
 def sample_paths(
     system: System,
@@ -128,12 +124,13 @@ def sample_paths(
     samples: int = 1,
     seed: int | None = None,
     times: Any = None,
-    forcing: Callable[[float], Any] | None = None,
+    forcing: Any = None,
+    additive: Any = None,
     output: Any = None,
 ) -> np.ndarray:
     r"""Paths of the semi-implicit Euler-Maruyama scheme.
 
-    $$(E - \tau A) x_n = E x_{n-1} + \tau f(t_n) + \sum_k N_k x_{n-1} \, \Delta W_k$$
+    $$(E - \tau A) x_n = E x_{n-1} + \tau f(t_n) + \sum_k N_k x_{n-1} \, \Delta W_k + \Delta V_n$$
 
     Runs with the same `seed`, `steps` and number of noise modes share their random numbers, with each other
     and with `monte_carlo`. So a reduced model can follow the same paths as the full one.
@@ -152,8 +149,8 @@ def sample_paths(
         It fixes every path.
     times : sequence of float, optional
         Keep only these multiples of the step, ascending, and `T`. By default every step from 0 to `T`.
-    forcing : callable, optional
-        $f(t)$, such as ``B @ u(t)``.
+    forcing, additive : optional
+        $f$ and the covariance of $V$, as in `second_moment`.
     output : (p, n) matrix, optional
         Keep $C x$ in place of $x$.
 
@@ -163,11 +160,10 @@ def sample_paths(
         Of shape ``(samples, times, n)``, or ``(samples, times, p)``.
     """
     dynamics = dynamics_of(system)
-    given = dynamics.given
-    x, scheme = as_state(x0, dynamics), Scheme.checked(dynamics, T, steps)
+    given, sources = dynamics.given, Sources.checked(dynamics, forcing, additive)
+    (x, at_start), scheme = sources.start(x0), Scheme.checked(dynamics, T, steps, Additive.of(sources))
+    sources.warn_of_white_part()
     samples, entropy = whole_number(samples, "samples"), as_seed(seed, dynamics)
-    if not (forcing is None or callable(forcing)):
-        raise InputError("forcing must be a function of time, such as lambda t: B @ u(t).")
     C = None if output is None else as_vectors(output, given.space, "output", rows=True)
     kept = None if times is None else [round(t / scheme.tau) for t in as_times(times, T, scheme.steps)]
     shape = samples, scheme.steps + 1 if kept is None else len(kept), system.size if C is None else len(C)
@@ -178,12 +174,12 @@ def sample_paths(
         for batch in scheme.batches(samples):
             X, increments = copies(x, len(batch)), scheme.increments(entropy, batch)
             for n in range(scheme.steps + 1):
-                f = None
                 if n:
-                    f = None if forcing is None else as_vectors(forcing(n * scheme.tau), given.space, "forcing(t)")
-                    X = scheme.step(X, next(increments), None if f is None else given.loads(f, "forcing(t)"))
+                    f = sources.load(n * scheme.tau)
+                    X = scheme.step(X, next(increments), f and given.loads(f, "forcing"))
                 if n in slots:
-                    states = _given_states(given, X, f)
+                    direct = sources.direct(f) if n else at_start
+                    states = given.states(X) if direct is None else given.states(X) + direct
                     paths[batch.start : batch.stop, slots[n]] = states.to_numpy().T if C is None else states.inner(C)
     scheme.require_finite(paths[:, -1])
     return paths

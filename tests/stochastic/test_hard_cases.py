@@ -78,12 +78,16 @@ def test_what_is_left_after_the_outflow():
         ll.functional(ll.System(A), np.arange(400) < 20, T=1.7, steps=None, terminal=np.arange(400) > 380)
 
 
-def test_a_variance_below_the_tolerance_warns():
+def test_a_variance_below_the_tolerance_is_solved_for():
     system = ll.System(0.1 * laplacian(120), noise=[1e-3 * sp.diags_array(np.linspace(0, 1, 120))])
-    with pytest.warns(UserWarning, match="Lower tol"):
-        _ = ll.second_moment(system, np.ones(120), T=1, steps=100, tol=1e-4).variance
     quiet = ll.System(system.A)
     exact = np.diag(moments(system, np.ones(120), 1, 100)[-1] - moments(quiet, np.ones(120), 1, 100)[-1])
-    variance = ll.second_moment(system, np.ones(120), T=1, steps=100, tol=1e-11).variance
+    variance = ll.second_moment(system, np.ones(120), T=1, steps=100, tol=1e-4).variance
     np.testing.assert_allclose(variance, exact, atol=1e-3 * exact.max())
     assert not ll.second_moment(quiet, np.ones(120), T=1, steps=100).variance.any()
+
+
+def test_a_variance_that_is_a_rough_difference_warns():
+    system = ll.System(0.1 * laplacian(300), noise=[0.3 * sp.diags_array(np.linspace(0, 1, 300))])
+    with pytest.warns(UserWarning, match="Lower tol"):
+        _ = ll.second_moment(system, np.ones(300), T=1, steps=100, tol=0.03).variance

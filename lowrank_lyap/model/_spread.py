@@ -1,0 +1,76 @@
+"""What a second moment knows of its mean and its covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.linalg import inner
+from lowrank_lyap.model._archive import Archive, columns
+
+_VARIANCE_ERROR = 0.01  # the relative error from which a variance that is a difference comes with a warning
+
+
+def row_squares(Z: VectorArray) -> np.ndarray:
+    """The diagonal of ``Z Z'``."""
+    return sum((np.sum(part**2, axis=1) for part in columns(Z)), np.zeros(Z.dim))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The `mean`, and the `factor` of the covariance. Without that, the covariance is ``Z Z' - mean mean'``.
+
+    Attributes
+    ----------
+    doubt
+        The relative error of ``factor factor'``, if rounding errors have kept it above the tolerance.
+    saved
+        The variance, from a file that holds no mean.
+    """
+
+    mean: VectorArray | None
+    factor: VectorArray | None = None
+    doubt: float = 0.0
+    saved: VectorArray | None = None
+
+    def variance(self, Z: VectorArray, sensors: VectorArray | None = None) -> np.ndarray:
+        """That of each unknown, or of each of the `sensors`, where the second moment is ``Z Z'``."""
+
+        def squares(U: VectorArray) -> np.ndarray:
+            return row_squares(U) if sensors is None else np.sum(inner([U], sensors) ** 2, axis=0)
+
+        if self.factor is not None:
+            return squares(self.factor)
+        if self.saved is not None:
+            return self.saved.to_numpy()[:, 0]
+        assert self.mean is not None
+        return np.maximum(squares(Z) - squares(self.mean), 0.0)
+
+    def complaint(self, Z: VectorArray, error: float) -> str:
+        """Why the variance is not to be trusted, if ``Z Z'`` has this relative `error`; empty if it is."""
+        if self.doubt:
+            return (
+                f"The variance has a relative error of about {min(self.doubt, 1.0):.0e}, since the noise hardly acts "
+                "on the mean, and rounding errors do. Try method='dense' or 'factored'."
+            )
+        if (
+            self.factor is None
+            and 0 < (size := self.variance(Z).max()) < (error := error * row_squares(Z).max()) / _VARIANCE_ERROR
+        ):
+            return f"The variance is at most {size:.1e}, with an error of about {error:.0e}. Lower tol."
+        return ""
+
+    def blocks(self, suffix: str) -> dict[str, VectorArray]:
+        """Its entries in a file."""
+        parts = {f"mean{suffix}": self.mean, f"covariance{suffix}": self.factor}
+        return {name: block for name, block in parts.items() if block is not None}
+
+    @classmethod
+    def read(cls, archive: Archive, suffix: str, Z: VectorArray) -> "Spread | None":
+        """That of the part of a file whose factor is `Z`, if it is a second moment."""
+        if archive.kind != "moment":
+            has_variance = archive.header["has_variance"] and not suffix
+            return cls(None, saved=archive.block("variance", Z.space)) if has_variance else None
+        facts = archive.header["moments"][f"Z{suffix}"]
+        factor = archive.block(f"covariance{suffix}", Z.space) if facts["has_covariance"] else None
+        return cls(archive.block(f"mean{suffix}", Z.space), factor, float(facts["doubt"]))

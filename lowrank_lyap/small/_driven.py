@@ -1,0 +1,70 @@
+"""A covariance ``C`` whose source changes in time, as part of a larger system without a source.
+
+The source is a linear function of ``M = z z'``, where ``z`` follows a system without noise: the mean and its signal.
+So ``diag(C, M)`` follows a scheme of the usual form, and every integrator takes it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from lowrank_lyap.linalg import symmetrized
+from lowrank_lyap.small._system import MatrixMap, SmallSystem
+from lowrank_lyap.small._triangular import schur_eigenvalues
+
+
+class Drift(SmallSystem):
+    """The system of a quasi-triangular `A` without noise, with the steps and the rounding errors of `small`."""
+
+    def __init__(self, small: SmallSystem, A: np.ndarray) -> None:
+        self.frame, self.A, self.tau, self.size = small.frame, A, small.tau, len(A)
+        self.noise = np.zeros_like  # type: ignore[assignment]
+        self.has_noise = self.diagonal = self.self_adjoint = False
+        self.eigenvalues = schur_eigenvalues(A)
+
+
+class _Blockwise(NamedTuple):
+    """One map for ``C``, which has this `size`, and one for ``M``."""
+
+    size: int
+    first: MatrixMap
+    second: MatrixMap
+
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        return la.block_diag(self.first(Y[: self.size, : self.size]), self.second(Y[self.size :, self.size :]))
+
+
+class Driven(Drift):
+    """The system of ``diag(C, M)``, where ``C`` follows `small` with the source ``drive(M)``, and ``M`` the `driver`."""
+
+    def __init__(self, small: SmallSystem, driver: Drift, drive: MatrixMap) -> None:
+        super().__init__(small, la.block_diag(small.A, driver.A))
+        self._small, self._driver, self._drive = small, driver, drive
+        self.noise, self.has_noise = self._noise, True  # type: ignore[assignment]
+
+    def _noise(self, Y: np.ndarray) -> np.ndarray:
+        r, total = self._small.size, np.zeros_like(Y)
+        total[:r, :r] = self._small.noise(Y[:r, :r]) + self._drive(Y[r:, r:])
+        return total
+
+    def mass(self, Y: np.ndarray) -> np.ndarray:
+        return _Blockwise(self._small.size, self._small.mass, self._driver.mass)(Y)
+
+    def solve_mass(self, Y: np.ndarray) -> np.ndarray:
+        return _Blockwise(self._small.size, self._small.solve_mass, self._driver.solve_mass)(Y)
+
+    def drift_resolvent(self, shift: float) -> MatrixMap:
+        return _Blockwise(self._small.size, self._small.drift_resolvent(shift), self._driver.drift_resolvent(shift))
+
+    def solve(
+        self, resolvent: MatrixMap, F: np.ndarray, accuracy: float, guess: np.ndarray | None = None
+    ) -> tuple[np.ndarray, bool]:
+        assert isinstance(resolvent, _Blockwise)
+        r = self._small.size
+        M = symmetrized(resolvent.second(F[r:, r:]))
+        C, converged = self._small.solve(resolvent.first, F[:r, :r] + self._drive(M), accuracy)
+        return la.block_diag(C, M), converged
+
+    def safe_shift(self, floor: float, gap: float) -> float:
+        return self._small.safe_shift(floor, gap)

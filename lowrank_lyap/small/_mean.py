@@ -1,0 +1,80 @@
+"""The mean of the small scheme, ``K c_n = c_(n-1) + tau F u(t_n)``.
+
+Where the signal ``u`` is a polynomial, its powers of time ``s`` solve a linear system too. Together with ``c`` they
+make one without a forcing, whose steps can be taken all at once.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from lowrank_lyap.linalg import EPS
+from lowrank_lyap.small._powers import flow_without_noise
+from lowrank_lyap.small._system import SmallSystem
+
+
+class Panel(NamedTuple):
+    """From `start` to `end`, the signal is ``coefficients @ powers(t)``, up to about `misfit` in each entry."""
+
+    start: float
+    end: float
+    coefficients: np.ndarray
+    misfit: np.ndarray
+
+    def powers(self, time: float | np.ndarray) -> np.ndarray:
+        """Those of the coordinate that runs from -1 to 1, the highest first."""
+        x = (2 * np.asarray(time) - self.start - self.end) / (self.end - self.start)
+        return np.power.outer(x, np.arange(self.coefficients.shape[1])[::-1]).T
+
+    @property
+    def derivative(self) -> np.ndarray:
+        """The matrix ``D`` of ``s' = D s`` for these powers."""
+        count = self.coefficients.shape[1]
+        return np.eye(count, k=1) * np.arange(count)[::-1, None] * 2 / (self.end - self.start)
+
+
+# Its values at each step as columns, or panels. With steps, a panel must be constant.
+Signal = np.ndarray | Sequence[Panel]
+
+
+class MeanFlow:
+    """The mean on a `panel` of the signal, for the loads `F`.
+
+    A *state* has two columns: the mean, and a sample of its error, which shows what the system makes of such errors.
+    """
+
+    def __init__(self, small: SmallSystem, F: np.ndarray, panel: Panel) -> None:
+        self.small, self.panel, self.loads = small, panel, F @ panel.coefficients
+        self._wrong_load = rounding(self.loads) + F @ panel.misfit
+
+    def advance(self, state: np.ndarray, now: float, time: float) -> np.ndarray:
+        """The state at this `time`, from the one `now`."""
+        A, tau, duration = self.small.A, self.small.tau, time - now
+        state = state + np.outer(rounding(state[:, 0]), [0.0, 1.0])
+        loads = np.column_stack([self.loads, self._wrong_load])
+        D, s = la.block_diag(self.panel.derivative, 0.0), la.block_diag(self.panel.powers(now)[:, None], 1.0)
+        if self.small.diagonal and not D.any():
+            a = A.diagonal()[:, None]
+            exponent = -round(duration / tau) * np.log1p(-tau * a) if tau else duration * a
+            return np.exp(exponent) * state + np.where(a == 0, duration, np.expm1(exponent) / a) * (loads @ s)
+        # The free part goes alone, or it would be rounded away beside the powers, which do not decay.
+        free = _power(A, tau, duration) @ state if state.any() else state
+        if not (unit := np.abs(loads).max() * duration):
+            return free
+        return free + unit * _power(with_signal(A, loads / unit, D), tau, duration)[: len(A), len(A) :] @ s
+
+
+def with_signal(A: np.ndarray, loads: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """The matrix of ``c' = A c + loads s`` and ``s' = D s``. It is triangular like `A`."""
+    return np.block([[A, loads], [np.zeros(loads.T.shape), D]])
+
+
+def rounding(values: np.ndarray) -> np.ndarray:
+    """A sample of the rounding errors that a change of coordinates leaves in a vector, or in a sum of columns."""
+    return EPS * np.abs(values).max(initial=0.0) * np.random.default_rng(0).standard_normal(len(values))
+
+
+def _power(A: np.ndarray, tau: float, time: float) -> np.ndarray:
+    return flow_without_noise(A, np.zeros_like(A), tau, time)[0]
