@@ -227,6 +227,15 @@ def control_plate(cells, equation):
     return facts(solution, seconds, phi=solution.functional(x0))
 
 
+def forced_plate(cells, sources):
+    """The second moment of the plate, heated at its sensors and with its noise field as additive noise too."""
+    space, system, sensors, x0 = plate(fem.unit_square(cells))
+    options = {"forcing": sensors.sum(axis=0), "additive": ll.ModalNoise(plate_modes(), 0.5).loads(space)}
+    options = {name: options[name] for name in sources}
+    moment, seconds = timed(lambda: ll.second_moment(system, x0, T=1, steps=1000, tol=1e-6, **options))
+    return facts(moment, seconds, mean=(sensors @ moment.mean).tolist(), variance=moment.variance_of(sensors).tolist())
+
+
 def structured(model, size, question):
     """Stokes flow on so many cells, or a chain of so many masses. The time includes finding the structure."""
     if model == "stokes":

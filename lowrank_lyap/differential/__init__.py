@@ -2,7 +2,7 @@
 
 from lowrank_lyap.differential._forced import run_moments
 from lowrank_lyap.differential._forcing import Forcing, tabulate
-from lowrank_lyap.differential._mean import PlainMean
+from lowrank_lyap.differential._mean import solve_mean
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import (
     ProjectedScheme,
@@ -22,7 +22,6 @@ from lowrank_lyap.differential._solve import (
 
 __all__ = [
     "Forcing",
-    "PlainMean",
     "Problem",
     "ProjectedScheme",
     "as_problem",
@@ -36,6 +35,7 @@ __all__ = [
     "run_scheme",
     "seed_basis",
     "solve_differential",
+    "solve_mean",
     "solve_problem",
     "solve_scheme",
     "tabulate",

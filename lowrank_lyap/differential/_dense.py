@@ -29,7 +29,7 @@ class DenseScheme:
         size, self.pencil, self.tau = problem.system.size, problem.pencil, problem.tau
         self.E, self.noise = entries(self.pencil.E), problem.system.noise
         self.source = problem.source.dense() if problem.source else 0.0
-        self.L, self.mean = np.zeros((size, size)), problem.forcing and PlainMean(problem)
+        self.L, self.mean = np.zeros((size, size)), PlainMean(problem) if problem.forcing else None
 
     def solve(self, shift: float, M: np.ndarray) -> np.ndarray:
         """``(shift E - A)^-1 M``."""

@@ -155,7 +155,7 @@ def _start(problem: Problem, threshold: float, modes: int, coarser: list[VectorA
         empty,
         [],
         coarser,
-        problem.forcing and PlainMean(problem),
+        PlainMean(problem) if problem.forcing else None,
     )
 
 

@@ -15,6 +15,7 @@ from lowrank_lyap.projection import Answer, Growth, Source
 from lowrank_lyap.small import FINEST, Moments, SmallSystem
 
 _FIRST_DILUTION = 4.0  # a guess for the first round
+_FAINT_MEAN = 1e-12  # of the second moment: a square of the mean below it, as late in a decay, is held against that
 _ACCEPTED_EXCESS = 5.0  # the factor by which a round may miss its accuracy before it is solved again
 
 
@@ -30,7 +31,7 @@ class _Cross:
 
 
 def run_moments(
-    problem: Problem, small: SmallSystem, accuracy: float, *, summed: bool = False
+    problem: Problem, small: SmallSystem, accuracy: float, *, summed: bool = False, added: float = 0.0
 ) -> tuple[Moments, list[tuple[Source, float]]]:
     """The small moments of the initial value and the forcing of a problem, and the sources in their residual."""
     assert problem.forcing is not None
@@ -38,14 +39,14 @@ def run_moments(
     frame, loads, x = small.frame, problem.forcing.loads, problem.initial and problem.initial.factor
     start = frame.restrict(x)[:, 0] if x else np.zeros(small.size)
     moments = Moments(
-        small, start, frame.restrict(loads), problem.forcing.signal, problem.times, accuracy, summed=summed
+        small, start, frame.restrict(loads), problem.forcing.signal, problem.times, accuracy, summed=summed, added=added
     )
     last = moments.found[-1]
     with np.errstate(over="ignore"):
         problem.require_finite([last.mean**2, last.covariance.diagonal(), moments.total.diagonal()])
     sources: list[tuple[Source, float]] = [(_Cross(loads, moments.cross @ small.K.T), 1.0)] if len(loads) else []
     if problem.initial and start.any():  # it counts as a source that is spread over the time
-        sources.append((problem.initial, 1 / (problem.T * (start @ start))))
+        sources.append((problem.initial, 1 / (problem.T * float(start @ start))))
     return moments, sources
 
 
@@ -79,14 +80,20 @@ class _ForcedScheme(ProjectedScheme):
 
     def _both(self, small: SmallSystem, accuracy: float) -> Answer:
         problem, aim, allowed = self.problem, max(accuracy / self.dilution, FINEST), _ACCEPTED_EXCESS * accuracy
-        moments, sources = run_moments(problem, small, aim)
+        course, added = self.run(small, None, accuracy) if problem.source else (None, ())
+        least = min(map(symmetric_norm, course.states)) if course else 0.0
+        moments, sources = run_moments(problem, small, aim, added=least)
         found, iterate, excited = moments.found, moments.iterate, moments.excited
         covariances, errors = [m.covariance for m in found], np.array([m.covariance_error for m in found])
-        if problem.source:
-            course, added = self.run(small, None, accuracy)
+        if course:
             covariances = [C + Y for C, Y in zip(covariances, course.states, strict=True)]
             errors += [course.error * symmetric_norm(Y) for Y in course.states]
-            iterate, excited, sources = iterate + course.mean, excited + course.mean, [*sources, *added]
+            # Each part of the covariance has its share in the residual.
+            share = max(
+                symmetric_norm(Y) / (symmetric_norm(C) or 1.0) for Y, C in zip(course.states, covariances, strict=True)
+            )
+            iterate, excited = iterate + share * course.mean, excited + share * course.mean
+            sources = [*sources, *((source, share * weight) for source, weight in added)]
         lengths, wrong = np.array([(np.linalg.norm(m.mean), m.mean_error) for m in found]).T
         sizes = np.array([*map(symmetric_norm, covariances), *lengths**2])
         errors, whole = np.append(errors, (2 * lengths + wrong) * wrong), np.tile(sizes.reshape(2, -1).sum(axis=0), 2)
@@ -94,6 +101,7 @@ class _ForcedScheme(ProjectedScheme):
         self.dilution = max([1.0, *diluted])
         # What rounding errors leave of one part is held against the second moment.
         scales = np.maximum(sizes, np.minimum(errors / allowed, whole))
+        scales[len(found) :] = np.maximum(scales, _FAINT_MEAN * whole)[len(found) :]
         error = max(
             (min(1.0, error / scale) for error, scale in zip(errors, scales, strict=True) if scale), default=0.0
         )

@@ -6,7 +6,10 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
+from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import EPS, TINY, combine, inner, join, random_vectors, take
+from lowrank_lyap.model import Solution
+from lowrank_lyap.pencil import require_short_step
 
 
 class PlainMean:
@@ -41,8 +44,28 @@ class PlainMean:
         self._state = problem.pencil.solve(1 / tau, right if f is None else combine([f], np.eye(1, 2), plus=right))
 
     def keep(self, covariance: float = 0.0) -> float:
-        """Keep the mean, and return its share of the relative error of a second moment with this norm of `covariance`."""
+        """Keep the mean, and return its part of the relative error of a second moment with this `covariance`."""
         self.kept.append(self.value)
         square, wrong = inner([self._state], self._state, self.problem.pencil.product).diagonal()
         self.problem.require_finite(square)
         return min(1.0, (2 * math.sqrt(square) * math.sqrt(wrong) + wrong) / max(square + covariance, TINY))
+
+
+def solve_mean(problem: Problem, method: str) -> Solution:
+    """The solution of a forced problem without any noise: the covariance 0, which knows the mean."""
+    problem = problem.balanced()
+    require_short_step(problem.pencil, problem.tau)
+    mean, errors, stops = PlainMean(problem), [], set(problem.stops)
+    for n in range(max(stops) + 1):
+        if n:
+            mean.step()
+        if n in stops:
+            errors.append(mean.keep())
+    solution = problem.solution([(problem.pencil.space.empty(), error) for error in errors], method, means=mean.kept)
+    if max(errors) > problem.tol:
+        raise ConvergenceError(
+            f"The mean has the error {max(errors):.1e}, not tol={problem.tol:g}. Rounding errors allow no better: it "
+            "has all but cancelled, or lacks the mode that lasts longest. Raise tol.",
+            solution,
+        )
+    return solution

@@ -55,8 +55,8 @@ class Source(Protocol):
     """What a residual needs of a term such as a `Square`."""
 
     @property
-    def factor(self) -> VectorArray | None:
-        """The vectors that span it, if they are few."""
+    def factor(self) -> Any:
+        """The vectors that span it if they are few, else None."""
 
     def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
         """`total` plus the term times the test vectors with the coordinates `G`."""

@@ -4,7 +4,7 @@ The source is a linear function of ``M = z z'``, where ``z`` follows a system wi
 So ``diag(C, M)`` follows a scheme of the usual form, and every integrator takes it.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
@@ -24,7 +24,8 @@ class Drift(SmallSystem):
         self.eigenvalues = schur_eigenvalues(A)
 
 
-class _Blockwise(NamedTuple):
+@dataclass(frozen=True)
+class _Blockwise:
     """One map for ``C``, which has this `size`, and one for ``M``."""
 
     size: int
@@ -36,11 +37,14 @@ class _Blockwise(NamedTuple):
 
 
 class Driven(Drift):
-    """The system of ``diag(C, M)``, where ``C`` follows `small` with the source ``drive(M)``, and ``M`` the `driver`."""
+    """That of ``diag(C, M)``, where ``C`` follows `small` with the source ``drive(M)``, and ``M`` the `driver`.
 
-    def __init__(self, small: SmallSystem, driver: Drift, drive: MatrixMap) -> None:
+    `gain` is about the most that an error of ``M`` becomes in both blocks, if `small` does not grow.
+    """
+
+    def __init__(self, small: SmallSystem, driver: Drift, drive: MatrixMap, gain: float) -> None:
         super().__init__(small, la.block_diag(small.A, driver.A))
-        self._small, self._driver, self._drive = small, driver, drive
+        self._small, self._driver, self._drive, self._gain = small, driver, drive, gain
         self.noise, self.has_noise = self._noise, True  # type: ignore[assignment]
 
     def _noise(self, Y: np.ndarray) -> np.ndarray:
@@ -53,6 +57,9 @@ class Driven(Drift):
 
     def solve_mass(self, Y: np.ndarray) -> np.ndarray:
         return _Blockwise(self._small.size, self._small.solve_mass, self._driver.solve_mass)(Y)
+
+    def growth_bound(self, time: float) -> float:
+        return self._gain * max(1.0, self._small.growth_bound(time))
 
     def drift_resolvent(self, shift: float) -> MatrixMap:
         return _Blockwise(self._small.size, self._small.drift_resolvent(shift), self._driver.drift_resolvent(shift))

@@ -14,7 +14,7 @@ import numpy as np
 from lowrank_lyap.linalg import EPS, TINY, symmetric_norm
 from lowrank_lyap.pencil import eigenvalue_rounding
 from lowrank_lyap.small._integrators import FINEST_JUMP, Course, integrate
-from lowrank_lyap.small._powers import flow_without_noise, scalar_flow
+from lowrank_lyap.small._powers import flow_without_noise
 from lowrank_lyap.small._system import SmallSystem
 
 _HARMLESS = 30.0  # an amplification that the integrators' margins cover
@@ -41,7 +41,7 @@ def evolve(
         if not (times[-1] and np.isfinite(course.states).all()):
             return course
         amplification = partial(_amplification, small, Y0, F, times)
-        growth = _growth_bounds(small, times)
+        growth = [small.growth_bound(time) for time in times]
         if amplification(course, growth) > _HARMLESS:
             growth = _growth_factors(small, times)
         loss, error = amplification(course, growth), course.error
@@ -73,13 +73,11 @@ class ErrorGrowth:
         if not self._made:
             return 0.0
         times, errors = np.array(self._made).T
-        if (bound := float(errors @ np.exp(self._rate * (time - times)))) <= max(harmless, errors[times == time].sum()):
+        if (bound := float(errors @ np.exp(self._small.rate_bound * (time - times)))) <= max(
+            harmless, errors[times == time].sum()
+        ):
             return bound
         return float(errors @ np.exp(np.interp(time - times, *self._logarithms)))
-
-    @cached_property
-    def _rate(self) -> float:
-        return self._small.rate_bound
 
     @cached_property
     def _logarithms(self) -> tuple[np.ndarray, np.ndarray]:
@@ -88,14 +86,8 @@ class ErrorGrowth:
         return times, np.log(np.clip(_growth_factors(self._small, times.tolist()), TINY, _HUGE))
 
 
-def _growth_bounds(small: SmallSystem, times: Sequence[float]) -> list[float]:
-    """For each time, a cheap bound on the factor by which the scheme multiplies an error of the first step."""
-    rate = np.array([small.rate_bound])
-    return [float(scalar_flow(rate, small.tau, time, forced=False)[0].real) for time in times]
-
-
 def _growth_factors(small: SmallSystem, times: Sequence[float]) -> list[float]:
-    """Those factors themselves. The scheme keeps matrices semidefinite, so it amplifies the identity most."""
+    """The factors of `growth_bound` themselves. The scheme keeps matrices semidefinite, so it amplifies ``I`` most."""
     identity = np.eye(small.size)
     states = integrate(small, identity, 0 * identity, times, _ROUGH).states
     return [symmetric_norm(Y) if np.isfinite(Y).all() else math.inf for Y in states]

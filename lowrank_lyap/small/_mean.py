@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
+from scipy.special import factorial
 
 from lowrank_lyap.linalg import EPS
 from lowrank_lyap.small._powers import flow_without_noise
@@ -24,15 +25,15 @@ class Panel(NamedTuple):
     misfit: np.ndarray
 
     def powers(self, time: float | np.ndarray) -> np.ndarray:
-        """Those of the coordinate that runs from -1 to 1, the highest first."""
+        """``x^k / k!`` for the coordinate that runs from -1 to 1, the highest first. These hardly magnify an error."""
         x = (2 * np.asarray(time) - self.start - self.end) / (self.end - self.start)
-        return np.power.outer(x, np.arange(self.coefficients.shape[1])[::-1]).T
+        degrees = np.arange(self.coefficients.shape[1])[::-1]
+        return (np.power.outer(x, degrees) / factorial(degrees)).T
 
     @property
     def derivative(self) -> np.ndarray:
         """The matrix ``D`` of ``s' = D s`` for these powers."""
-        count = self.coefficients.shape[1]
-        return np.eye(count, k=1) * np.arange(count)[::-1, None] * 2 / (self.end - self.start)
+        return np.eye(self.coefficients.shape[1], k=1) * 2 / (self.end - self.start)
 
 
 # Its values at each step as columns, or panels. With steps, a panel must be constant.
@@ -64,6 +65,13 @@ class MeanFlow:
         if not (unit := np.abs(loads).max() * duration):
             return free
         return free + unit * _power(with_signal(A, loads / unit, D), tau, duration)[: len(A), len(A) :] @ s
+
+    def gain(self, unit: float, duration: float) -> float:
+        """About the factor on an error of ``z z'`` for ``z = (c, unit s)``, if the system does not grow."""
+        shift = max(0.0, self.small.eigenvalues.real.max()) + 1 / duration
+        responses = np.linalg.solve(shift * np.eye(self.small.size) - self.small.A, self.loads / unit)
+        mixing = np.exp(duration * self.panel.derivative.max(initial=0.0))
+        return float((1 + np.sum(responses**2)) * mixing**2)
 
 
 def with_signal(A: np.ndarray, loads: np.ndarray, D: np.ndarray) -> np.ndarray:

@@ -23,7 +23,11 @@ from lowrank_lyap.small._system import MatrixMap, SmallSystem
 _WINDOWS, _WINDOW_STEPS = 16, 4096  # plain steps are noted in at least so many windows, of at most so many steps
 _MOST_FALL, _LEAST_FALL = 100.0, 10.0  # of the mean within a piece; the square of the first magnifies rounding errors
 _LEAST_SHARE = 1e-6  # of the most that the noise could make of a mean, below which it counts as making that much
+_SAFE_DIFFERENCE = 0.05  # of the second moment, from which a covariance may be taken as what the mean leaves of it
+_SUM_GAIN = 2.0  # an error of the driver of a sum stays, and leaves as much in the sum
 _SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
+
+_Covariances = tuple[list[np.ndarray], list[float]]  # at some times, and their absolute errors
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Moment:
 
 class Moments:
     """Those from the mean `start`, with the loads `F`, at the ascending `times`.
+
+    The `accuracy` is relative to the covariance, or to a larger one that will be `added` to it.
 
     Attributes
     ----------
@@ -59,6 +65,7 @@ class Moments:
         accuracy: float,
         *,
         summed: bool = False,
+        added: float = 0.0,
     ) -> None:
         self.small, self._F, self._T, self._accuracy, self._summed = small, F, times[-1], accuracy, summed
         self.iterate, self.excited, self.total, self._C = np.zeros((4, small.size, small.size))
@@ -66,7 +73,7 @@ class Moments:
         self._now, self._state = 0.0, np.column_stack([start, 0 * start])
         self._errors, self._free = ErrorGrowth(small, self._T), bool(start.any())
         self.found: list[Moment] = []
-        self._wanted = list(times)
+        self._wanted, self._added = list(times), added
         with np.errstate(all="ignore"):
             self._keep(self._state, self._C, 0.0)
             if isinstance(signal, np.ndarray):
@@ -169,16 +176,39 @@ class Moments:
             self._note_mean(state[:, :1], signal[:, None], share * end / self._T)
         covariances, errors = [self._C] * len(times), [0.0] * len(times)
         if (small.has_noise or self._summed) and np.isfinite(np.square(states)[..., 0]).all():
-            middle = passed[-1][2] if passed else flow.advance(self._state, now, self._on_grid(0.5, end))
-            covariances, errors = self._jump(flow, [time - now for time in times], [middle, *states])
+            durations = [time - now for time in times]
+            if not (result := None if flow.loads.size else self._jump_freely(durations, states)):
+                middle = passed[-1][2] if passed else flow.advance(self._state, now, self._on_grid(0.5, end))
+                result = self._jump(flow, durations, [middle, *states])
+            covariances, errors = result
         for moment in zip(states, covariances, times, errors, strict=True):
             self._keep(*moment)
         self._errors.add(end, errors[-1])
         self._now, self._state, self._C = end, states[-1], covariances[-1]
 
-    def _jump(
-        self, flow: MeanFlow, times: list[float], states: list[np.ndarray]
-    ) -> tuple[list[np.ndarray], list[float]]:
+    def _jump_freely(self, times: list[float], states: list[np.ndarray]) -> _Covariances | None:
+        """Without loads, the second moment follows the scheme by itself. None if the covariance is lost in it."""
+        if self._summed or not self.small.has_noise:
+            return None
+        c = self._state[:, 0]
+        P0, negligible = self._C + np.outer(c, c), self._accuracy * self._added
+        if negligible:  # at the end of a long decay, nothing may be left that is worth its many digits
+            left = ErrorGrowth(self.small, times[-1])
+            left.add(0.0, _norm(P0))
+            if max(bounds := [left.at(time, negligible) for time in times]) <= negligible:
+                return [0 * P0] * len(times), bounds
+        course = evolve(self.small, P0, None, times, self._accuracy)
+        covariances, errors = [], []
+        for P, state in zip(course.states, states, strict=True):
+            (mean, wrong), size = np.linalg.norm(state, axis=0), _norm(P)
+            covariances.append(P - np.outer(state[:, 0], state[:, 0]))
+            errors.append(course.error * size + (2 * mean + wrong) * wrong)
+            if max(_norm(covariances[-1]), self._added) < _SAFE_DIFFERENCE * size:
+                return None
+        self._note_covariance(course.mean, 0 * course.mean, (self._now + times[-1]) / self._T)
+        return covariances, errors
+
+    def _jump(self, flow: MeanFlow, times: list[float], states: list[np.ndarray]) -> _Covariances:
         """The covariance at these `times` from now, and its errors. The `states` show the size of the mean."""
         small, r, duration = self.small, self.small.size, times[-1]
         means, wrong = np.array([self._state, *states]).T
@@ -191,8 +221,10 @@ class Moments:
             1.0,
         )
         if small.has_noise:
-            share = _covariance_share(small, means, duration)
-            system = Driven(small, system, lambda M: small.noise(M[:r, :r]) / share)
+            share, most = _covariance_shares(small, means, duration)
+            system = Driven(
+                small, system, lambda M: small.noise(M[:r, :r]) / share, (1 + most / share) * flow.gain(unit, duration)
+            )
             Y0 = la.block_diag(self._C, share * Y0)
 
         def parts(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -220,17 +252,17 @@ def _response(small: SmallSystem, duration: float) -> MatrixMap:
     return small.drift_resolvent(max(small.drift_rate, 0.0) + 1 / duration)
 
 
-def _covariance_share(small: SmallSystem, means: np.ndarray, duration: float) -> float:
-    """Roughly the covariance that the noise makes of these `means`, beside their square.
+def _covariance_shares(small: SmallSystem, means: np.ndarray, duration: float) -> tuple[float, float]:
+    """Roughly the covariance that the noise makes of these `means`, beside their square, and the most for any mean.
 
-    An integrator's error is relative to both blocks, so that square is scaled by this share.
+    An integrator's error is relative to both blocks, so that square is scaled by the first.
     """
     response, directions = _response(small, duration), means / np.maximum(np.linalg.norm(means, axis=0), TINY)
     made, most = (
         symmetric_norm(symmetrized(response(small.noise(M))))
         for M in (directions @ directions.T / len(directions.T), np.eye(small.size))
     )
-    return min(1.0, max(made, _LEAST_SHARE * most)) or 1.0
+    return min(1.0, max(made, _LEAST_SHARE * most)) or 1.0, most
 
 
 def evolve_sum(small: SmallSystem, W: np.ndarray, time: float, accuracy: float) -> Course:
@@ -239,7 +271,7 @@ def evolve_sum(small: SmallSystem, W: np.ndarray, time: float, accuracy: float) 
     That sum starts from 0 too, with the source ``t W``, and the time ``t`` is the sum of a driver that stands still.
     """
     r, size = small.size, symmetric_norm(symmetrized(_response(small, time)(W))) or 1.0
-    system = Driven(small, Drift(small, np.zeros((1, 1))), lambda M: M[0, 0] / size * W)
+    system = Driven(small, Drift(small, np.zeros((1, 1))), lambda M: M[0, 0] / size * W, _SUM_GAIN)
     course = evolve(system, None, la.block_diag(0 * W, size), [time], accuracy)
     Y = course.states[0]
     error = course.error and course.error * _norm(Y) / max(_norm(Y[:r, :r]), course.error * _norm(Y))

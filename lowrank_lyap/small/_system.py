@@ -17,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator, cg, gmres
 from lowrank_lyap.linalg import symmetric_norm, symmetrized
 from lowrank_lyap.model import Noise
 from lowrank_lyap.pencil import Frame
+from lowrank_lyap.small._powers import scalar_flow
 from lowrank_lyap.small._triangular import schur_eigenvalues, solve_triangular_sylvester
 
 FINEST = 1e-13  # no small equation is solved better than this, and a smaller change is rounding
@@ -79,13 +80,17 @@ class SmallSystem:
         rates = (2 * values.real - self.tau * np.abs(values) ** 2) / np.abs(1 - self.tau * values) ** 2
         return float(rates.max())
 
-    @property
+    @cached_property
     def rate_bound(self) -> float:
         """An upper bound on the growth rate of the scheme at any time: that of the identity matrix."""
         A = self.A
         return float(
             np.linalg.eigvalsh(self.solve_mass(A + A.T - self.tau * A @ A.T + self.noise(np.eye(self.size))))[-1]
         )
+
+    def growth_bound(self, time: float) -> float:
+        """A cheap bound on the factor by which the scheme multiplies an error of the first step by this `time`."""
+        return float(scalar_flow(np.array([self.rate_bound]), self.tau, time, forced=False)[0].real)
 
     def drift_resolvent(self, shift: float) -> MatrixMap:
         """The inverse of ``shift mass - generator`` without its noise."""

@@ -46,7 +46,7 @@ class _ExpandedNoise(FieldNoise):
         return Modes([MatrixOperator.known_symmetric(matrix) for matrix in matrices])
 
     def loads(self, space: fem.Space) -> np.ndarray:
-        r"""The matrix $B$ with the columns $\sigma \, \mathrm{load}(g_k)$: the field $\sigma \, dW$ as `additive` noise."""
+        r"""The matrix of the columns $\sigma \, \mathrm{load}(g_k)$: the field $\sigma \, dW$ as `additive` noise."""
         require_space(space)
         return self.sigma * space.loads(self._modes(space))
 

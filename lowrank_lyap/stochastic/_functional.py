@@ -80,7 +80,7 @@ def functional(
             else "use solve_differential"
         )
         raise ConvergenceError(
-            f"The cost is {value:.8g} with an error of {error / max(value, error):.1e}, not tol={problem.tol:g}. {cause}. "
-            f"Raise tol, or {remedy}."
+            f"The cost is {value:.8g} with an error of {error / max(value, error):.1e}, not tol={problem.tol:g}. "
+            f"{cause}. Raise tol, or {remedy}."
         )
     return float(value)

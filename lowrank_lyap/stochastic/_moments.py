@@ -1,13 +1,13 @@
 """The second moment of the SPDE scheme, with its mean and its variance."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.differential import Forcing, PlainMean, Problem, as_steps, as_times, solve_problem
+from lowrank_lyap.differential import Forcing, Problem, as_steps, as_times, solve_mean, solve_problem
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import combine, descending_eigh, inner, join
 from lowrank_lyap.model import (
@@ -50,7 +50,7 @@ def second_moment(
     tol: float = 1e-6,
     times: Any = None,
 ) -> Solution:
-    r"""The second moment $P_N = \mathbb{E}[x_N x_N^\top] = C_N + m_N m_N^\top$ of the semi-implicit Euler-Maruyama scheme.
+    r"""The second moment $P_N = C_N + m_N m_N^\top$ of the semi-implicit Euler-Maruyama scheme.
 
     $$K m_n = E m_{n-1} + \tau f(t_n), \quad
     K C_n K^\top = E C_{n-1} E^\top + \tau W + \tau \sum_k N_k P_{n-1} N_k^\top$$
@@ -79,94 +79,87 @@ def second_moment(
         return _unforced(problem, table, method)
     sources.warn_of_white_part()
     offsets = [sources.direct(sources.load(time)) if time and dynamics.descriptor else direct for time in problem.times]
-    parts: list[Solution] = []
+    return _forced(dataclasses.replace(problem, source=sources.covariance, forcing=table), method, offsets)
+
+
+def _forced(problem: Problem, method: str, offsets: Sequence[VectorArray | None]) -> Solution:
+    """The covariance of the additive noise is solved for alone, unless it can share a basis and units with the rest."""
+    system, parts = problem.system, list[Solution]()
+
+    def finish(last: Solution) -> Solution:
+        return _assembled(problem, [*parts, last], offsets)
+
+    is_moving = bool(problem.initial or problem.loads)
+    if problem.source and not (is_moving and len(system.noise) and not has_free_sizes(system)):
+        alone = partial(solve_problem, dataclasses.replace(problem, initial=None, forcing=None), method)
+        if not is_moving:
+            return finished(alone, finish)
+        try:
+            parts.append(alone())
+        except ConvergenceError as failure:
+            failure.solution = None  # it would lack the mean
+            raise
+    rest = dataclasses.replace(problem, source=None) if parts else problem
+    if not len(system.noise):
+        return finished(partial(_mean, rest, method, *parts), finish)
+    return finished(partial(_excused, partial(solve_problem, rest, method), rest, *parts), finish)
+
+
+def _excused(solve: Callable[[], Solution], problem: Problem, beside: Solution | None = None) -> Solution:
+    """The result of `solve`. It may miss its tolerance by errors that are within that of the solution `beside` it."""
     try:
-        for solve in _parts(dataclasses.replace(problem, source=sources.covariance, forcing=table), method):
-            parts.append(solve())
+        return solve()
     except ConvergenceError as failure:
-        failure.solution = failure.solution and _assembled(problem, [*parts, failure.solution], offsets)
+        if not (beside and (best := failure.solution)):
+            raise
+        pairs = ((best.at(time), beside.at(time)) for time in problem.times)
+        if all(
+            part.error_estimate * _size(part, problem) <= problem.tol * _size(other, problem) for part, other in pairs
+        ):
+            return best
         raise
-    return _assembled(problem, parts, offsets)
 
 
-def _parts(problem: Problem, method: str) -> list[partial[Solution]]:
-    """The solves whose covariances add up. The first gives the mean.
-
-    That of the additive noise goes alone unless it can share a basis and units with another.
-    """
-    moving, noisy = dataclasses.replace(problem, source=None), len(problem.system.noise)
-    is_moving = bool(problem.initial or (problem.forcing and len(problem.forcing.loads)))
-    if noisy and is_moving and not (problem.source and has_free_sizes(problem.system)):
-        return [partial(solve_problem, problem, method)]
-    additive = partial(solve_problem, dataclasses.replace(problem, initial=None, forcing=None), method)
-    if not is_moving:
-        return [additive]
-    first = partial(solve_problem, moving, method) if noisy else partial(_mean, moving, method)
-    return [first, additive] if problem.source else [first]
+def _size(part: Solution, problem: Problem) -> float:
+    """About the norm of a second moment, or of a covariance together with the square of its mean."""
+    mean = spread_of(part).mean
+    return part.eigenvalues.max(initial=0.0) + (mean.norm2(problem.pencil.product)[0] if mean else 0.0)
 
 
-def _mean(problem: Problem, method: str, enough: Sequence[float] = ()) -> Solution:
-    """The covariance 0, which knows the mean. It takes plain steps if the `method` does, or if a jump fails.
-
-    The square of the mean may miss its tolerance by errors below those that are `enough` at each time.
-    """
-    problem = dataclasses.replace(
-        problem, system=Dynamics(problem.pencil) if len(problem.system.noise) else problem.system
-    )
+def _mean(problem: Problem, method: str, beside: Solution | None = None) -> Solution:
+    """The covariance 0, which knows the mean. It takes plain steps if the `method` does, or if a jump fails."""
+    if len(problem.system.noise):
+        problem = dataclasses.replace(problem, system=Dynamics(problem.pencil))
     if method not in ("dense", "factored") or not problem.steps:
         try:
-            return solve_problem(problem, "projected" if method == "auto" else method)
-        except ConvergenceError as failure:
-            if (
-                (best := failure.solution)
-                and enough
-                and all(map(partial(_is_within, problem, best), problem.times, enough))
-            ):
-                return best
+            return _excused(
+                partial(solve_problem, problem, "projected" if method == "auto" else method), problem, beside
+            )
+        except ConvergenceError:
             if not problem.steps or problem.steps > _PLAIN_STEPS:
                 raise
-    problem = problem.balanced()
-    mean, errors, stops = PlainMean(problem), [], set(problem.stops)
-    for n in range(max(stops) + 1):
-        if n:
-            mean.step()
-        if n in stops:
-            errors.append(mean.keep())
-    name = "dense" if method == "dense" else "factored"
-    solution = problem.solution([(problem.pencil.space.empty(), error) for error in errors], name, means=mean.kept)
-    if max(errors) > problem.tol and not (
-        enough and all(map(partial(_is_within, problem, solution), problem.times, enough))
-    ):
-        raise ConvergenceError(
-            f"The mean has the error {max(errors):.1e}, not tol={problem.tol:g}. Rounding errors allow no better: it "
-            "has all but cancelled, or lacks the mode that lasts longest. Raise tol.",
-            solution,
-        )
-    return solution
-
-
-def _is_within(problem: Problem, solution: Solution, time: float, error: float) -> bool:
-    mean = spread_of(solution.at(time)).mean
-    product = (problem.scaled.given if problem.scaled else problem.system).pencil.product
-    return bool(solution.at(time).error_estimate * mean.norm2(product)[0] <= error)
+    return _excused(partial(solve_mean, problem, "dense" if method == "dense" else "factored"), problem, beside)
 
 
 def _assembled(problem: Problem, parts: Sequence[Solution], offsets: Sequence[VectorArray | None]) -> Solution:
-    """The second moment in the given unknowns, from the `parts` of its covariance."""
+    """The second moment in the given unknowns, from the `parts` of its covariance. The last one knows the mean."""
     system, given, moments, spreads = problem.system, problem.system.given, [], []
-    common = {"weight": given.E, "method": parts[-1].method, "backend": parts[-1].backend, "history": parts[-1].history}
+    common = {"weight": given.E, "method": parts[0].method, "backend": parts[0].backend, "history": parts[0].history}
     for time, offset in zip(problem.times, offsets, strict=True):
-        first, factor = spread_of(parts[0].at(time)), join([part.at(time).factor for part in parts])
-        mean = given.states(system.space.zeros(1) if first.mean is None else first.mean)
-        mean, factor = (
-            mean if offset is None else mean + offset,
-            given.states(factor) if len(factor) else given.space.empty(),
-        )
+        now = [part.at(time) for part in parts]
+        last, factor = spread_of(now[-1]), join([part.factor for part in now])
+        factor = given.states(factor) if len(factor) else given.space.empty()
+        mean = given.states(last.mean or system.space.zeros(1)) + (offset or given.space.zeros(1))
         Z = join([mean, factor]) if mean.sup_norm().any() else factor
-        Z = combine([Z], descending_eigh(inner([Z], Z, system.pencil.product and given.E))[1])
-        moments.append({"factor": Z, "error_estimate": max(part.at(time).error_estimate for part in parts), **common})
-        sizes = [part.at(time).eigenvalues.max(initial=0.0) for part in parts] if first.doubt else [0.0]
-        doubt = first.doubt * sizes[0] / (max(sizes) or 1.0)
+        Z = combine([Z], descending_eigh(inner([Z], Z, given.E if system.pencil.product else None))[1])
+        error, doubt = now[-1].error_estimate, last.doubt
+        if len(now) > 1:  # what the last part has missed counts beside the first
+            first, own = (part.eigenvalues.max(initial=0.0) for part in now)
+            error *= min(1.0, _size(now[-1], problem) / first) if error > problem.tol and first else 1.0
+            doubt *= own / (max(first, own) or 1.0)
+        moments.append(
+            {"factor": Z, "error_estimate": max([error, *(part.error_estimate for part in now[:-1])]), **common}
+        )
         spreads.append(Spread(mean, factor, doubt if doubt > problem.tol else 0.0))
     return with_spreads(timeline(problem.times, moments), spreads)
 
@@ -179,7 +172,7 @@ def _unforced(problem: Problem, nothing: Forcing, method: str) -> Solution:
     if not problem.initial:
         return with_spreads(moment, [Spread(given.space.zeros(1), zero)] * len(parts))
     try:
-        means = _mean(centred, moment.method, [problem.tol * part.eigenvalues.max(initial=0.0) for part in parts])
+        means = _mean(centred, moment.method, moment)
     except ConvergenceError as failure:
         raise ConvergenceError(f"The mean, which the variance needs, failed. {failure}", moment) from failure
     spreads = [

@@ -126,7 +126,8 @@ def test_abaqus_sections_name_their_materials(tmp_path):
 
 def test_xdmf_tags_in_grids_of_their_own(tmp_path):
     def grid(kind, cells, inside):
-        return f'<Grid><Topology TopologyType="{kind}" NodesPerElement="{len(cells[0])}">{item(cells)}</Topology>{inside}</Grid>'
+        attributes = f'TopologyType="{kind}" NodesPerElement="{len(cells[0])}"'
+        return f"<Grid><Topology {attributes}>{item(cells)}</Topology>{inside}</Grid>"
 
     def item(values):
         shape, text = " ".join(map(str, np.shape(values))), " ".join(map(str, np.ravel(values).astype(int)))

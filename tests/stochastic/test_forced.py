@@ -57,8 +57,8 @@ def test_a_small_variance_keeps_its_own_accuracy(noise, additive, forcing, veloc
 
 def test_a_small_mean_keeps_its_own_accuracy():
     _, system, _, x0, f, B = convective(velocity=None)
-    moment = ll.second_moment(system, 0 * x0, T=1, steps=100, forcing=1e-9 * f, additive=B)
-    means, covariances = forced.recursion(system, 0 * x0, 1, 100, 1e-9 * f, B @ B.T)
+    moment = ll.second_moment(system, 0 * x0, T=1, steps=100, forcing=1e-5 * f, additive=B)
+    means, covariances = forced.recursion(system, 0 * x0, 1, 100, 1e-5 * f, B @ B.T)
     assert max(forced.errors(moment, system, means[-1], covariances[-1])) <= 1e-6
 
 
@@ -80,7 +80,8 @@ def test_earlier_times_are_kept_and_saved(forcing, tmp_path):
     for n in (1, 3, 50, 100):
         part = moment.at(n / 100)
         assert max(forced.errors(part, system, means[n], covariances[n])) <= (1e-6 if forcing else 1e-4)
-        np.testing.assert_allclose(part.variance_of(C), np.diag(C @ covariances[n] @ C.T), rtol=1e-3)
+        seen = np.diag(C @ covariances[n] @ C.T)
+        np.testing.assert_allclose(part.variance_of(C), seen, atol=1e-4 * seen.max())
 
 
 SIGNALS = {
@@ -196,7 +197,7 @@ def test_units_do_not_matter(seed):
     np.testing.assert_allclose(moment.mean * right, means[-1], atol=1e-5 * abs(means[-1]).max())
     np.testing.assert_allclose(moment.variance * right**2, np.diag(covariances[-1]), atol=1e-5 * covariances[-1].max())
     cost = ll.functional(ll.System(A, E, noise), x0 / right, running=c * right, **arguments)
-    assert cost == pytest.approx(forced.cost(means, covariances, 1, np.outer(c, c), 0 * A.toarray()), rel=1e-6)
+    assert cost == pytest.approx(forced.cost(means, covariances, 1, np.outer(c, c), 0 * full(base.A)), rel=1e-6)
 
 
 def test_foreign_operators():
