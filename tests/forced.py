@@ -44,7 +44,9 @@ def exact(system, x0, T, forcing=None, W=None, breaks=()):
 
     y = np.concatenate([x0, np.zeros(2 * n * n)])
     for span in zip([0, *breaks], [*breaks, T], strict=True):
-        y = solve_ivp(slope, span, y, "DOP853", [span[1]], args=span, rtol=1e-11, atol=1e-16).y[:, -1]
+        y = solve_ivp(slope, span, y, "DOP853", [span[1]], args=span, rtol=1e-11, atol=1e-60, first_step=1e-9 * T).y[
+            :, -1
+        ]
     return y[:n], *y[n:].reshape(2, n, n)
 
 

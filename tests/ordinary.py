@@ -20,6 +20,7 @@ import fem
 import lowrank_lyap as ll
 from tests.oracles import full
 from tests.ordinary_control import differential_riccati, discrete_riccati, regulator
+from tests.ordinary_forced import forced_cost, forced_moment
 
 DECADES = 16
 TOL = 1e-6
@@ -304,7 +305,10 @@ CHECKS = {
         for observed in ("running", "terminal")
     },
     **{check.__name__: check for check in (second_moment, functional, stability, hankel_values, paths)},
-    **{check.__name__: check for check in (regulator, discrete_riccati, differential_riccati)},
+    **{
+        check.__name__: check
+        for check in (regulator, discrete_riccati, differential_riccati, forced_moment, forced_cost)
+    },
 }
 
 

@@ -22,7 +22,7 @@ _DOMINANT = 16  # directions that stand for all loads; the residual finds the ot
 # Without steps, the signal is fitted by polynomials.
 _GRID = 1024  # evenly spaced times at which it is looked at in any case, so that no wider pulse is missed
 _TERMS = 9  # of a polynomial; more take fewer panels, and make each jump harder
-_FIT_SHARE, _FINEST_FIT = 1e-3, 1e-12  # of tol, since the response to a quick signal is smaller than to its misfit
+_FIT_SHARE, _FINEST_FIT = 1e-4, 1e-12  # of tol, since the response to a quick signal is smaller than to its misfit
 _BRIEF_SHARE = 1e-3  # of that accuracy: what a misfit may add to the integral of the whole signal in any case
 _MISFIT_MARGIN = 2.0  # between the points of the fit, it can be larger than at them
 _EDGE = 1e-14  # of T: how far inside a panel its outermost points lie, so that the signal may jump at its ends

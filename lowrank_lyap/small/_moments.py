@@ -131,7 +131,9 @@ class Moments:
             relative = EPS * (stop - done) + 2 * np.abs(errors).max() / max(np.abs(means).max(), TINY)
             size = symmetric_norm(self._C)
             self._errors.add(time, relative * size + EPS * tau * strongest * np.trace(M))
-            self.total_error += tau * (relative * np.trace(M) + (stop - done) * self._errors.at(time, EPS**0.5 * size))
+            self.total_error += tau * (
+                relative * np.trace(M) + (stop - done) * self._errors.at(time, self._accuracy * size)
+            )
             self._keep(self._state, self._C, time, size * eigenvalue_error(small, time, 1.0, free=True))
             self._note_mean(means[:, 1:], signal[:, done:stop], time / self._T)
             self._note_covariance(self._C, M / (stop - done), time / self._T)
@@ -234,7 +236,7 @@ class Moments:
         if self._summed:  # the sum over time is the course with the start as its source
             course = evolve(system, None, system.mass(Y0), [duration], self._accuracy)
             self.total += sum(parts(Y := course.states[0]))
-            inherited = self._errors.at(self._now, EPS**0.5 * (size := _norm(Y0))) / (size or 1.0)
+            inherited = self._errors.at(self._now, self._accuracy * (size := _norm(Y0))) / (size or 1.0)
             self.total_error += (course.error + relative + inherited) * _norm(Y) / share
         if not small.has_noise:
             return [self._C] * len(times), [0.0] * len(times)
