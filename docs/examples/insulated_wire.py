@@ -14,8 +14,8 @@ space = fem.Space(mesh, dirichlet=None)
 system = ll.heat_system(space, diffusion={"wire": 20.0, "insulation": 0.5}, robin={"surface": 1.0})
 
 current = space.load({"wire": 10.0, "insulation": 0.0})  # it heats the wire, and flickers
-draught = space.boundary_load("surface", lambda x: np.maximum(x[0], 0))  # gusts from the right
-additive = np.column_stack([0.02 * current, 0.2 * draught])
+sunlight = space.load({"wire": 0.0, "insulation": lambda x: np.maximum(x[0], 0)})  # from the right
+additive = np.column_stack([0.02 * current, 0.5 * sunlight])
 moment = ll.second_moment(system, np.zeros(space.size), T=10.0, steps=None, forcing=current, additive=additive)
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(8, 3.2), layout="constrained")

@@ -36,6 +36,17 @@ def test_the_variance_comes_back(tmp_path):
     np.testing.assert_array_equal(ll.load(tmp_path / "moment.npz").variance, moment.variance)
 
 
+@pytest.mark.parametrize("name", ["variance", "moment"])
+def test_second_moments_of_version_1_open(name):
+    """One step of length 1 from x = 2 with A = -1 and N = 3. The second also has the forcing 4, and the time 0."""
+    loaded = ll.load(FIXTURE.with_name(f"{name}.npz"))
+    assert loaded.variance == pytest.approx([9])
+    if name == "moment":
+        assert [*loaded.at(0).mean, *loaded.mean, *loaded.variance_of([2.0])] == pytest.approx([2, 3, 36])
+    else:
+        assert loaded.mean is None
+
+
 def test_version_1_opens():
     """It holds two steps of length 1/2 for E = 2 I, A = -diag(2, 4) and the running observation x1 + x2."""
     loaded = ll.load(FIXTURE)
