@@ -60,8 +60,8 @@ def build(contents: Contents) -> skfem.Mesh:
     require_conforming(mesh, geometry, facets)
     boundaries = _boundaries(contents, mesh, vertex_of, facets.outer_numbers)
     regions = _named(t, _groups(contents.groups, mesh.dim(), len(t)), vertex_of)
-    if regions:
-        regions = _named(t, _groups(contents.unmarked, mesh.dim(), len(t)), vertex_of) | regions
+    unmarked = _named(t, _groups(contents.unmarked, mesh.dim(), len(t)), vertex_of)
+    regions = {name: part for name, part in unmarked.items() if regions and len(part) < t.shape[1]} | regions
     return keeping_names(replace(mesh, _boundaries=boundaries or None, _subdomains=regions or None))
 
 

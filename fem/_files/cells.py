@@ -53,7 +53,7 @@ class Contents:
     groups: list[tuple[str, str, np.ndarray]] = field(default_factory=list)
     #: Named nodes. The outer facets that have all their corners in one become a boundary.
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
-    #: Cells with the number 0, like `groups`. They are a region if there are others, and never a boundary.
+    #: Cells with the number 0, like `groups`. They are a region if others have numbers, and never a boundary.
     unmarked: list[tuple[str, str, np.ndarray]] = field(default_factory=list)
 
     def add(
