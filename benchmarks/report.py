@@ -58,7 +58,7 @@ def row_key(line):
 
 
 def plot_speedups(rows):
-    rows = list(filter(is_race, rows))[::-1]
+    rows = rows[::-1]
     picture = Figure(figsize=(10, 1 + 0.4 * len(rows)), layout="constrained")
     ax = picture.subplots()
     labels = [f"{row['case']}\nagainst {row['against']}".replace("`", "") for row in rows]
@@ -99,8 +99,9 @@ def main(paths):
     ]
     page = "\n".join([page.partition(START)[0] + START, *lines, END + page.partition(END)[2]])
     (DOCS / "performance.md").write_text(page, encoding="utf-8")
-    plot_speedups(cases)
-    plot_crossover(crossovers)
+    for plot, shown in ((plot_speedups, list(filter(is_race, cases))), (plot_crossover, crossovers)):
+        if shown:
+            plot(shown)
 
 
 if __name__ == "__main__":

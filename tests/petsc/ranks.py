@@ -71,6 +71,17 @@ def multigrid():
     compare(None, "cg gamg")
 
 
+def sources():
+    never_gather_a_block()
+    _, serial, sensors, x0 = plate(fem.unit_square(16))
+    arguments = {"T": 1, "steps": 200, "forcing": sensors[0], "additive": sensors[1], "tol": 1e-5}
+    ours, exact = (ll.second_moment(system, x0, **arguments) for system in (distribute(serial), serial))
+    assert ours.mean == pytest.approx(exact.mean, abs=1e-4 * exact.mean.max())
+    assert ours.variance_of(sensors) == pytest.approx(exact.variance_of(sensors), rel=1e-3)
+    costs = [ll.functional(system, x0, running=sensors, **arguments) for system in (distribute(serial), serial)]
+    assert costs[0] == pytest.approx(costs[1], rel=2e-5)
+
+
 def without_mumps():
     # Asking for a package that PETSc does not have is what happens in a build without MUMPS.
     _operators._SOLVERS = [(*rest, "absent" if name == "mumps" else name) for *rest, name in _operators._SOLVERS]

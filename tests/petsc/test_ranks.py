@@ -12,6 +12,8 @@ pytestmark = [
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("case", ["mumps", "convection", "multigrid", "without_mumps", "chosen_package", "mistakes"])
+@pytest.mark.parametrize(
+    "case", ["mumps", "convection", "multigrid", "sources", "without_mumps", "chosen_package", "mistakes"]
+)
 def test_on_several_ranks(case, ranks, tmp_path):
     assert f"{ranks} ranks passed" in mpi.mpirun(ranks, Path(__file__).with_name("ranks.py"), case, tmp_path)
