@@ -45,7 +45,7 @@ def _probes(pencil: Pencil, count: int = _PROBES) -> VectorArray:
 @_remembered
 def mean_eigenvalue(pencil: Pencil) -> float:
     """Roughly ``trace(E^-1 A) / n``, for a coercive ``E``."""
-    A, E, small = pencil.A, pencil.E, pencil.space.dim <= Dense.SCHUR
+    A, E, small = pencil.A, pencil.E, Dense.SCHUR.holds(pencil.space)
     if pencil.matrices and (A.sparse or not small):
         return float(np.mean(A.matrix.diagonal() / E.matrix.diagonal()))
     if small:
