@@ -15,16 +15,14 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
-from scipy.sparse.linalg import splu
 
 from lowrank_lyap.linalg._backends import advise_if_slow
 from lowrank_lyap.linalg._cholmod import Analysis, use_cholmod
 from lowrank_lyap.linalg._operators import entries, is_symmetric
 from lowrank_lyap.linalg._pardiso import Pardiso, suits_pardiso
+from lowrank_lyap.linalg._superlu import SYMMETRIC_MODE, SuperLU
 from lowrank_lyap.support import allowed_threads, in_parallel
 
-# In this mode SuperLU's relaxed supernodes can multiply the fill on unstructured meshes, so they are off.
-SYMMETRIC_MODE = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "options": {"SymmetricMode": True}}
 _SOLVE_ENTRIES = 2**21  # of the right-hand sides in one call, which the libraries copy twice or more
 _SOLVE_COLUMNS = 16  # but at least so many columns, since each call reads the whole factor
 _THREADED_ENTRIES = 30_000  # of the right-hand sides, from which a solve repays the handing over to threads
@@ -118,23 +116,26 @@ def _pardiso(M: sp.csc_matrix, *, definite: bool) -> Factorization | None:
 
 def _superlu_cholesky(M: sp.csc_matrix) -> Factorization | None:
     try:
-        lu = splu(M, diag_pivot_thresh=0.0, **SYMMETRIC_MODE)
+        lu = SuperLU(M, diag_pivot_thresh=0.0, **SYMMETRIC_MODE)
     except RuntimeError:
         return None
-    if not (np.array_equal(lu.perm_r, lu.perm_c) and np.all(lu.U.diagonal() > 0)):
+    if not lu.has_positive_pivots():
         return None
     advise_if_slow(M, lu.nnz, definite=True)
-    return Factorization(lambda b, _: lu.solve(b), "superlu", True)
+    return Factorization(lambda b, _: lu.solve(b, False), "superlu", True)
 
 
 def _lu(M: Any, balanced: bool) -> Factorization:
     if not sp.issparse(M):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", la.LinAlgWarning)
-            factors = la.lu_factor(M, check_finite=False)
-        if not factors[0].diagonal().all():
+            LU, pivots = la.lu_factor(M, check_finite=False)
+        if not LU.diagonal().all():
             raise InversionError("The matrix is singular.")
-        return Factorization(lambda b, T: la.lu_solve(factors, b, 2 * T, check_finite=False), "lapack", False)
+        # SciPy renumbers the pivots in place during a solve, so threads cannot share them.
+        return Factorization(
+            lambda b, T: la.lu_solve((LU, pivots.copy()), b, 2 * T, check_finite=False), "lapack", False
+        )
     # A symmetric ordering halves the fill, but only while the pivots stay on the diagonal.
     M = sp.csc_array(M)
     needs_no_pivots = bool(np.all(abs(M.diagonal()) >= _PIVOT_SHARE * abs(M).sum(axis=0)))
@@ -144,9 +145,9 @@ def _lu(M: Any, balanced: bool) -> Factorization:
         return factorization
     ordering = {"diag_pivot_thresh": _BALANCED_PIVOT_SHARE if balanced else _PIVOT_SHARE, **SYMMETRIC_MODE}
     try:
-        lu = splu(M, **(ordering if balanced or needs_no_pivots else {}))
+        lu = SuperLU(M, **(ordering if balanced or needs_no_pivots else {}))
     except RuntimeError as error:
         raise InversionError("The matrix is singular.") from error
     if is_mesh_like and not has_pardiso:
         advise_if_slow(M, lu.nnz, definite=False)
-    return Factorization(lambda b, T: lu.solve(b, "H" if T else "N"), "superlu", False)
+    return Factorization(lu.solve, "superlu", False)

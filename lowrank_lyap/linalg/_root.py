@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from lowrank_lyap.linalg._compress import square_root
-from lowrank_lyap.linalg._direct import SYMMETRIC_MODE
 from lowrank_lyap.linalg._inputs import Matrix
+from lowrank_lyap.linalg._superlu import SYMMETRIC_MODE
 
 _SHIFT = 1e-10  # of the diagonal, which makes a singular matrix definite; no sample could show it
 

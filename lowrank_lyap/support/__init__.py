@@ -3,7 +3,14 @@
 from fem._atomic import atomic_write
 from fem._checks import complex_error, positive_number, real_values, whole_number
 from fem._memory import available_memory, require_memory
-from lowrank_lyap.support._blas import WORTH_THREADS, allowed_threads, serial_blas, serial_openmp, threaded_blas
+from lowrank_lyap.support._blas import (
+    WORTH_THREADS,
+    allowed_threads,
+    serial_blas,
+    serial_openmp,
+    start_worker,
+    threaded_blas,
+)
 from lowrank_lyap.support._checks import as_choice, as_tolerance
 from lowrank_lyap.support._dense import Dense
 from lowrank_lyap.support._log import log
@@ -32,6 +39,7 @@ __all__ = [
     "require_memory",
     "serial_blas",
     "serial_openmp",
+    "start_worker",
     "sum_over_rows",
     "threaded_blas",
     "warn",
