@@ -25,7 +25,10 @@ _HEADER = re.compile(
     re.IGNORECASE,
 )
 # Such as 16I5 or 1P,4E20.12, in which 1P is a scale factor.
-_FORMAT = re.compile(r"(?:(?P<scale>[+-]?\d+)P,?)?\d*\(?(?P<letter>[IFDEG])[SN]?(?P<width>[1-9]\d*)", re.IGNORECASE)
+_FORMAT = re.compile(
+    r"(?:(?P<scale>[+-]?\d+)P,?)?\d*\(?(?P<letter>[IFDEG])[SN]?(?P<width>[1-9]\d*)(?:\.(?P<decimals>\d+))?",
+    re.IGNORECASE,
+)
 _MIRROR_SIGN = {"U": 0, "R": 0, "S": 1, "H": 1, "Z": -1}
 _NUMBERS_IN_AN_ENTRY = {"P": 0, "R": 1, "I": 1, "C": 2}
 
@@ -81,6 +84,17 @@ def _read_part(file: TextIO, length: int, count: int, form: re.Match[str] | None
         raise damaged(path, f"its {part} are not the {count:,} numbers that it announces")
     if not text[-1].isspace():
         check_last_number(words[-20:], path)
-    # Fortran's scale factor changes the value only of a number without an exponent.
-    scale = int(form["scale"] or 0) if form and form["letter"] == "F" else 0
-    return numbers.ravel() / 10.0**scale
+    if not form or form["letter"] == "I":
+        return numbers.ravel()
+    keeps_widths = all(len(line.rstrip()) % int(form["width"]) == 0 for line in text.splitlines())
+    return numbers.ravel() / (10.0 ** _implied_digits(words, form) if keeps_widths or form["letter"] == "F" else 1)
+
+
+def _implied_digits(words: list[str], form: re.Match[str]) -> np.ndarray:
+    """The powers of ten by which Fortran divides these numbers as it reads them.
+
+    One without a point gets the decimals of the format. One without an exponent gets its scale factor.
+    """
+    digits = np.char.lstrip(np.array(words), "+-")
+    lacks_point, lacks_exponent = np.char.find(digits, ".") < 0, np.char.isdigit(np.char.replace(digits, ".", ""))
+    return int(form["decimals"] or 0) * lacks_point + int(form["scale"] or 0) * lacks_exponent

@@ -178,12 +178,26 @@ TOUCHING = boeing("RSA", "(4I1) (2I1) (1P,3D9.2)", *PLACES, "-1.50D+00+2.00D+00 
         ("rsa", TOUCHING, LOWER + STRICT.T),
         ("rb", boeing("rsa", "(4i1) (2i1) (4f5.1)", *PLACES, " -1.5  2.0  3.0 -4.0\n"), LOWER + STRICT.T),
         ("hb", boeing("RUA", "(4I1) (2I1) (1P4F5.1)", *PLACES, "-15.0 20.0 30.0-40.0\n", sides=0), LOWER),
+        ("hb", boeing("RUA", "(4I1) (2I1) (4F5.2)", *PLACES, " -150  200  3.0 -400\n"), LOWER),
+        ("hb", boeing("RUA", "(4I1) (2I1) (1P4F8.1)", *PLACES, " -1.5E+0    20.0     300-4.0+000\n"), LOWER),
+        ("hb", boeing("RUA", "(4I1) (2I1) (1P,4E8.1)", *PLACES, " -1.5E+0    20.0   30E+0    -400\n"), LOWER),
         ("rza", boeing("RZA", "(4I1) (2I1) (4E9.1)", *PLACES, "0 2 3 0\n"), STRICT - STRICT.T),
         ("rb", boeing("iua", "(4i1) (2i1) (4i2)", *PLACES, "-3 4 6-8\n"), 2 * LOWER),
         ("psa", boeing("PSA", "(4I1) (2I1)", *PLACES, ""), LOWER + STRICT.T != 0),
         ("txt", boeing("CHA", "(4I1) (2I1) (8F4.1)", *PLACES, "-1.5 0.0 2.0 0.0 3.0 0.0-4.0 0.0\n"), LOWER + STRICT.T),
     ],
-    ids=["touching fields", "Rutherford-Boeing", "scale factor", "skew", "integer", "pattern", "hermitian"],
+    ids=[
+        "touching fields",
+        "Rutherford-Boeing",
+        "scale factor",
+        "implied point",
+        "exponents",
+        "E format",
+        "skew",
+        "integer",
+        "pattern",
+        "hermitian",
+    ],
 )
 def test_harwell_boeing(tmp_path, write, check, m, suffix, text, expected):
     write("{}.npy", B=m.B)
