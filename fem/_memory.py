@@ -82,10 +82,19 @@ def _room(group: Path, names: _Names) -> float:
     return limit - usage + sum(int(statistics.get(name, 0)) for name in names.file_cache)
 
 
+def _own_rooms() -> Iterator[float]:
+    """What the process's own limits leave, as ``ulimit -v`` and ``ulimit -d`` set them."""
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):  # elsewhere they are not enforced
+        for resource, used in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
+            if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                yield limit - getattr(process.memory_info(), used)
+
+
 def available_memory() -> float:
-    """The bytes that this process can still allocate, within the limit of a container or a batch job too."""
+    """The bytes that this process can still allocate, within its own limits and those of a container or batch job."""
     rooms = [_room(group, names) for group, names in _control_groups(_PROCESS)]
-    return max(0, min([psutil.virtual_memory().available, *rooms]))
+    return max(0, min([psutil.virtual_memory().available, *rooms, *_own_rooms()]))
 
 
 def require_memory(nbytes: float, what: str, remedy: str) -> None:

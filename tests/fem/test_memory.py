@@ -104,3 +104,13 @@ def test_a_mesh_beyond_the_limit_of_a_job_is_refused(machine):
     machine("0::/job/task", UNIFIED, {"v2/job": version_2(200 * MB, 100 * MB), "v2/job/task": version_2("max", MB)})
     with pytest.raises(fem.InputError, match=r"0\.1 GB are available"):
         fem.unit_square(2000)
+
+
+@pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="the limits are not enforced here")
+@pytest.mark.parametrize(("resource", "used"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_the_limits_of_the_process_count(monkeypatch, resource, used):
+    limit, unlimited = getattr(psutil.Process().memory_info(), used) + 500 * MB, psutil.RLIM_INFINITY
+    limits = {getattr(psutil, resource): limit}
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda _, name: (limits.get(name, unlimited), unlimited))
+    with pytest.raises(fem.InputError, match=r"needs about 1\.0 GB"):
+        _memory.require_memory(1000 * MB, "It", "")
