@@ -4,9 +4,12 @@ import inspect
 import sys
 from typing import Any
 
+import numpy as np
 from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import FixedParameterOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ParameterFunctional
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_matrix
@@ -43,13 +46,35 @@ def _at_parameters(model: Model, mu: Any) -> Model:
             f"mu does not fit the parameters of the model, which are {model.parameters}: {error}"
         ) from error
 
-    def fixed(part: Any) -> Any:
-        return (
-            tuple(map(fixed, part)) if isinstance(part, tuple) else part.assemble(values) if part.parametric else part
-        )
+    return model.with_(**{name: _fixed(part, values) for name, part in _parts(model).items()})
 
-    parts = {name: getattr(model, name, None) for name in inspect.signature(type(model).__init__).parameters}
-    return model.with_(**{name: fixed(part) for name, part in parts.items() if isinstance(part, Operator | tuple)})
+
+def _parts(whole: Any) -> dict[str, Any]:
+    """The arguments of a model or an operator that depend on parameters."""
+    parts = {name: getattr(whole, name, None) for name in inspect.signature(type(whole).__init__).parameters}
+    return {name: part for name, part in parts.items() if _is_parametric(part)}
+
+
+def _is_parametric(part: Any) -> bool:
+    if isinstance(part, np.ndarray):
+        return part.dtype == object and any(map(_is_parametric, part.flat))
+    if isinstance(part, tuple | list):
+        return any(map(_is_parametric, part))
+    return isinstance(part, Operator | ParameterFunctional) and part.parametric
+
+
+def _fixed(part: Any, values: Any) -> Any:
+    """The `part` at these `values`, from the inside out: pyMOR's `assemble` does not enter products."""
+    if not _is_parametric(part):
+        return part
+    if isinstance(part, ParameterFunctional):
+        return part.evaluate(values)
+    if isinstance(part, np.ndarray):
+        return np.frompyfunc(lambda block: _fixed(block, values), 1, 1)(part)
+    if isinstance(part, tuple | list):
+        return tuple(_fixed(item, values) for item in part)
+    operator = part.with_(**{name: _fixed(inner, values) for name, inner in _parts(part).items()}).assemble(values)
+    return FixedParameterOperator(operator, values) if operator.parametric else operator
 
 
 def in_class_of(given: Any, reduced: Model) -> Any:
