@@ -2,7 +2,7 @@
 
 from lowrank_lyap.algebraic._accuracy import DEFAULT_LIMIT, Balanced, BalancedEquation, require_tolerance, solve_to
 from lowrank_lyap.algebraic._adi import AdiIteration, run_adi
-from lowrank_lyap.algebraic._cayley import cayley, in_continuous_time
+from lowrank_lyap.algebraic._cayley import in_continuous_time
 from lowrank_lyap.algebraic._galerkin import has_stalled, weighted_factors
 from lowrank_lyap.algebraic._residual import (
     Factors,
@@ -27,7 +27,6 @@ __all__ = [
     "Residual",
     "Side",
     "as_side",
-    "cayley",
     "cut_factor",
     "decisive_rate",
     "dense_residual",

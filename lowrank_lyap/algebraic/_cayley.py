@@ -7,23 +7,14 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pymor.operators.interface import Operator
-
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg import combination
-from lowrank_lyap.model import Dynamics, Modes
+from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import make_pencil
-from lowrank_lyap.projection import search_spectrum
+from lowrank_lyap.projection import SampledSpectrum, cayley
 from lowrank_lyap.scaling import for_spectrum
 from lowrank_lyap.support import serial_blas
 
-_RATE_TOL = 1e-3  # of a rate that only goes into a message
-
-
-def cayley(system: Dynamics) -> tuple[Operator, Operator]:
-    """``(a, e)``."""
-    half = math.sqrt(0.5)
-    return combination([system.A, system.E], [half, -half]), combination([system.A, system.E], [half, half])
+_RATE_TOL = 1e-5  # of a rate that only goes into a message, with four digits
 
 
 @contextmanager
@@ -47,11 +38,8 @@ def in_continuous_time(system: Dynamics, discrete: bool = True) -> Iterator[Dyna
 
 @serial_blas()
 def _unstable(system: Dynamics) -> UnstableSystemError:
-    # A step multiplies the second moment as A would if it were one more noise term.
-    pencil = make_pencil(combination([system.A, system.E], [0.0, -0.5]), system.E, system.pencil.mass)
-    stepping = Dynamics(pencil, Modes([system.A, *system.noise]))
     try:
-        rate = max(0.0, math.log1p(search_spectrum(for_spectrum(stepping)).rate(_RATE_TOL).value))
+        rate = math.log(max(1.0, SampledSpectrum(for_spectrum(system), _RATE_TOL).growth()))
         growth = f"at the rate {rate:.4g}, a factor of {math.exp(rate):.4g} in each step"
     except ConvergenceError:
         rate, growth = None, "from step to step"

@@ -100,7 +100,7 @@ def solve_lyapunov(system: System, B: Any, *, tol: float | None = None) -> Solut
     [[0.5   0.333]
      [0.333 0.25 ]]
     """
-    side = as_side(dynamics_of(system), B)
+    side = as_side(dynamics_of(system, twin="solve_stein"), B)
     return _solve_symmetric(side, _as_tolerance(tol), side.system)
 
 

@@ -17,6 +17,7 @@ from lowrank_lyap.linalg import (
     descending_eigh,
     entries,
     inner,
+    product_rounding,
     rows_times,
     symmetrized,
 )
@@ -24,7 +25,6 @@ from lowrank_lyap.model import Dynamics, Square, given_square
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.small import SmallRiccati, SmallSystem
 
-_ASYMMETRY = 1e-12  # that rounding may leave in a computed R
 _SINGULAR = 1e-13  # the ratio of eigenvalues from which R, with rows of a like size, counts as singular
 
 
@@ -106,7 +106,7 @@ def _signature(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.where(R.diagonal(), np.abs(R.diagonal()), np.abs(R).max(axis=1))
     units = np.where(sizes, sizes, 1.0) ** -0.5
     even = units[:, None] * R * units
-    if np.abs(even - even.T).max() > _ASYMMETRY * np.abs(even).max():
+    if np.abs(even - even.T).max() > product_rounding(R) * np.abs(even).max():
         raise InputError("R must be symmetric. Only its symmetric part enters u' R u: pass (R + R.T) / 2.")
     values, vectors = descending_eigh(even)
     if not np.abs(values).min() > _SINGULAR * np.abs(values).max():

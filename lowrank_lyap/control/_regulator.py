@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import Residual, Side, cayley, dense_residual, source_norm
+from lowrank_lyap.algebraic import Residual, Side, dense_residual, source_norm
 from lowrank_lyap.control._cost import Inputs
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Blocks, combine, inner, join, spectral_norm, square_root, symmetric_norm
 from lowrank_lyap.model import Dynamics, Square
 from lowrank_lyap.pencil import Mass, make_pencil, with_update
+from lowrank_lyap.projection import cayley
 from lowrank_lyap.scaling import Scaled
 
 _HALF = math.sqrt(0.5)

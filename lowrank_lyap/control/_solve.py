@@ -10,20 +10,47 @@ from lowrank_lyap.control._differential import solve_riccati_scheme
 from lowrank_lyap.control._regulator import Regulator
 from lowrank_lyap.control._stationary import balance_regulator
 from lowrank_lyap.differential import as_problem
-from lowrank_lyap.linalg import as_vectors
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg import as_operator, as_vectors
 from lowrank_lyap.model import (
+    IDENTITY,
     Feedback,
     FilePath,
+    Gram,
     Solution,
     System,
     as_square,
     dynamics_of,
     finished,
+    gram_of,
     in_given_unknowns,
+    sampled,
     with_feedback,
 )
 from lowrank_lyap.scaling import for_steps
 from lowrank_lyap.support import as_tolerance, serial_blas
+
+
+class _Unset:
+    def __repr__(self) -> str:
+        return "<running or Q>"
+
+
+_UNSET: Any = _Unset()  # None cannot stand for it: that is the cost without Q
+
+
+def _observation(system: System, running: Any, Q: Any) -> Any:
+    """The running observation, from the one argument that gives it."""
+    if Q is None:
+        if running is _UNSET:
+            raise InputError("The cost needs running=C for |C x|^2, or Q=W for x' W x. Pass running=None for neither.")
+        return running
+    if running is not None and running is not _UNSET:
+        raise InputError("running and Q both give the cost of the state. Pass one: Q=W means running=Gram(W).")
+    if isinstance(Q, Gram) or Q is IDENTITY:
+        return Q
+    space = dynamics_of(system, discrete=None).given.space
+    return gram_of(as_operator(Q, "Q", space), "Q")
 
 
 def _with_feedback(solution: Solution, system: System, B: Any, inputs: Inputs, *, discrete: bool = False) -> Solution:
@@ -35,14 +62,14 @@ def _with_feedback(solution: Solution, system: System, B: Any, inputs: Inputs, *
         rows = inputs.feedback(inputs.gain(dynamics, part.factor, discrete=discrete))
         if given := dynamics.descriptor:  # E x does not hold what the input sets at once
             rows = given.E.apply(given.states(for_steps(dynamics).solve(math.inf, rows)))
-        return Feedback(rows, partial(system.with_feedback, B, rows))
+        return Feedback(rows, partial((sampled(system) if discrete else system).with_feedback, B, rows))
 
     return in_given_unknowns(with_feedback(solution, feedback), dynamics, is_cost=True)
 
 
 @serial_blas()
 def _solve_algebraic(system: System, B: Any, running: Any, R: Any, S: Any, tol: Any, *, discrete: bool) -> Solution:
-    dynamics = dynamics_of(system, discrete=discrete)
+    dynamics = dynamics_of(system, discrete=discrete, twin="solve_discrete_riccati")
     inputs, tol = as_inputs(dynamics, B, running, R, S), None if tol is None else as_tolerance(tol)
     regulator = Regulator(dynamics.T, inputs, as_square(running, dynamics, "running"), discrete)
     outcome = solve_to(balance_regulator(regulator), tol)
@@ -52,7 +79,14 @@ def _solve_algebraic(system: System, B: Any, running: Any, R: Any, S: Any, tol: 
 
 
 def solve_riccati(
-    system: System, B: Any, *, running: Any, R: Any = None, S: Any = None, tol: float | None = None
+    system: System,
+    B: Any,
+    *,
+    running: Any = _UNSET,
+    Q: Any = None,
+    R: Any = None,
+    S: Any = None,
+    tol: float | None = None,
 ) -> Solution:
     r"""The optimal feedback for an infinite horizon, from the algebraic Riccati equation.
 
@@ -62,7 +96,9 @@ def solve_riccati(
     $$A^\top X E + E^\top X A + \sum_k N_k^\top X N_k + Q - F R^{-1} F^\top = 0, \quad F = E^\top X B + S,$$
 
     for the $X$ whose `feedback` $R^{-1} F^\top$ stabilizes in the mean square. The system itself may be unstable.
-    The result's `functional` is the least cost. A Kalman filter is the same call on ``system.T``.
+    The result's `functional` is the least cost.
+
+    Without noise, a Kalman filter is the same call on ``system.T``. With noise it is not: the manual has the way.
 
     Parameters
     ----------
@@ -72,6 +108,8 @@ def solve_riccati(
         The inputs, one a column.
     running : (p, n) matrix, Gram, IDENTITY or None
         The observation whose Gram matrix is $Q$; for a matrix $C$ that is $C^\top C$.
+    Q : (n, n) matrix, optional
+        In place of `running`: ``Q=W`` means ``running=Gram(W)``, as in SciPy.
     R : number or (m, m) matrix, optional
         Symmetric and invertible; the identity by default. It may be negative or indefinite.
     S : (n, m) matrix, optional
@@ -95,11 +133,18 @@ def solve_riccati(
     >>> print(regulator.feedback.round(3))
     [[1.    1.414]]
     """
-    return _solve_algebraic(system, B, running, R, S, tol, discrete=False)
+    return _solve_algebraic(system, B, _observation(system, running, Q), R, S, tol, discrete=False)
 
 
 def solve_discrete_riccati(
-    system: System, B: Any, *, running: Any, R: Any = None, S: Any = None, tol: float | None = None
+    system: System,
+    B: Any,
+    *,
+    running: Any = _UNSET,
+    Q: Any = None,
+    R: Any = None,
+    S: Any = None,
+    tol: float | None = None,
 ) -> Solution:
     r"""The optimal feedback for $E x_{n+1} = A x_n + B u_n + \sum_k N_k x_n w_{k,n}$, with unit variances.
 
@@ -107,7 +152,7 @@ def solve_discrete_riccati(
     \quad F = A^\top X B + S$$
 
     The `feedback` is $(R + B^\top X B)^{-1} F^\top$. The arguments and errors are those of `solve_riccati`, with
-    stability in the sense of discrete time.
+    stability in the sense of discrete time. The `closed_loop` is sampled, with ``dt = 1`` unless the system has one.
 
     Examples
     --------
@@ -115,7 +160,7 @@ def solve_discrete_riccati(
     >>> print(regulator.feedback.round(3))  # the golden ratio
     [[0.618]]
     """
-    return _solve_algebraic(system, B, running, R, S, tol, discrete=True)
+    return _solve_algebraic(system, B, _observation(system, running, Q), R, S, tol, discrete=True)
 
 
 def solve_differential_riccati(
@@ -126,6 +171,7 @@ def solve_differential_riccati(
     steps: int | None,
     running: Any = None,
     terminal: Any = None,
+    Q: Any = None,
     R: Any = None,
     S: Any = None,
     times: Any = None,
@@ -144,7 +190,7 @@ def solve_differential_riccati(
     The result's `functional` is the least cost over the time $T$, and its `feedback` $R^{-1} F^\top$ is the one to
     apply at the start. That of ``at(t)`` is the one to apply when the time $t$ is left.
 
-    `B`, `R` and `S` are as in `solve_riccati`; the other arguments are as in `solve_differential`.
+    `B`, `Q`, `R` and `S` are as in `solve_riccati`; the other arguments are as in `solve_differential`.
 
     Parameters
     ----------
@@ -166,7 +212,7 @@ def solve_differential_riccati(
     >>> print(plan.feedback.round(3))  # tanh(1)
     [[0.762]]
     """
-    dynamics = dynamics_of(system)
+    dynamics, running = dynamics_of(system), _observation(system, running, Q)
     inputs = as_inputs(dynamics, B, running, R, S)
     problem = as_problem(dynamics, T, steps, running, terminal, times, tol, max_rank)
     solve = partial(solve_riccati_scheme, problem, inputs, method, checkpoint)

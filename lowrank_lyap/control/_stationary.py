@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_LIMIT, Factors, cayley, decisive_rate, settled_norm
+from lowrank_lyap.algebraic import DEFAULT_LIMIT, Factors, decisive_rate, settled_norm
 from lowrank_lyap.control._galerkin import no_solution, solve_on_basis
 from lowrank_lyap.control._radi import solve_radi
 from lowrank_lyap.control._regulator import Regulator
@@ -15,7 +15,7 @@ from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import truncate
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import is_dissipative, is_negative, make_pencil, stability_threshold
-from lowrank_lyap.projection import search_spectrum, stationary_poles
+from lowrank_lyap.projection import cayley, search_spectrum, stationary_poles
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.support import Dense, log
 

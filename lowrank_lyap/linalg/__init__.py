@@ -29,7 +29,7 @@ from lowrank_lyap.linalg._compress import (
 )
 from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
 from lowrank_lyap.linalg._direct import DirectSolver
-from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors
+from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors, product_rounding
 from lowrank_lyap.linalg._inverse import SparseInverse
 from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
 from lowrank_lyap.linalg._pivoted import pivoted_cholesky
@@ -73,6 +73,7 @@ __all__ = [
     "own_units",
     "penalties",
     "pivoted_cholesky",
+    "product_rounding",
     "random_vectors",
     "rows_times",
     "scaled",

@@ -12,6 +12,9 @@ from lowrank_lyap.support import complex_error, real_values, require_memory
 
 Matrix: TypeAlias = np.ndarray | sp.csr_array
 
+_DOUBLE_ROUNDING = 1e-12  # thousands of rounding errors, since a product may have cancelled some digits
+_SINGLE_ROUNDING = 1e-5  # only a hundred of them, since more could be meant
+
 
 def as_matrix(value: Any, name: str) -> Matrix:
     """A finite float64 copy of `value`: a 2D array or a canonical CSR array. A vector becomes a column."""
@@ -43,6 +46,13 @@ def _canonical(value: Any, name: str) -> sp.csr_array:
     matrix = sp.csr_array(parts, shape=matrix.shape)
     matrix.sum_duplicates()
     return matrix
+
+
+def product_rounding(matrix: Matrix) -> float:
+    """The relative error that products may have left in it. Its entries show if they were in single precision."""
+    values = np.asarray(matrix.data if sp.issparse(matrix) else matrix)
+    with np.errstate(over="ignore"):
+        return _SINGLE_ROUNDING if np.array_equal(values, values.astype(np.float32)) else _DOUBLE_ROUNDING
 
 
 def as_dense(matrix: Any) -> np.ndarray:

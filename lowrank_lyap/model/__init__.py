@@ -17,6 +17,7 @@ from lowrank_lyap.model._observation import (
     as_square,
     factored,
     given_square,
+    gram_of,
 )
 from lowrank_lyap.model._solution import (
     Feedback,
@@ -33,7 +34,7 @@ from lowrank_lyap.model._solution import (
 from lowrank_lyap.model._spread import Spread
 from lowrank_lyap.model._state_space import as_model, in_class_of
 from lowrank_lyap.model._sylvester import SylvesterSolution
-from lowrank_lyap.model._system import System, dynamics_of, elements_of, system_of
+from lowrank_lyap.model._system import System, dynamics_of, elements_of, sampled, system_of
 
 __all__ = [
     "IDENTITY",
@@ -65,6 +66,7 @@ __all__ = [
     "finished",
     "first_order",
     "given_square",
+    "gram_of",
     "in_class_of",
     "in_first_order",
     "in_given_unknowns",
@@ -74,6 +76,7 @@ __all__ = [
     "noise_term",
     "npy_header",
     "reducible",
+    "sampled",
     "spread_of",
     "system_of",
     "timeline",

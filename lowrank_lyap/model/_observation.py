@@ -10,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import (
+    Matrix,
     MatrixOperator,
     Units,
     as_operator,
@@ -20,18 +21,19 @@ from lowrank_lyap.linalg import (
     is_positive_definite,
     is_symmetric,
     norms,
+    product_rounding,
     random_vectors,
     rows_times,
+    square_root,
     symmetrized,
 )
 from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._noise import ProjectedNoise
-from lowrank_lyap.pencil import Frame
+from lowrank_lyap.pencil import Frame, energy_matrix
 from lowrank_lyap.support import warn
 
 _SKETCH = 8  # random columns, so that hardly any row is small by chance
-_ASYMMETRY = 1e-12  # of a Gram matrix, that is put down to rounding in the user's products, and removed
-_INDEFINITENESS = 1e-11  # the same for a negative eigenvalue, beside the norm
+_INDEFINITENESS = 1e-11  # a negative eigenvalue of a Gram matrix, beside its norm, that no solver notices
 _SMALLEST, _LARGEST = 1e-70, 1e70  # sizes of a factor whose fourth powers still fit in double precision
 
 
@@ -45,27 +47,41 @@ class Gram:
     """
 
     def __init__(self, W: Any) -> None:
-        operator = as_operator(W, "Gram's W")
-        if isinstance(operator, MatrixOperator) and not operator.symmetric:
-            M = operator.matrix
-            if abs(M - M.T).max() <= _ASYMMETRY * abs(M).max():
-                operator = MatrixOperator(symmetrized(M))
-        if not is_symmetric(operator):
-            raise InputError("Gram's W must be symmetric. For the observation C x, pass C itself.")
-        if not _is_semidefinite(operator):
-            raise InputError("Gram's W is indefinite, but x' W x must be a square. Check its sign.")
-        self._operator = operator
+        self._operator = _semidefinite(as_operator(W, "Gram's W"), "Gram's W")
 
     def __repr__(self) -> str:
         return f"Gram({self._operator.source.dim:,} unknowns)"
 
 
-def _is_semidefinite(W: Operator) -> bool:
+def gram_of(W: Any, name: str) -> Gram:
+    """``Gram(W)``, where the user knows `W` by this `name`."""
+    gram = Gram.__new__(Gram)
+    gram._operator = _semidefinite(as_operator(W, name), name)
+    return gram
+
+
+def _semidefinite(W: Operator, name: str) -> Operator:
+    """`W` without what rounding left of asymmetry. Raises unless it is symmetric and semidefinite."""
+    if isinstance(W, MatrixOperator):
+        M, rounding = W.matrix, product_rounding(W.matrix)
+        if not W.symmetric and abs(M - M.T).max() <= rounding * abs(M).max():
+            W = MatrixOperator(symmetrized(M))
+    if not is_symmetric(W):
+        raise InputError(f"{name} must be symmetric. For the observation C x, pass C itself.")
     if not isinstance(W, MatrixOperator):
-        return is_positive_definite(W) is not False
-    margin = _INDEFINITENESS * abs(W.matrix).sum(axis=1).max()
-    identity = sp.eye_array(W.source.dim, format="csr")
-    return not margin or bool(is_positive_definite(MatrixOperator(W.matrix + margin * identity)))
+        if is_positive_definite(W) is not False:
+            return W
+    elif _is_nearly_definite(W.matrix, _INDEFINITENESS):
+        return W
+    elif rounding > _INDEFINITENESS and _is_nearly_definite(W.matrix, rounding):
+        # No factor Z could answer for so large a negative part. A sparse matrix would fill up without it.
+        return W if W.sparse else MatrixOperator(symmetrized((root := square_root(W.matrix)) @ root.T))
+    raise InputError(f"{name} is indefinite, but it must be the matrix of a square. Check its sign.")
+
+
+def _is_nearly_definite(W: Matrix, share: float) -> bool:
+    margin = share * abs(W).sum(axis=1).max()
+    return not margin or bool(is_positive_definite(MatrixOperator(W + margin * sp.eye_array(W.shape[0], format="csr"))))
 
 
 class _Identity:
@@ -78,6 +94,15 @@ class _Identity:
 
 IDENTITY = _Identity()
 """The observation of the whole state in the norm of $L^2$: `Gram(E)`."""
+
+
+def energy_of(A: Operator, E: Operator) -> Gram | _Identity:
+    """The observation of the energy of a system with these matrices."""
+    if (W := energy_matrix(A, E)) is not None:
+        return gram_of(W, "diag(K, M), the matrix of the energy,")
+    if energy_matrix(A.H, E.H) is not None:
+        raise InputError("This is the transpose of a mechanical system, whose states have no energy. Use .T.energy.")
+    return IDENTITY
 
 
 class Square(ABC):

@@ -17,8 +17,9 @@ from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, as_dense, as_ma
 from lowrank_lyap.model._dynamics import Dynamics, make_dynamics
 from lowrank_lyap.model._models import first_order, in_first_order, matrix_of, noise_of
 from lowrank_lyap.model._noise import Modes, Noise
+from lowrank_lyap.model._observation import energy_of
 from lowrank_lyap.model._state_space import as_model
-from lowrank_lyap.support import warn
+from lowrank_lyap.support import positive_number, warn
 
 
 class System:
@@ -37,6 +38,9 @@ class System:
         The identity by default. It may be singular, if its zero rows and columns show constraints of index 1 or 2.
     noise : sequence of matrices, optional
         The $N_k$, or the `noise` of another system.
+    dt : float, optional
+        A sampling time. The system is then $E x_+ = A x + \sum_k N_k x \, w_k$, with $w_k$ of variance 1, and is for
+        `solve_stein`, `solve_discrete_riccati` and `stability`.
 
     Examples
     --------
@@ -44,10 +48,13 @@ class System:
     System(2 unknowns, 2 noise modes, nonsymmetric)
     """
 
-    _sampling_time = 0.0  # that of the model that it came from
+    _dt: float | None = None
+    _is_from_model = False  # then a call for continuous time only warns of a `dt`
+    _open_loop: "System | None" = None  # the system before any feedback, which has the same energy
     _elements: Any = None
 
-    def __init__(self, A: Any, E: Any = None, noise: Any = ()) -> None:
+    def __init__(self, A: Any, E: Any = None, noise: Any = (), dt: float | None = None) -> None:
+        self._dt = None if dt is None else positive_number(dt, "dt")
         A = as_operator(A, "A")
         E = as_operator(IdentityOperator(A.source) if E is None else E, "E", A.source)
         self._dynamics = make_dynamics(A, E, _as_noise(noise, A))
@@ -95,11 +102,33 @@ class System:
         """The number of unknowns."""
         return self._dynamics.given.space.dim
 
+    @property
+    def dt(self) -> float | None:
+        """The sampling time; None in continuous time."""
+        return self._dt
+
+    @property
+    def energy(self) -> Any:
+        r"""The observation whose square is twice the energy, for `running` or `terminal`.
+
+        For a mechanical system it is ``Gram(diag(K, M))``, with the square $q^\top K q + \dot q^\top M \dot q$. For any
+        other it is `IDENTITY`.
+
+        Examples
+        --------
+        >>> spring = ll.System.second_order([[1]], [[0.2]], [[4]])
+        >>> print(f"{ll.functional(spring, [1, 0], T=1e-9, steps=1, terminal=spring.energy):.3f}")
+        4.000
+        """
+        system = self._open_loop or self
+        return energy_of(system.A, system.E)
+
     @cached_property
     def T(self) -> "System":
         r"""The system of $A^\top$, $E^\top$ and $N_k^\top$. It shares the factorizations."""
         other = copy.copy(self)
         other._dynamics, other.__dict__["T"] = self._dynamics.T, self
+        other._open_loop = self._open_loop and self._open_loop.T
         return other
 
     @classmethod
@@ -109,8 +138,7 @@ class System:
         Parameters
         ----------
         model : pyMOR model, or StateSpace of python-control or SciPy
-            For a discrete-time model, the result is the system that `solve_stein` takes. The other solvers are
-            for continuous time, and warn if they get it.
+            A discrete-time model gives a system with its `dt`. The solvers for continuous time warn if they get it.
 
         Examples
         --------
@@ -119,15 +147,14 @@ class System:
         2
         """
         model = in_first_order(as_model(model))
-        system = cls(model.A, model.E, noise_of(model)[1])
-        system._sampling_time = model.sampling_time
+        system = cls(model.A, model.E, noise_of(model)[1], model.sampling_time or None)
+        system._is_from_model = True
         return system
 
     def to_model(self, B: Any, C: Any, D: Any = None) -> LTIModel | LinearStochasticModel:
         r"""The pyMOR model $E \, dx = (A x + B u) \, dt + \sum_k N_k x \, dW_k$, $y = C x + D u$.
 
-        It is an `LTIModel` without noise, and a `LinearStochasticModel` with it. A system from a discrete-time
-        model keeps its sampling time.
+        It is an `LTIModel` without noise, and a `LinearStochasticModel` with it. It has the sampling time `dt`.
 
         Parameters
         ----------
@@ -152,7 +179,7 @@ class System:
         else:
             B, C = VectorArrayOperator(B), VectorArrayOperator(C, adjoint=True)
         A, E, *noise = map(_for_pymor, (self.A, self.E, *self.noise))
-        common = {"D": D, "E": E, "sampling_time": self._sampling_time}
+        common = {"D": D, "E": E, "sampling_time": self._dt or 0}
         return LinearStochasticModel(A, tuple(noise), B, C, **common) if noise else LTIModel(A, B, C, **common)
 
     def with_feedback(self, B: Any, feedback: Any) -> "System":
@@ -178,7 +205,7 @@ class System:
         if len(B) != len(rows):
             raise InputError(f"B has {len(B)} columns and feedback has {len(rows)} rows. It needs one for each input.")
         closed = system_of(self._dynamics.updated(-B, rows))
-        closed._sampling_time = self._sampling_time
+        closed._dt, closed._is_from_model, closed._open_loop = self._dt, self._is_from_model, self._open_loop or self
         return closed
 
     def consistent(self, x: Any, forcing: Any = None) -> np.ndarray:
@@ -211,7 +238,8 @@ class System:
     def __repr__(self) -> str:
         system = self._dynamics
         kind = "symmetric" if system.pencil.symmetric and system.noise.symmetric else "nonsymmetric"
-        facts = f"{self.size:,} unknowns", system.structure, f"{len(self.noise):,} noise modes", kind
+        period = f"dt={self._dt:g}" if self._dt else ""
+        facts = f"{self.size:,} unknowns", system.structure, f"{len(self.noise):,} noise modes", kind, period
         return f"System({', '.join(filter(None, facts))})"
 
 
@@ -264,16 +292,28 @@ def elements_of(system: System) -> Any:
     return system._elements
 
 
-def dynamics_of(value: Any, name: str = "system", *, discrete: bool | None = False) -> Dynamics:
-    """Those of a `value` that a user passed as a system, for a caller whose time is `discrete`, or either if None."""
+def sampled(system: System) -> System:
+    """The same matrices in discrete time, with ``dt = 1`` unless they have one."""
+    other = system_of(system._dynamics, system._elements)
+    other._dt, other._is_from_model, other._open_loop = system._dt or 1.0, system._is_from_model, system._open_loop
+    return other
+
+
+def dynamics_of(value: Any, name: str = "system", *, discrete: bool | None = False, twin: str = "") -> Dynamics:
+    """Those of a `value` that a user passed as a system, for a caller whose time is `discrete`, or either if None.
+
+    `twin` is the call that does the same in discrete time.
+    """
     if not isinstance(value, System):
         raise InputError(
             f"{name} must be a System, not {type(value).__name__}. Build one with System(A, E, noise) or "
             "System.from_model(model)."
         )
-    if discrete is False and value._sampling_time:
-        warn(
-            f"{name} comes from a discrete-time model, but this call takes its matrices to be in continuous time. "
-            "solve_stein gives its Gramians, and raises if it is unstable."
+    if discrete is False and value.dt:
+        remedy = (
+            f"Use {twin}." if twin else "Only solve_stein, solve_discrete_riccati and stability take such a system."
         )
+        if not value._is_from_model:
+            raise InputError(f"{name} is sampled, with dt={value.dt:g}, but this call is for continuous time. {remedy}")
+        warn(f"{name} comes from a discrete-time model, but this call takes it to be in continuous time. {remedy}")
     return value._dynamics.in_discrete_time if discrete else value._dynamics

@@ -5,6 +5,7 @@ from lowrank_lyap.pencil._coarse import coarse_pencil
 from lowrank_lyap.pencil._constrained import ConstrainedOperator
 from lowrank_lyap.pencil._instability import overflow, pole_above, require_short_step, sign_hint, too_long_step
 from lowrank_lyap.pencil._kinds import SUPPORTED_STRUCTURES, make_pencil
+from lowrank_lyap.pencil._mechanics import energy_matrix
 from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, Pencil
 from lowrank_lyap.pencil._spectrum import (
     distance_to_spectrum,
@@ -34,6 +35,7 @@ __all__ = [
     "coarse_pencil",
     "distance_to_spectrum",
     "eigenvalue_rounding",
+    "energy_matrix",
     "fastest_rate",
     "has_penalty",
     "has_wrong_sign",

@@ -38,6 +38,21 @@ def find_layout(A: Operator, E: Operator) -> Layout | None:
     return layout if splits and E.matrix[:, layout.positions].count_nonzero() == len(order) else None
 
 
+def energy_matrix(A: Operator, E: Operator) -> sp.csr_array | None:
+    """``diag(K, M)`` in the order and the units of the states. None unless the pencil is mechanical."""
+    if not all(isinstance(M, MatrixOperator) for M in (A, E)):
+        return None
+    A, E = (MatrixOperator(sp.csr_array(M.matrix)) for M in (A, E))
+    if (layout := find_layout(A, E)) is None:
+        return None
+    kinematic, q, v = layout
+    forces, order = np.setdiff1d(np.arange(A.source.dim), kinematic), np.argsort(np.concatenate([q, v]))
+    speed = sp.diags_array(A.matrix[kinematic, v] / E.matrix[kinematic, q])
+    return sp.csr_array(sp.block_diag([-A.matrix[forces][:, q], speed @ E.matrix[forces][:, v]], "csr"))[order][
+        :, order
+    ]
+
+
 @dataclass(frozen=True)
 class Mechanics:
     """``equations (s E - A) states = [[s I, -I], [K, s M + D]]``, where both factors scale and permute.

@@ -6,6 +6,7 @@ from lowrank_lyap.projection._loop import Equation, project
 from lowrank_lyap.projection._modal import new_growth
 from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
 from lowrank_lyap.projection._poles import Poles, stationary_poles
+from lowrank_lyap.projection._sampled import SampledSpectrum, cayley, is_contraction
 from lowrank_lyap.projection._settling import Answer, SettlingEquation
 from lowrank_lyap.projection._spectrum import Rate, Spectrum, needs_all_modes, search_spectrum
 
@@ -15,6 +16,7 @@ __all__ = [
     "Growth",
     "Poles",
     "Rate",
+    "SampledSpectrum",
     "Sampler",
     "SettlingEquation",
     "Source",
@@ -22,7 +24,9 @@ __all__ = [
     "Spectrum",
     "add_oscillations",
     "add_oscillations_of",
+    "cayley",
     "growing_modes",
+    "is_contraction",
     "needs_all_modes",
     "new_growth",
     "project",

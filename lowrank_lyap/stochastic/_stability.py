@@ -1,13 +1,14 @@
 """Mean-square and almost-sure stability."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from lowrank_lyap.linalg import random_vectors
-from lowrank_lyap.model import Dynamics, System, dynamics_of
+from lowrank_lyap.model import System, dynamics_of
 from lowrank_lyap.pencil import is_negative
-from lowrank_lyap.projection import search_spectrum
+from lowrank_lyap.projection import SampledSpectrum, is_contraction, search_spectrum
 from lowrank_lyap.scaling import for_spectrum
 from lowrank_lyap.stochastic._monte_carlo import Estimate, collect, estimate
 from lowrank_lyap.stochastic._paths import Scheme, as_seed, copies
@@ -34,7 +35,7 @@ class Stability:
     rate: float
     stable: bool
     critical_scale: float
-    _system: Dynamics = field(repr=False, compare=False)
+    _system: System = field(repr=False, compare=False)
 
     @serial_blas()
     def almost_sure_rate(self, *, T: float, steps: int, samples: int = 64, seed: int | None = None) -> Estimate:
@@ -50,7 +51,7 @@ class Stability:
         >>> print(f"{rate.mean:.1f}")  # -1 - 1/2
         -1.5
         """
-        system = self._system
+        system = dynamics_of(self._system, "The system")
         scheme, entropy, product = (Scheme.checked(system, T, steps), as_seed(seed, system), system.pencil.product)
         x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // _BURN_IN
 
@@ -74,6 +75,7 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
 
     $$A P E^\top + E P A^\top + \sum_k N_k P N_k^\top = \lambda \, E P E^\top.$$
 
+    For a sampled system it is $\log(\rho) / \text{dt}$, where a step multiplies the mean square by $\rho$.
     Large systems are searched among their slow modes and their lightly damped ones.
 
     Parameters
@@ -95,7 +97,12 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
     >>> print(f"{result.rate:.3f} {result.critical_scale:.3f}")
     -1.000 1.414
     """
-    dynamics, tol = dynamics_of(system), as_tolerance(tol)
+    dynamics, tol = dynamics_of(system, discrete=None), as_tolerance(tol)
+    if system.dt:
+        sampled = SampledSpectrum(for_spectrum(dynamics.in_discrete_time), tol)
+        growth = sampled.growth()
+        per_time = math.log(growth) / system.dt if growth else -math.inf
+        return Stability(per_time, is_contraction(growth), sampled.critical_scale(), system)
     spectrum = search_spectrum(for_spectrum(dynamics))
     rate, scale = spectrum.rate_and_critical_scale(tol)
     if not (spectrum.complete or spectrum.growth.basis.whole):
@@ -104,4 +111,4 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
             "follow, and one of the others may decay more slowly, or grow. Check it on a coarser mesh.",
             RuntimeWarning,
         )
-    return Stability(rate.value, is_negative(rate.value, spectrum.system.pencil), scale, dynamics)
+    return Stability(rate.value, is_negative(rate.value, spectrum.system.pencil), scale, system)

@@ -176,9 +176,9 @@ def test_a_system_remembers_discrete_time():
     with warnings.catch_warnings(action="error"):
         assert ll.solve_stein(system.T, [1]).functional([1]) == pytest.approx(4 / 3)
         assert ll.balanced_truncation(system.to_model([1], [1]), order=1).model.sampling_time == 0.1
-    for call in (ll.stability, lambda system: ll.solve_lyapunov(system.T, [1])):
-        with pytest.warns(UserWarning, match="discrete-time model"):
-            call(system)
+        assert ll.stability(system).rate == pytest.approx(np.log(0.25) / 0.1)
+    with pytest.warns(UserWarning, match="discrete-time model.*solve_stein"):
+        ll.solve_lyapunov(system.T, [1])
 
 
 def test_things_that_are_easily_mixed_up(tmp_path):

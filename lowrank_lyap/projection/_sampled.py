@@ -1,0 +1,96 @@
+"""The factor by which a step of ``E x+ = A x + sum_k N_k x w_k`` multiplies the mean square, in the long run."""
+
+import math
+from functools import cache
+
+import numpy as np
+from pymor.operators.interface import Operator
+from scipy.optimize import brentq
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from lowrank_lyap.errors import ConvergenceError
+from lowrank_lyap.linalg import EPS, combination
+from lowrank_lyap.model import Dynamics
+from lowrank_lyap.pencil import WholeSpace, make_pencil
+from lowrank_lyap.projection._spectrum import search_spectrum
+from lowrank_lyap.small import schur_eigenvalues
+from lowrank_lyap.support import Dense
+
+_KRYLOV, _RESTARTS = 80, 400  # of Arnoldi's method; short steps crowd the poles near 1, and need many
+_ROUNDINGS = 20  # so many rounding errors can move a pole off the unit circle
+_WIDENING = math.log(10.0)  # of the bracket around the logarithm of what the noise adds
+
+
+def cayley(system: Dynamics, radius: float = 1.0) -> tuple[Operator, Operator]:
+    """``a = (A - radius E) / sqrt(2)`` and ``e = (A + radius E) / sqrt(2)``, which map that circle to the axis.
+
+    Then ``a X e' + e X a' = A X A' - radius^2 E X E'``.
+    """
+    half, operators = math.sqrt(0.5), [system.A, system.E]
+    return combination(operators, [half, -radius * half]), combination(operators, [half, radius * half])
+
+
+def is_contraction(growth: float) -> bool:
+    """Whether this factor is below 1 by more than rounding."""
+    return growth < 1 - _ROUNDINGS * EPS
+
+
+class SampledSpectrum:
+    """The stability of a `system` in discrete time. `pole` is its eigenvalue of the largest modulus."""
+
+    def __init__(self, system: Dynamics, tol: float) -> None:
+        self.system, self.tol, self.pole = system, tol, _largest_pole(system)
+
+    def _transformed(self, growth: float) -> Dynamics:
+        """The system that is stable in continuous time if ours grows by less. Its slow modes lie on the pole's side."""
+        radius = math.copysign(math.sqrt(growth), self.pole.real)
+        return Dynamics(make_pencil(*cayley(self.system, radius)), self.system.noise)
+
+    def growth(self) -> float:
+        """The factor of a step. With noise, it is the one for which the Cayley transform has the rate 0."""
+        drift = abs(self.pole) ** 2
+        if not len(self.system.noise):
+            return drift
+
+        @cache
+        def rate(excess: float) -> float:
+            return search_spectrum(self._transformed(drift + math.exp(excess))).rate(self.tol).value
+
+        low = high = math.log(max(abs(1 - drift), math.sqrt(EPS)))
+        least = math.log(max(self.tol * drift * min(1.0, abs(1 - drift)), _ROUNDINGS * EPS * drift, EPS**2))
+        while rate(high) > 0:
+            low, high = high, high + _WIDENING
+        while not rate(low) > 0:
+            if low < least:  # the noise spares the mode that lasts longest
+                return drift
+            low, high = low - _WIDENING, low
+        return drift + math.exp(brentq(rate, low, high, xtol=self.tol))
+
+    def critical_scale(self) -> float:
+        """The factor on the noise that makes the growth 1."""
+        if not is_contraction(abs(self.pole) ** 2):
+            return 0.0
+        if not len(self.system.noise):
+            return math.inf
+        return search_spectrum(self._transformed(1.0)).rate_and_critical_scale(self.tol)[1]
+
+
+def _largest_pole(system: Dynamics) -> complex:
+    pencil, space = system.pencil, system.space
+    if Dense.ALL_MODES.holds(space):
+        poles = schur_eigenvalues(WholeSpace(pencil).frame().A)
+        return complex(poles[np.argmax(np.abs(poles))])
+
+    def step(x: np.ndarray) -> np.ndarray:
+        return pencil.solve(math.inf, system.A.apply(space.from_numpy(x.reshape(-1, 1)))).to_numpy()
+
+    operator, start = LinearOperator((space.dim,) * 2, step, dtype=float), np.random.default_rng(0).random(space.dim)
+    try:
+        poles = eigs(operator, 1, v0=start, ncv=_KRYLOV, maxiter=_RESTARTS, return_eigenvectors=False)
+    except ArpackError as error:
+        raise ConvergenceError(
+            f"The poles of the largest modulus did not settle in {_KRYLOV * _RESTARTS:,} steps of Arnoldi's method, as "
+            f"happens where many have nearly the same. Check a coarser model: up to {Dense.ALL_MODES:,} unknowns, all "
+            "poles are computed."
+        ) from error
+    return complex(poles[np.argmax(np.abs(poles))])
