@@ -4,6 +4,7 @@ SciPy frees a factorization only on the thread that made it, and any thread may 
 our own make each one, and free it. And once the factors were read as matrices, SciPy keeps that copy too.
 """
 
+import ctypes
 import os
 import queue
 import threading
@@ -27,6 +28,9 @@ if hasattr(os, "register_at_fork"):
 
 
 def _serve(tasks: _Tasks) -> None:
+    # SciPy lists its allocations in the thread's state, and raises if that is cleared first, as by a fork or the exit.
+    state = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))()
+    ctypes.pythonapi.Py_IncRef(ctypes.c_void_p(state))
     start_worker()
     while True:
         tasks.get()()

@@ -1,6 +1,9 @@
 """Factorizations that threads share, or hand to each other."""
 
 import gc
+import os
+import subprocess
+import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -42,6 +45,18 @@ def test_superlu_is_freed_on_the_thread_that_made_it(monkeypatch):
     gc.collect()
     assert freed.wait(60)
     assert threads[0] == threads[1]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_a_live_factorization_disturbs_neither_a_fork_nor_the_exit():
+    script = (
+        "import os, scipy.sparse as sp, lowrank_lyap as ll\n"
+        "system = ll.System(sp.eye(900, k=1) - 3 * sp.eye(900))\n"
+        "rank = ll.solve_lyapunov(system, [1.0] * 900).rank\n"
+        "print(os.waitpid(child, 0)[1] if (child := os.fork()) else rank > 0)"
+    )
+    run = subprocess.run([sys.executable, "-W", "ignore", "-c", script], capture_output=True, text=True, check=True)
+    assert (run.stdout.split(), run.stderr) == (["True", "0"], "")
 
 
 def test_no_second_copy_of_a_definite_factor_is_kept(monkeypatch):
