@@ -1,9 +1,12 @@
 """Lyapunov, Stein and Sylvester equations."""
 
-from lowrank_lyap.algebraic._accuracy import DEFAULT_LIMIT, Balanced, BalancedEquation, require_tolerance, solve_to
+from lowrank_lyap.algebraic._accuracy import DEFAULT_LIMIT, solve_for_user, solve_to
 from lowrank_lyap.algebraic._adi import AdiIteration, run_adi
+from lowrank_lyap.algebraic._balanced import Balanced, BalancedEquation
 from lowrank_lyap.algebraic._cayley import in_continuous_time
-from lowrank_lyap.algebraic._galerkin import has_stalled, weighted_factors
+from lowrank_lyap.algebraic._defect import View, linear_defect
+from lowrank_lyap.algebraic._galerkin import weighted_factors
+from lowrank_lyap.algebraic._progress import Progress, has_stalled
 from lowrank_lyap.algebraic._residual import (
     Factors,
     Residual,
@@ -16,7 +19,6 @@ from lowrank_lyap.algebraic._residual import (
 )
 from lowrank_lyap.algebraic._solve import as_side, solve_lyapunov, solve_stein, solve_sylvester
 from lowrank_lyap.algebraic._stable import decisive_rate, require_stable
-from lowrank_lyap.algebraic._stationary import is_rounding
 
 __all__ = [
     "DEFAULT_LIMIT",
@@ -24,8 +26,10 @@ __all__ = [
     "Balanced",
     "BalancedEquation",
     "Factors",
+    "Progress",
     "Residual",
     "Side",
+    "View",
     "as_side",
     "cut_factor",
     "decisive_rate",
@@ -33,11 +37,11 @@ __all__ = [
     "fewest",
     "has_stalled",
     "in_continuous_time",
-    "is_rounding",
+    "linear_defect",
     "require_stable",
-    "require_tolerance",
     "run_adi",
     "settled_norm",
+    "solve_for_user",
     "solve_lyapunov",
     "solve_stein",
     "solve_sylvester",

@@ -1,134 +1,183 @@
-"""Meeting a tolerance on the residual, in balanced units and in those of the user."""
+"""Meeting a tolerance: by the residual where that is small and can be trusted, and else by the error."""
 
-from collections.abc import Sequence
+import dataclasses
+import math
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._residual import Factors, Residual, Side, settled_norm
-from lowrank_lyap.algebraic._stationary import is_rounding, solve_stationary
+from lowrank_lyap.algebraic._balanced import Balanced, Vectors
+from lowrank_lyap.algebraic._correction import Correction, correction
+from lowrank_lyap.algebraic._residual import Factors, settled_norm
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg import EPS
-from lowrank_lyap.model import Factored, Solution
-from lowrank_lyap.scaling import Scaled, scale
-from lowrank_lyap.support import serial_blas
+from lowrank_lyap.linalg import EPS, combine, descending_eigh
+from lowrank_lyap.model import Solution
+from lowrank_lyap.support import log, serial_blas
 
 DEFAULT_AIM = 1e-10  # where the user gives no tol; a finer one costs columns, and is more often below rounding
-DEFAULT_LIMIT = 1e-6  # the largest residual that is returned where the user gives no tol
-_MARGIN = 0.3  # on the next aim, since the two residuals do not fall quite alike
-_BLAME_UNITS = 10  # a failure is put down to the user's units if the balanced residual is this much smaller
-
-
-class Balanced(Protocol):
-    """An algebraic equation that is solved in other units than the user's."""
-
-    @property
-    def rescaled(self) -> bool:
-        """Whether the units differ."""
-
-    @property
-    def backend(self) -> str:
-        """The library that has done the solves."""
-
-    def solve(self, aim: float) -> Factors:
-        """The best result in the balanced units."""
-
-    def factors(self, result: Factors) -> list[VectorArray]:
-        """Its factors in the given units."""
-
-    def residual(self, factors: Sequence[VectorArray]) -> float:
-        """That of these factors in the given units."""
-
-
-class BalancedEquation:
-    """The equation of the `given` sides, with its own `sides` in the units of the `scalings`."""
-
-    def __init__(self, given: Sequence[Side], scalings: Sequence[Scaled] = ()) -> None:
-        self.given = given
-        with serial_blas():
-            self.scalings = scalings or [scale(system, Factored(B) if len(B) else None) for system, B in given]
-        self.sides = [Side(scaled.system, scaled.loads(B)) for scaled, (_, B) in zip(self.scalings, given, strict=True)]
-
-    @property
-    def rescaled(self) -> bool:
-        """Whether the units differ."""
-        return any(scaled.units for scaled in self.scalings)
-
-    @property
-    def backend(self) -> str:
-        """The library that has done the solves."""
-        return self.sides[0].system.pencil.backend
-
-    def solve(self, aim: float) -> Factors:
-        """The best result for the `sides`."""
-        return solve_stationary(self.sides, aim)
-
-    def residual(self, factors: Sequence[VectorArray]) -> float:
-        """That of the `given` equation."""
-        rank = len(factors[0])
-        return settled_norm(Residual(self.given, [([Z], np.eye(rank)) for Z in factors]), rank)
-
-    def factors(self, result: Factors) -> list[VectorArray]:
-        """Those of a result for the `sides`, in the given units."""
-        return [scaled.states(Z) for scaled, Z in zip(self.scalings, result.factors, strict=True)]
+DEFAULT_LIMIT = 1e-6  # the most that is returned where the user gives no tol
+_MARGIN = 0.3  # on the next aim, since the residuals and the error do not fall quite alike
+_TRUST = 100.0  # an error up to so many times the residual is ordinary, and does not discredit it
+_HARMLESS = math.sqrt(EPS)  # nor does one up to this, if no refinement removes it
+_REFINEMENTS, _PROGRESS = 12, 0.7  # the most steps, and the factor by which each must lower the error
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A solution in the given units, what it is in the balanced ones, and the `residual` to report."""
+    """A `result` of an `equation` that should reach the `goal`, and must reach the `limit`.
 
-    factors: Sequence[VectorArray]
-    residual: float
-    balanced: Factors
-    backend: str
+    Unless it is `for_user`, only balanced units count, and the residual in the given ones is never measured.
+    """
+
+    equation: Balanced
+    result: Factors
+    goal: float
+    limit: float
+    for_user: bool = True
+
+    @cached_property
+    def factors(self) -> list[VectorArray]:
+        """Those of the solution, in the given units."""
+        return self.equation.in_given_units(self.result.factors)
+
+    @cached_property
+    def residual(self) -> float:
+        """The relative one, in the given units."""
+        if not (self.for_user and self.equation.rescaled and (rank := len(self.factors[0]))):
+            return self.result.residual
+        return settled_norm(self.equation.residual(self.factors, given=True), rank)
+
+    @property
+    def _both_residuals(self) -> float:
+        return max(self.residual, self.result.residual * (self.result.residual > self.goal))
+
+    @cached_property
+    def correction(self) -> Correction:
+        """The thorough one."""
+        return correction(self.equation, self.result, thorough=True)
+
+    @cached_property
+    def _seen_error(self) -> float:
+        """The error that a correction shows. Beside a small residual, a quick one can clear the solution."""
+        if not len(self.factors[0]):
+            return 0.0
+        if self._both_residuals <= self.limit and self.result.method != "dense":
+            quick = correction(self.equation, self.result, thorough=False).error
+            if quick <= self._ordinary_error:
+                return quick
+        return self.correction.error
+
+    @property
+    def _ordinary_error(self) -> float:
+        return float(np.clip(_TRUST * self._both_residuals, self.goal, max(self.limit, _TRUST * self.goal)))
+
+    @property
+    def error(self) -> float:
+        """The relative error. A projected correction may miss what the method itself has left."""
+        return self._seen_error + self.result.remainder + EPS
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the residual is small enough, and the error does not belie it."""
+        return self._both_residuals <= self.limit and self._seen_error <= self._ordinary_error
+
+    @property
+    def is_judged_by_residual(self) -> bool:
+        """Whether that is the `estimate`."""
+        if self._both_residuals > self.limit:
+            return self.result.remainder > self.limit and not self.result.has_stalled
+        return self.is_trusted or self.limit < self.error <= _HARMLESS
+
+    @property
+    def estimate(self) -> float:
+        """The figure to hold against the `limit`."""
+        return self._both_residuals if self.is_judged_by_residual else self.error
+
+    @property
+    def excess(self) -> float:
+        """The factor by which a finer aim should lower the residual."""
+        if self.residual > self.goal:
+            return self.residual / self.goal
+        return 1.0 if self.is_trusted else self._seen_error / self.goal
+
+    def with_factors(self, factors: Vectors, dropped: float = 0.0) -> "Outcome":
+        """That of other balanced factors, which lack so much more."""
+        residual = settled_norm(self.equation.residual(factors, given=False), len(factors[0]))
+        remainder = self.result.remainder + dropped
+        return dataclasses.replace(
+            self, result=dataclasses.replace(self.result, factors=factors, residual=residual, remainder=remainder)
+        )
 
     def solution(self, E: Operator) -> Solution:
         """That of a symmetric equation."""
-        Z, method, history = self.factors[0], self.balanced.method, self.balanced.history
-        return Solution(Z, E, method=method, backend=self.backend, error_estimate=self.residual, history=history)
+        method = self.result.method
+        backend = "lapack" if method == "dense" else self.equation.pencils[0].backend
+        figures = {"error_estimate": self.estimate, "residual": self.residual}
+        return Solution(self.factors[0], E, method=method, backend=backend, history=self.result.history, **figures)
+
+    def require(self, solution: Any = None) -> None:
+        """Raise, with `solution` attached, unless the `limit` is met."""
+        if self.estimate <= self.limit:
+            return
+        result, figure = self.result, "a residual" if self.is_judged_by_residual else "an error"
+        if self.is_judged_by_residual:
+            cause = (
+                "The solution is not of low rank at this accuracy, as with strong local noise or light damping, or "
+                "the system is barely stable; stability(system) tells."
+            )
+        else:
+            cause = "That is below what rounding allows for an equation of this condition."
+        remedy = "Use a coarser model, or one with more damping."
+        if self.for_user and 2 * self.estimate < 1:
+            remedy = f"Raise tol to {2 * self.estimate:.0e} or more."
+        raise ConvergenceError(
+            f"The {result.method} solver reached {figure} of {self.estimate:.1e} at rank {len(result.factors[0])}, "
+            f"not {'tol=' * self.for_user}{self.limit:g}. {cause} {remedy}",
+            solution,
+        )
 
 
 @serial_blas()
-def solve_to(equation: Balanced, tol: float | None) -> Outcome:
-    """Solve until both residuals meet `tol`, or as far as that is possible."""
-    aim = tol or DEFAULT_AIM
-    result = equation.solve(aim)
-    factors, residual = equation.factors(result), result.residual
-    if equation.rescaled and len(factors[0]):
-        residual, goal = equation.residual(factors), aim
-        while residual > goal and EPS < result.residual <= aim:
-            aim = max(_MARGIN * result.residual * goal / residual, EPS)
-            result = equation.solve(aim)
-            factors = equation.factors(result)
-            residual = equation.residual(factors)
-        # In extreme units, even the exact solution has a large residual once it is rounded.
-        swamped = tol is None and residual > DEFAULT_LIMIT and (result.residual <= EPS or is_rounding(result))
-        if swamped or result.residual > max(goal, DEFAULT_LIMIT * is_rounding(result)):
-            residual = result.residual if swamped else max(residual, result.residual)
-    backend = "lapack" if result.method == "dense" else equation.backend
-    return Outcome(factors, residual, result, backend)
+def solve_to(equation: Balanced, goal: float, limit: float, *, for_user: bool = True) -> Outcome:
+    """Solve as far towards the `goal` as is possible: with finer aims while those are met, and then by refinement."""
+    aim = goal
+    outcome = Outcome(equation, equation.solve(aim), goal, limit, for_user)
+    while EPS < outcome.result.residual <= aim and outcome.excess > 1:
+        aim = max(_MARGIN * outcome.result.residual / outcome.excess, EPS)
+        outcome = dataclasses.replace(outcome, result=equation.solve(aim))
+    for _ in range(_REFINEMENTS if outcome.result.remainder <= limit else 0):
+        if outcome.is_trusted or not goal < outcome.error < math.inf:
+            break
+        log.info("The residual is %.1e, and the error %.1e. Refining.", outcome.residual, outcome.error)
+        refined = outcome.with_factors(outcome.correction.corrected())
+        is_slow = not refined.error < _PROGRESS * outcome.error
+        outcome = min(outcome, refined, key=lambda candidate: (candidate.estimate > limit, candidate.error))
+        if is_slow:
+            break
+    _ = outcome.estimate  # while the threads are still ours
+    return outcome
 
 
-def require_tolerance(result: Factors, residual: float, tol: float | None, solution: Any = None) -> None:
-    """Raise, with `solution` attached, if the `residual` that is reported for this `result` is above `tol`."""
-    if residual <= (tol or DEFAULT_LIMIT):
-        return
-    remedy = f"Raise tol to {2 * residual:.0e} or more."
-    if result.residual < residual / _BLAME_UNITS and result.residual <= DEFAULT_LIMIT and tol:
-        cause = f"tol is below what rounding allows in these units; in balanced ones it reached {result.residual:.0e}."
-        remedy = "Leave tol out to get that solution."
-    elif is_rounding(result):
-        cause = "tol is below what rounding allows for matrices of this condition."
-    else:
-        cause = (
-            "The solution is not of low rank at this accuracy, as with strong local noise or light damping, or "
-            "the system is barely stable; stability(system) tells."
-        )
-    raise ConvergenceError(
-        f"The {result.method} solver reached a residual of {residual:.1e} at rank {len(result.factors[0])}, "
-        f"not tol={tol or DEFAULT_LIMIT:g}. {cause} {remedy}",
-        solution,
-    )
+@serial_blas()
+def solve_for_user(equation: Balanced, tol: float | None) -> Outcome:
+    """The outcome for this `tol`, or for the default."""
+    outcome = solve_to(equation, tol or DEFAULT_AIM, tol or DEFAULT_LIMIT)
+    return outcome if outcome.is_judged_by_residual or outcome.estimate > outcome.limit else _shortened(outcome)
+
+
+def _shortened(outcome: Outcome) -> Outcome:
+    """Where the residual could not choose the columns, the error does. A feedback may hinge on the faintest."""
+    found, (Z, *others) = outcome.correction, outcome.result.factors
+    if others or found.has_two_norms or not outcome.equation.is_linear:
+        return outcome
+    values, rotation = descending_eigh(found.coordinates[0].T @ found.coordinates[0] / found.size)
+    rank = np.count_nonzero(values > _MARGIN * min(outcome.goal, outcome.limit - outcome.error))
+    if rank == len(Z):
+        return outcome
+    shorter = outcome.with_factors([combine([Z], rotation[:, :rank])], abs(values[rank]))
+    shorter.__dict__["_seen_error"] = outcome._seen_error
+    return shorter

@@ -127,7 +127,7 @@ def run_adi(iteration: AdiIteration) -> Factors:
         rank, residual = shortest(iteration.true_residual(Z), weights[:count], tol)
         if residual <= tol or history[-1][1] > tol:
             break
-    return Factors([take(Z, slice(rank))], residual, iteration.method, history[1:])
+    return Factors([take(Z, slice(rank))], residual, iteration.method, history[1:], history[-1][1])
 
 
 def _stalled(history: list[tuple[int, float]]) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from lowrank_lyap.algebraic._progress import Progress
 from lowrank_lyap.algebraic._residual import (
     Factors,
     Residual,
@@ -18,7 +19,7 @@ from lowrank_lyap.algebraic._residual import (
 )
 from lowrank_lyap.algebraic._stable import require_stable
 from lowrank_lyap.linalg import apply_each, combine, descending_eigh, symmetric_norm
-from lowrank_lyap.model import Factored, History
+from lowrank_lyap.model import Factored
 from lowrank_lyap.pencil import Frame
 from lowrank_lyap.projection import Equation, Growth, Sampler, project, residual_sampler, stationary_poles, whole_growth
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
@@ -31,8 +32,6 @@ _SMALL_SHARE = 0.01  # of tol, for the small equation
 _NEXT_RESIDUAL = 1e-4  # while the basis is poor, it is solved to this share of the last residual
 _REFINEMENT = 1e-4  # the accuracy of a correction, which is itself near rounding
 _NEGLIGIBLE = 1e-18  # the relative weight below which a column holds only rounding errors
-_STALL_ROUNDS, _STALL_RATIO = 4, 0.7  # a residual has stalled if it falls by less over so many rounds
-_STALL_LEVEL = 1e-7  # above which a stall is more likely a plateau than rounding
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class _Stationary(Equation[_Round]):
     def __init__(self, sides: Sequence[Side], growths: Sequence[Growth], tol: float) -> None:
         super().__init__(growths, (_NOISY_BASIS_SHARE if len(sides[0].system.noise) else _BASIS_SHARE) * tol)
         self.sides, self.final_tol = sides, tol
-        self._residual, self._source = 1.0, 0.0  # the last estimate, and the norm of the projected source
+        self.progress, self._source = Progress(self.tol), 0.0  # that is the norm of the projected source
         self._previous: list[np.ndarray] = []  # the last factors, in the coordinates of the bases
 
     def solve(self, frames: Sequence[Frame]) -> _Round:
@@ -70,11 +69,11 @@ class _Stationary(Equation[_Round]):
         if all(frame.basis.whole for frame in frames):
             return self._solve_whole(smalls, F, accuracy)
         self._source = float(np.linalg.norm(Bs[0], 2) * np.linalg.norm(Bs[-1], 2))
-        accuracy = max(accuracy, _NEXT_RESIDUAL * min(self._residual, 1.0))
-        Y = solve_small_stationary(smalls[0], smalls[-1], F, accuracy, self._guess(frames))
+        accuracy = max(accuracy, _NEXT_RESIDUAL * self.progress.level)
+        Y = solve_small_stationary(smalls[0], smalls[-1], F, accuracy, guess := self._guess(frames))
         result = self.compress(smalls, Y, unless_above=self.tol)
         self._previous = [frame.right @ C for frame, C in zip(frames, result.factors, strict=True)]
-        self._residual = result.estimate
+        self.progress.record(result.estimate, Y, guess)
         return result
 
     def _guess(self, frames: Sequence[Frame]) -> np.ndarray | None:
@@ -114,7 +113,7 @@ class _Stationary(Equation[_Round]):
         return result.estimate
 
     def is_hopeless(self, result: _Round) -> bool:
-        return has_stalled(self.history)
+        return self.progress.has_ended
 
     def enlarge(self, side: int, result: _Round) -> None:
         growth, small, far = self.growths[side], result.smalls[side], result.smalls[-1 - side]
@@ -168,8 +167,9 @@ def solve_galerkin(sides: Sequence[Side], tol: float, *, whole: bool = False) ->
             result = equation.compress(result.smalls, result.Y)
     factors = [small.frame.expand(C) for small, C in zip(result.smalls, result.factors, strict=True)]
     if result.whole:
-        return Factors(factors, result.residual, "dense")
-    return Factors(factors, result.residual, "projected", equation.history)
+        return Factors(factors, result.residual, "dense", frames=[small.frame for small in result.smalls])
+    progress = equation.progress
+    return Factors(factors, result.residual, "projected", equation.history, progress.remainder, progress.has_ended)
 
 
 def _first_basis(side: Side, whole: bool) -> Growth:
@@ -179,10 +179,3 @@ def _first_basis(side: Side, whole: bool) -> Growth:
     growth = Growth(pencil, stationary_poles(pencil))
     growth.add_source(Factored(side.B))
     return growth
-
-
-def has_stalled(history: History) -> bool:
-    """Whether a small residual has stopped falling, as it does at the level of rounding."""
-    if len(history) < _STALL_ROUNDS + 2:
-        return False
-    return _STALL_RATIO * history[-_STALL_ROUNDS - 1][1] < history[-1][1] < _STALL_LEVEL

@@ -22,6 +22,7 @@ from lowrank_lyap.linalg import (
     symmetric_norm,
 )
 from lowrank_lyap.model import Dynamics
+from lowrank_lyap.pencil import Frame
 
 _PROBES = 8  # vectors in a step of block Lanczos; more take fewer passes over the factor, and make each dearer
 _STEADY = 1.001  # a norm that two steps of Lanczos raise by less has converged
@@ -48,12 +49,25 @@ class Side(NamedTuple):
 
 @dataclass(frozen=True)
 class Factors:
-    """A solution ``X = U V'`` and its relative residual. A symmetric one has one factor."""
+    """A solution ``X = U V'`` and its relative residual. A symmetric one has one factor.
+
+    Attributes
+    ----------
+    remainder
+        What the method has left to do by its own account, in which rounding has no part.
+    has_stalled
+        Whether rounding keeps that from falling all the same.
+    frames
+        Those that the dense method has solved in.
+    """
 
     factors: Sequence[VectorArray]
     residual: float
     method: str = ""
     history: list[tuple[int, float]] = field(default_factory=list)
+    remainder: float = 0.0
+    has_stalled: bool = False
+    frames: Sequence[Frame] = ()
 
 
 def source_norm(sides: Sequence[Side]) -> float:
@@ -140,6 +154,11 @@ class Residual:
     def image(self, rank: int, G: np.ndarray) -> VectorArray:
         """The residual times the combinations `G` of the right side's probes."""
         return self.left.image(self.right, G, rank)
+
+    def samples(self, rank: int, count: int) -> list[VectorArray]:
+        """For each side, the residual times so many probes of the other."""
+        G, H = (np.eye(len(side.source))[:, :count] for side in (self.right, self.left))
+        return [self.image(rank, G), *([] if self.left is self.right else [self.right.image(self.left, H, rank)])]
 
     def norm(self, rank: int) -> float:
         """A lower bound on its norm."""

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_lyap.algebraic._accuracy import BalancedEquation, require_tolerance, solve_to
+from lowrank_lyap.algebraic._accuracy import solve_for_user
+from lowrank_lyap.algebraic._balanced import BalancedEquation
 from lowrank_lyap.algebraic._cayley import in_continuous_time
 from lowrank_lyap.algebraic._residual import Side
 from lowrank_lyap.errors import ConvergenceError, InputError
@@ -60,9 +61,9 @@ def _as_tolerance(tol: Any) -> float | None:
 
 
 def _solve_symmetric(side: Side, tol: float | None, system: Dynamics) -> Solution:
-    outcome = solve_to(BalancedEquation([side]), tol)
+    outcome = solve_for_user(BalancedEquation([side]), tol)
     solution = in_given_unknowns(outcome.solution(system.E), system)
-    require_tolerance(outcome.balanced, outcome.residual, tol, solution)
+    outcome.require(solution)
     return solution
 
 
@@ -152,9 +153,11 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float |
             f"left has {len(left.noise)} noise terms and right has {len(right.noise)}, but they enter in pairs. "
             "Give both the same number, with zero matrices where needed."
         )
-    outcome = solve_to(BalancedEquation([as_side(first, B), as_side(second, C, "C")]), tol)
-    (U, V), result = outcome.factors, outcome.balanced
+    outcome = solve_for_user(BalancedEquation([as_side(first, B), as_side(second, C, "C")]), tol)
+    (U, V), result = outcome.factors, outcome.result
     U, V = first.given.states(U), second.given.states(V)
-    solution = SylvesterSolution(U, V, method=result.method, error_estimate=outcome.residual, history=result.history)
-    require_tolerance(result, outcome.residual, tol, solution)
+    solution = SylvesterSolution(
+        U, V, method=result.method, error_estimate=outcome.estimate, residual=outcome.residual, history=result.history
+    )
+    outcome.require(solution)
     return solution

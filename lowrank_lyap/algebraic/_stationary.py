@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lowrank_lyap.algebraic._adi import solve_adi
-from lowrank_lyap.algebraic._galerkin import has_stalled, solve_galerkin
+from lowrank_lyap.algebraic._galerkin import solve_galerkin
 from lowrank_lyap.algebraic._residual import Factors, Side, source_norm
 from lowrank_lyap.algebraic._stable import require_stable
 from lowrank_lyap.errors import InputError
@@ -11,8 +11,6 @@ from lowrank_lyap.support import Dense, log, serial_blas
 
 _ARRAYS, _NOISY_ARRAYS = 15, 75  # n x n arrays of the dense solver; with noise, most are the basis of GMRES
 _WIDE = 30  # the rank is about so many times the columns of B
-_ROUNDING_LEVEL = 1e-3  # a larger residual of the dense solver comes from a noise iteration that has failed
-_DRIFTED = 2  # the factor between ADI's own account of the residual and the true one that only rounding explains
 
 
 def _dense_fits(side: Side) -> bool:
@@ -46,14 +44,7 @@ def solve_stationary(sides: Sequence[Side], tol: float) -> Factors:
     plain = len(sides) == 1 and not len(sides[0].system.noise)
     log.info("Solving to a residual of %.0e with the method %s.", tol, "adi" if plain else "projected")
     result = solve_adi(sides[0], tol) if plain else solve_galerkin(sides, tol)
-    if result.residual > tol and not is_rounding(result) and result.method != "dense" and all(map(_dense_fits, sides)):
+    if min(result.residual, result.remainder) > tol and not result.has_stalled and all(map(_dense_fits, sides)):
         log.info("It reached only %.1e. Falling back on the dense method.", result.residual)
-        return min(result, solve_galerkin(sides, tol, whole=True), key=lambda attempt: attempt.residual)
+        return solve_galerkin(sides, tol, whole=True)
     return result
-
-
-def is_rounding(result: Factors) -> bool:
-    """Whether rounding errors, not a lack of columns, keep the residual from falling."""
-    if result.method.endswith("adi"):
-        return result.history[-1][1] < result.residual / _DRIFTED
-    return result.residual < _ROUNDING_LEVEL if result.method == "dense" else has_stalled(result.history)

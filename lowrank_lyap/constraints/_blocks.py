@@ -59,8 +59,10 @@ class Blocks:
         """Units for all unknowns, as if the algebraic ones had these `masses`, and what they say of the others."""
         E, k = MatrixOperator(sp.block_diag([self.E1, sp.diags_array(masses)], format="csr")), self.size
         whole = Structure(E, MatrixOperator(self.A), [MatrixOperator(N) for N in self.noise])
-        logarithms, rigid = whole.symmetric_mass
-        logarithms = whole.balanced(logarithms, rigid)
+        start, rigid = whole.symmetric_mass
+        logarithms = whole.tempered(start, rigid, balanced := whole.balanced(start, rigid))
+        trend, row_trend = (balanced - logarithms)[:k], np.empty(k)
+        row_trend[whole.equations[:k]] = -trend
         if np.ptp(logarithms[:k]) < _EVEN:
             logarithms -= logarithms[:k].mean()
             logarithms[:k] = 0.0
@@ -69,7 +71,7 @@ class Blocks:
         row_groups = np.empty_like(groups)
         row_groups[whole.equations[:k]] = groups
         matrices = Matrices(MatrixOperator(self.parts[0]), MatrixOperator(self.E1))
-        return units, Links(matrices, Units(units.left[:k], units.right[:k]), groups, row_groups)
+        return units, Links(matrices, Units(units.left[:k], units.right[:k]), groups, row_groups, trend, row_trend)
 
     def selections(self) -> tuple[Operator, Operator, Operator, Operator]:
         """The maps that pick the differential and the algebraic equations, and that place those unknowns."""

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import Factors, cut_factor, fewest, has_stalled, weighted_factors
+from lowrank_lyap.algebraic import Factors, Progress, cut_factor, fewest, weighted_factors
 from lowrank_lyap.control._cost import small_riccati
+from lowrank_lyap.control._refusal import no_solution
 from lowrank_lyap.control._regulator import Regulator
-from lowrank_lyap.errors import InputError, UnstableSystemError
-from lowrank_lyap.linalg import Blocks, combine, symmetric_norm
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg import Blocks, combine, dense, symmetric_norm
 from lowrank_lyap.model import Factored
-from lowrank_lyap.pencil import Frame, has_wrong_sign, is_dissipative, sign_hint
+from lowrank_lyap.pencil import Frame, is_dissipative
 from lowrank_lyap.projection import (
     Equation,
     Growth,
@@ -56,30 +57,38 @@ class _Round:
 
 
 class _Riccati(Equation[_Round]):
-    """The equation of a `regulator`, judged by its true residual. With `prove`, each round proves its stability."""
+    """The equation of a `regulator`, judged by its true residual. With `prove`, each round proves its stability.
 
-    def __init__(self, regulator: Regulator, growth: Growth, tol: float, *, prove: bool) -> None:
+    A `guess` is for a basis that is whole from the start.
+    """
+
+    def __init__(
+        self, regulator: Regulator, growth: Growth, tol: float, *, prove: bool, guess: np.ndarray | None
+    ) -> None:
         super().__init__([growth], _BASIS_SHARE * tol)
         self.regulator, self.final_tol, self.prove = regulator, tol, prove
-        self._residual, self._failures = 1.0, 0
-        self._previous: np.ndarray | None = None  # the last solution, in the coordinates of the basis
+        self.progress, self._failures = Progress(self.tol), 0
+        self._previous = guess  # the last solution, in the coordinates of the basis
 
     def solve(self, frames: Sequence[Frame]) -> _Round:
         (frame,), whole = frames, frames[0].basis.whole
         equation, accuracy, guess = self._project(frame), _SMALL_SHARE * self.final_tol, None
         if not whole:
-            accuracy = max(accuracy, _NEXT_RESIDUAL * min(self._residual, 1.0))
+            accuracy = max(accuracy, _NEXT_RESIDUAL * self.progress.level)
             if self._previous is not None:
                 guess = (old := frame.right[: len(self._previous)]).T @ self._previous @ old
+        elif self._previous is not None and not self.history:
+            guess = (inverse := frame.left @ dense(frame.pencil.E)) @ self._previous @ inverse.T
         try:
-            Y, loop = solve_small_riccati(equation, accuracy, guess, prove=self.prove)
+            Y, loop = solve_small_riccati(equation, accuracy, guess, prove=self.prove or whole)
         except NoSolutionError as failure:
             self._previous, self._failures = None, self._failures + 1
             return _Round(equation, failure.direction, None, failure.direction[:, :0], 1.0, 1.0, failure)
         result = self.compress(equation, Y, loop, unless_above=math.inf if whole else self.tol)
         if whole and result.residual > self.final_tol:
             return min(result, self._refine(result), key=lambda attempt: attempt.residual)
-        self._previous, self._residual, self._failures = frame.right @ Y @ frame.right.T, result.estimate, 0
+        self._previous, self._failures = frame.right @ Y @ frame.right.T, 0
+        self.progress.record(result.estimate, Y, guess)
         return result
 
     def _project(self, frame: Frame) -> SmallRiccati:
@@ -129,7 +138,7 @@ class _Riccati(Equation[_Round]):
         settled = len(self.history) >= _FAILURES and result.estimate > _INDEFINITE
         return (
             self._failures >= _FAILURES
-            or has_stalled(self.history)
+            or self.progress.has_ended
             or (settled and _is_indefinite(result, _CLEARLY_INDEFINITE))
         )
 
@@ -172,15 +181,17 @@ def _is_indefinite(result: _Round, share: float) -> bool:
     return result.loop is not None and values[0] < -share * np.abs(values).max()
 
 
-def solve_on_basis(regulator: Regulator, tol: float, *, whole: bool = False, seeds: Blocks = ()) -> Factors:
+def solve_on_basis(
+    regulator: Regulator, tol: float, *, whole: bool = False, seeds: Blocks = (), guess: np.ndarray | None = None
+) -> Factors:
     """Grow a basis until the residual meets `tol` or stops falling. `seeds` are modes that must be stabilized."""
     growth = _first_basis(regulator, whole, seeds)
-    equation = _Riccati(regulator, growth, tol, prove=bool(seeds))
+    equation = _Riccati(regulator, growth, tol, prove=bool(seeds), guess=guess)
     result, _ = project(equation)
     if result.failure and not growth.basis.whole and Dense.SCHUR.holds(regulator.system.space):
         return solve_on_basis(regulator, tol, whole=True)
     if result.loop is None:
-        raise no_solution(regulator, result.failure.rate if result.failure else None)
+        raise no_solution(regulator, result.failure)
     if result.residual == math.inf:
         with threaded_blas(len(result.Y)):
             result = equation.compress(result.equation, result.Y, result.loop)
@@ -193,14 +204,15 @@ def solve_on_basis(regulator: Regulator, tol: float, *, whole: bool = False, see
     Z = result.equation.small.frame.expand(result.C)
     if growth.basis.whole:
         return Factors([Z], result.residual, "dense")
-    return Factors([Z], result.residual, "projected", equation.history)
+    progress = equation.progress
+    return Factors([Z], result.residual, "projected", equation.history, progress.remainder, progress.has_ended)
 
 
 def _first_basis(regulator: Regulator, whole: bool, seeds: Blocks) -> Growth:
     system, inputs = regulator.continuous, regulator.inputs
     if whole or system is None:
-        return whole_growth(regulator.system.pencil)
-    growth = Growth(system.pencil, stationary_poles(system.pencil))
+        return whole_growth(regulator.system.pencil, regulator.pace)
+    growth = Growth(system.pencil, stationary_poles(system.pencil), pace=regulator.pace)
     for block in seeds:
         growth.basis.extend(block)
     for source in (regulator.running, inputs.has_cross_term and Factored(inputs.S)):
@@ -212,21 +224,3 @@ def _first_basis(regulator: Regulator, whole: bool, seeds: Blocks) -> Growth:
         growth.add_slow_modes(_FIRST_MODES)
         add_oscillations(growth)
     return growth
-
-
-def no_solution(regulator: Regulator, rate: float | None = None) -> UnstableSystemError:
-    """The error for an equation without a stabilizing solution."""
-    if np.all(regulator.inputs.signs > 0) and not regulator.inputs.has_cross_term:
-        noise = ", or the noise is too strong for any feedback" if len(regulator.system.noise) else ""
-        cause = (
-            f"The system cannot be stabilized: B does not reach a mode that does not decay{noise}. Add an input, or "
-            "take a finite horizon with solve_differential_riccati. If such a mode is undamped and reachable, let "
-            "running observe it."
-        )
-    else:
-        cause = (
-            "The equation has no stabilizing solution. Either B does not reach a mode that does not decay, or the cost "
-            "has no finite optimum: for a negative or indefinite R, as when gamma is below the gain of the system."
-        )
-    pencil = regulator.system.pencil
-    return UnstableSystemError(f"{sign_hint(pencil)} {cause}" if has_wrong_sign(pencil) else cause, rate)

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_LIMIT, AdiIteration, Factors, Residual, is_rounding, run_adi
+from lowrank_lyap.algebraic import AdiIteration, Factors, Residual, run_adi
 from lowrank_lyap.control._regulator import Regulator
 from lowrank_lyap.linalg import combine, descending_eigh, inner, join, norms, scaled, square_root, symmetrized
 from lowrank_lyap.pencil import Pencil, is_dissipative, with_update
@@ -113,4 +113,4 @@ def solve_radi(regulator: Regulator, tol: float) -> Factors | None:
         result = run_adi(_Radi(regulator, W, tol))
     except (np.linalg.LinAlgError, InversionError):
         return None
-    return result if result.residual <= tol or (is_rounding(result) and result.residual < DEFAULT_LIMIT) else None
+    return result if min(result.residual, result.remainder) <= tol else None

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import Residual, Side, dense_residual, source_norm
+from lowrank_lyap.algebraic import Residual, Side, View, dense_residual, linear_defect, source_norm
 from lowrank_lyap.control._cost import Inputs
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import Blocks, combine, inner, join, spectral_norm, square_root, symmetric_norm
+from lowrank_lyap.linalg import Blocks, Extended, combine, inner, join, spectral_norm, square_root, symmetric_norm
 from lowrank_lyap.model import Dynamics, Square
 from lowrank_lyap.pencil import Mass, make_pencil, with_update
 from lowrank_lyap.projection import cayley
@@ -27,16 +27,21 @@ class Regulator:
     ----------
     discrete
         Whether its time is.
+    pace
+        For a structure, about the rate at which the feedback moves it.
     """
 
     system: Dynamics
     inputs: Inputs
     running: Square | None
     discrete: bool
+    pace: float = 0.0
 
     def in_units(self, scaled: Scaled) -> "Regulator":
         """The equation of the scaled system."""
-        return Regulator(scaled.system, self.inputs.in_units(scaled), scaled.source(self.running), self.discrete)
+        return Regulator(
+            scaled.system, self.inputs.in_units(scaled), scaled.source(self.running), self.discrete, self.pace
+        )
 
     @cached_property
     def continuous(self) -> Dynamics | None:
@@ -86,6 +91,17 @@ class Regulator:
         G, b = self.gain(vectors).to_numpy(), inner([vectors], self.inputs.B)
         R = dense_residual(self.linear_part, Z) - G @ (np.diag(self.inputs.signs) + self.discrete * b.T @ b) @ G.T
         return R + self.unfactored.dense() if self.unfactored else R
+
+    def defect(self, view: View) -> np.ndarray:
+        """The residual in this `view`. Written with the gain ``G``, it feels only the square of the error of that."""
+        total = linear_defect([Side(self.system, self.linear_part.B)], [view], discrete=self.discrete)
+        if Q := self.unfactored:
+            total += Extended.of(Q.dense()) if view.tests is None else view.of(Q.apply(view.tests))
+        b, R = view.along(self.inputs.B), Extended.of(np.diag(self.inputs.signs))
+        F = view.images(self.system)[0 if self.discrete else 1] @ b + view.of(self.inputs.S)
+        R = R + b.T @ b if self.discrete else R
+        G = Extended.of(np.linalg.solve(R.rounded, F.rounded.T).T)
+        return (total - G @ F.T + (G @ R - F) @ G.T).rounded
 
     def residual(self, blocks: Blocks, C: np.ndarray) -> "RiccatiResidual":
         """That of the leading columns of ``Z = [blocks] C``."""

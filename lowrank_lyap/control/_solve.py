@@ -4,7 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
-from lowrank_lyap.algebraic import require_tolerance, solve_to
+from lowrank_lyap.algebraic import solve_for_user
 from lowrank_lyap.control._cost import Inputs, as_inputs
 from lowrank_lyap.control._differential import solve_riccati_scheme
 from lowrank_lyap.control._regulator import Regulator
@@ -72,9 +72,9 @@ def _solve_algebraic(system: System, B: Any, running: Any, R: Any, S: Any, tol: 
     dynamics = dynamics_of(system, discrete=discrete, twin="solve_discrete_riccati")
     inputs, tol = as_inputs(dynamics, B, running, R, S), None if tol is None else as_tolerance(tol)
     regulator = Regulator(dynamics.T, inputs, as_square(running, dynamics, "running"), discrete)
-    outcome = solve_to(balance_regulator(regulator), tol)
+    outcome = solve_for_user(balance_regulator(regulator), tol)
     solution = _with_feedback(outcome.solution(dynamics.T.E), system, B, inputs, discrete=discrete)
-    require_tolerance(outcome.balanced, outcome.residual, tol, solution)
+    outcome.require(solution)
     return solution
 
 

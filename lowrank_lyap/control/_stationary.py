@@ -1,22 +1,23 @@
 """Choosing the solver for an algebraic Riccati equation, and checking that its answer stabilizes."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_LIMIT, Factors, decisive_rate, settled_norm
-from lowrank_lyap.control._galerkin import no_solution, solve_on_basis
+from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors, Residual, View, decisive_rate
+from lowrank_lyap.control._galerkin import solve_on_basis
 from lowrank_lyap.control._radi import solve_radi
+from lowrank_lyap.control._refusal import no_solution
 from lowrank_lyap.control._regulator import Regulator
-from lowrank_lyap.control._units import riccati_units
+from lowrank_lyap.control._units import feedback_rate, riccati_units, units_of_first_solution
 from lowrank_lyap.errors import ConvergenceError, InputError
-from lowrank_lyap.linalg import truncate
+from lowrank_lyap.linalg import sorted_schur, truncate
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import is_dissipative, is_negative, make_pencil, stability_threshold
+from lowrank_lyap.pencil import Pencil, has_penalty, is_dissipative, is_negative, make_pencil, stability_threshold
 from lowrank_lyap.projection import cayley, search_spectrum, stationary_poles
-from lowrank_lyap.scaling import Scaled
+from lowrank_lyap.scaling import Scaled, for_steps, has_free_sizes
 from lowrank_lyap.support import Dense, log
 
 _ARRAYS, _NOISY_ARRAYS = 25, 85  # n x n arrays of the dense solver; with noise, most are the basis of GMRES
@@ -25,16 +26,24 @@ _RESTARTS = 6  # with more modes to stabilize; each finds a block of them
 _MODE_TOL = 1e-6  # of the factor of a growing mode that seeds the next basis
 
 
-def solve_regulator(regulator: Regulator, tol: float) -> Factors:
-    """The best stabilizing result, even if it misses `tol`."""
+def _needs_dense(regulator: Regulator) -> bool:
+    return regulator.system.noise.rough or regulator.continuous is None
+
+
+def _takes_dense(regulator: Regulator) -> bool:
     system = regulator.system
     fits = Dense.STATIONARY.holds(system.space, _NOISY_ARRAYS if len(system.noise) else _ARRAYS)
     full = bool(system.pencil.matrices and not system.pencil.matrices.A.sparse)
-    needs_dense = system.noise.rough or regulator.continuous is None
-    quick = Dense.QUICK.holds(system.space) and not len(system.noise)
-    if fits and (needs_dense or full or quick or Dense.ALWAYS.holds(system.space)):
-        return solve_on_basis(regulator, tol, whole=True)
-    if needs_dense:
+    quick = (Dense.ALWAYS if len(system.noise) else Dense.QUICK).holds(system.space)
+    return fits and (full or quick or _needs_dense(regulator))
+
+
+def solve_regulator(regulator: Regulator, tol: float, guess: np.ndarray | None = None) -> Factors:
+    """The best stabilizing result, even if it misses `tol`. The dense method can start from a `guess`."""
+    system = regulator.system
+    if _takes_dense(regulator):
+        return solve_on_basis(regulator, tol, whole=True, guess=guess)
+    if _needs_dense(regulator):
         cause = (
             "White noise leaves no solution of low rank with a small residual" if system.noise.rough else "-1 is a pole"
         )
@@ -47,13 +56,22 @@ def solve_regulator(regulator: Regulator, tol: float) -> Factors:
         if result is None:
             log.info("Solving to a residual of %.0e with the method projected.", tol)
             result = solve_on_basis(regulator, tol, seeds=seeds)
-        if result.method == "dense" or result.residual > max(tol, DEFAULT_LIMIT):
+        if result.method == "dense" or result.remainder > max(tol, DEFAULT_LIMIT):
             return result
         if (modes := _growing_modes(regulator, result.factors[0])) is None:
             return result
         log.info("That feedback leaves a mode growing. Starting again with it in the basis.")
         seeds, result = [*seeds, result.factors[0], modes], None
     raise no_solution(regulator)
+
+
+def _linearized(regulator: Regulator, Z: VectorArray) -> Dynamics:
+    """The closed loop of ``X = Z Z'``, in continuous time."""
+    closed = regulator.closed_loop(regulator.gain(Z))
+    try:
+        return Dynamics(make_pencil(*cayley(closed)), closed.noise) if regulator.discrete else closed
+    except InputError:
+        raise no_solution(regulator) from None
 
 
 def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
@@ -64,11 +82,7 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
     inherits = bool(np.all(inputs.signs > 0)) and not inputs.has_cross_term
     if inherits and not len(system.noise) and is_dissipative(system.pencil):
         return None
-    closed = regulator.closed_loop(regulator.gain(Z))
-    try:
-        closed = Dynamics(make_pencil(*cayley(closed)), closed.noise) if regulator.discrete else closed
-    except InputError:
-        raise no_solution(regulator) from None
+    closed = _linearized(regulator, Z)
     poles = None if regulator.discrete else stationary_poles(system.pencil)
     spectrum = search_spectrum(closed, poles=poles, may_oscillate=not (inherits and system.pencil.symmetric))
     rate = decisive_rate(spectrum)
@@ -82,43 +96,53 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
         return None
     small = rate.answer.small
     # In Schur form, the leading vectors up to the last growing mode span all of them.
-    _, Q, count = la.schur(small.A, sort=lambda real, _: real >= stability_threshold(closed.pencil))
+    _, Q, count = sorted_schur(small.A, lambda values: values.real >= stability_threshold(closed.pencil))
     return small.frame.expand(np.hstack([truncate(rate.answer.iterate, _MODE_TOL)[0], Q[:, :count]]))
 
 
-class BalancedRegulator:
+class BalancedRegulator(Balanced):
     """The `given` equation, with its own `regulator` in balanced units."""
 
-    def __init__(self, given: Regulator, scaled: Scaled) -> None:
-        self.given, self.scaled, self.regulator = given, scaled, given.in_units(scaled) if scaled.units else given
+    is_linear = False
+
+    def __init__(self, given: Regulator, scaled: Scaled, guess: np.ndarray | None = None) -> None:
+        self._guess, self.pace = guess, given.pace
+        self.given, self.scalings, self.regulator = given, [scaled], given.in_units(scaled) if scaled.units else given
 
     @property
-    def rescaled(self) -> bool:
-        """Whether the units differ."""
-        return self.scaled.units is not None
-
-    @property
-    def backend(self) -> str:
-        """The library that has done the solves."""
-        return (self.regulator.continuous or self.regulator.system).pencil.backend
+    def pencils(self) -> Sequence[Pencil]:
+        return [(self.regulator.continuous or self.regulator.system).pencil]
 
     def solve(self, aim: float) -> Factors:
-        """The best result in the balanced units."""
-        return solve_regulator(self.regulator, aim)
+        return solve_regulator(self.regulator, aim, self._guess)
 
-    def factors(self, result: Factors) -> list[VectorArray]:
-        """Its factor in the given units."""
-        return [self.scaled.states(result.factors[0])]
+    def residual(self, factors: Sequence[VectorArray], *, given: bool) -> Residual:
+        return (self.given if given else self.regulator).residual(factors, np.eye(len(factors[0])))
 
-    def residual(self, factors: Sequence[VectorArray]) -> float:
-        """That of this factor in the given units."""
-        return settled_norm(self.given.residual(factors, np.eye(len(factors[0]))), len(factors[0]))
+    def defect(self, views: Sequence[View]) -> np.ndarray:
+        return self.given.defect(views[0])
+
+    def linearized(self, factors: Sequence[VectorArray]) -> Sequence[Dynamics]:
+        return [_linearized(self.regulator, factors[0])]
+
+
+def _suits_hamiltonian(regulator: Regulator) -> bool:
+    """It costs some thirty Schur forms, which only units that are in doubt repay. A structure has its energy."""
+    system = regulator.system
+    in_doubt = has_free_sizes(system) or not for_steps(system).keeps_norm
+    is_worth = Dense.ALWAYS.holds(system.space) or (Dense.SCHUR.holds(system.space) and in_doubt)
+    has_own_norm = system.pencil.energy() or system.pencil.links or has_penalty(system.pencil)
+    return bool(is_worth and _takes_dense(regulator) and not has_own_norm)
 
 
 def balance_regulator(given: Regulator, scaled: Scaled | None = None) -> BalancedRegulator:
     """Choose the units, unless `scaled` has. In discrete time they come from the Cayley transform, if there is one."""
+    if not given.discrete and given.system.pencil.energy():
+        given = dataclasses.replace(given, pace=feedback_rate(given))
     if scaled:
         return BalancedRegulator(given, scaled)
+    if _suits_hamiltonian(given) and (first := units_of_first_solution(given)):
+        return BalancedRegulator(given, *first)
     if given.continuous is None:
         return BalancedRegulator(given, riccati_units(given.system, given.inputs, [given.running], _OUTSIDE_THE_CIRCLE))
     scaled = riccati_units(given.continuous, given.inputs, [given.running])

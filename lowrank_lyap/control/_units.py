@@ -9,10 +9,12 @@ from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.control._cost import Inputs
-from lowrank_lyap.linalg import inner, join
+from lowrank_lyap.control._regulator import Regulator
+from lowrank_lyap.linalg import dense, inner, join
 from lowrank_lyap.model import Dynamics, Factored, Square
 from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate, least_pole, pole_above
-from lowrank_lyap.scaling import Scaled, for_steps, has_free_sizes, scale
+from lowrank_lyap.scaling import ASIDE, Scaled, for_sizes, for_steps, has_free_sizes, scale
+from lowrank_lyap.small import first_solution
 
 _SPAN = 10.0  # between the rates that are tried for the crossover
 _DECADES = 16  # the most that the crossover is looked for above the fastest mode
@@ -27,7 +29,7 @@ def riccati_units(
     base = for_steps(system)
     sketches = [square.sketch() if square else system.space.empty() for square in squares]
     observed = join([inputs.S, *sketches])
-    rate = _slowest_rate(base, inputs.B, observed, lowest)
+    rate = ASIDE * _slowest_rate(base, inputs.B, observed, lowest)
     # A state that the cost does not reach may need a feedback all the same. It then costs as much as moving it.
     with suppress(InversionError), base.system.pencil.borrowing(rate):
         seen = base.solve(rate, observed).to_numpy().any(axis=1)
@@ -38,6 +40,37 @@ def riccati_units(
         Factored(U) if len(U) and U.sup_norm().any() else None for U in (join([sketches[0], inputs.S]), *sketches[1:])
     )
     return scale(system, source, initial[0] if initial else None, rate)
+
+
+def feedback_rate(regulator: Regulator) -> float:
+    """Roughly the slowest rate of the closed loop."""
+    seen = [regulator.inputs.S, *([regulator.running.sketch()] if regulator.running else [])]
+    return _slowest_rate(for_steps(regulator.system), regulator.inputs.B, join(seen), None)
+
+
+def units_of_first_solution(regulator: Regulator) -> tuple[Scaled, np.ndarray] | None:
+    """For a small equation, the units that its solution calls for, and that solution in them. None if there is none."""
+    system, inputs, base = regulator.system, regulator.inputs, for_steps(regulator.system)
+
+    def per_mass(M: np.ndarray) -> np.ndarray:
+        return base.solve(math.inf, system.space.from_numpy(M)).to_numpy()
+
+    def on_both_sides(M: np.ndarray) -> np.ndarray:
+        return per_mass(per_mass(M).T)
+
+    found = first_solution(
+        per_mass(dense(system.A)),
+        on_both_sides(regulator.running.dense()) if regulator.running else np.zeros((system.size,) * 2),
+        inputs.B.to_numpy(),
+        per_mass(inputs.S.to_numpy()),
+        inputs.signs,
+        discrete=regulator.discrete,
+        noise=(lambda X: on_both_sides(system.noise.apply_dense(X))) if len(system.noise) else None,
+    )
+    if found is None:
+        return None
+    units = (scaled := for_sizes(system, found.sizes)).units
+    return scaled, found.X / (np.outer(units.right, units.right) if units else 1.0)
 
 
 def _slowest_rate(base: Scaled, B: VectorArray, observed: VectorArray, lowest: float | None) -> float:

@@ -29,12 +29,13 @@ from lowrank_lyap.linalg._compress import (
 )
 from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
 from lowrank_lyap.linalg._direct import DirectSolver
+from lowrank_lyap.linalg._extended import Extended, extended_product
 from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors, product_rounding
 from lowrank_lyap.linalg._inverse import SparseInverse
 from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
 from lowrank_lyap.linalg._pivoted import pivoted_cholesky
 from lowrank_lyap.linalg._root import sparse_root
-from lowrank_lyap.linalg._schur import Schur, schur
+from lowrank_lyap.linalg._schur import Schur, schur, schur_eigenvalues, sorted_schur
 from lowrank_lyap.linalg._units import Structure, Units, own_units, penalties
 from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
 
@@ -43,6 +44,7 @@ __all__ = [
     "TINY",
     "Blocks",
     "DirectSolver",
+    "Extended",
     "ImplicitOperator",
     "Matrix",
     "MatrixOperator",
@@ -62,6 +64,7 @@ __all__ = [
     "dense",
     "descending_eigh",
     "entries",
+    "extended_product",
     "inner",
     "inner_each",
     "is_positive_definite",
@@ -78,7 +81,9 @@ __all__ = [
     "rows_times",
     "scaled",
     "schur",
+    "schur_eigenvalues",
     "side_by_side",
+    "sorted_schur",
     "sparse_root",
     "spectral_norm",
     "square_root",

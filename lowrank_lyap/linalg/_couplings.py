@@ -18,6 +18,7 @@ from lowrank_lyap.linalg._operators import MatrixOperator
 _FAINT = 1e-7  # a coupling below this may be what an assembly left of a zero, and has no say in a fit
 _WEIGHT_RANGE = 1e-10  # between the weights of one fit, so that its Laplacian can be factored
 _NEWTON_STEPS = 40  # each takes a factor of about e off the largest entries
+_OUT_OF_REACH = np.exp(_NEWTON_STEPS / 2)  # an entry that those steps may not bring down
 _EVEN = 0.05  # the change in the logarithm of an entry at which balancing stops
 _LARGE = np.log(4.0)  # the logarithm of an entry between two blocks that is worth lowering
 _RAISES = 50  # passes that do so; each reaches one block further down
@@ -111,6 +112,8 @@ def balance(M: sp.csr_array, parts: np.ndarray) -> np.ndarray:
     cycles = select(M, inside(M, blocks))
     t, paired = even_pairs(cycles, parts)
     t += _towards_one(in_units(cycles, t), paired)
+    if in_units(cycles, t).max() > _OUT_OF_REACH:  # even pairs along a chain, beside an entry that leaps over it
+        t = min(t, _towards_one(cycles, parts), key=lambda start: in_units(cycles, start).sum())
     t += _minimize_sum(in_units(cycles, t), parts)
     between = _largest_between(in_units(M, t), blocks)
     return t + _at_most_one(between, _towards_one(between, np.arange(blocks.max() + 1)))[blocks]

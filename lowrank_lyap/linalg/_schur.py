@@ -1,6 +1,7 @@
 """The real Schur form of a small pencil, with its slow eigenvalues accurate however fast the others are."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,29 @@ def schur(A: np.ndarray, E: np.ndarray, *, definite: bool, symmetric: bool, ordi
     return Schur(T, Q.T if left is None else Q.T @ left, Q if left is None else right @ Q, EPS * np.abs(T).max())
 
 
+def schur_eigenvalues(T: np.ndarray) -> np.ndarray:
+    """The eigenvalues of a matrix in LAPACK's real Schur form."""
+    frequency = np.sqrt(np.abs(T.diagonal(-1))) * np.sqrt(np.abs(T.diagonal(1)))
+    return T.diagonal() + 1j * (np.append(frequency, 0.0) - np.insert(frequency, 0, 0.0))
+
+
+def sorted_schur(A: np.ndarray, wanted: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray, int]:
+    """``A = Q T Q'`` as ``(T, Q, count)``, where the first `count` vectors span the modes of `wanted` eigenvalues.
+
+    These are chosen once, since sorting moves them by rounding. One that is too close to another to pass it takes that
+    one along.
+    """
+    T, Q = la.schur(A)
+    chosen = np.array(wanted(schur_eigenvalues(T)))
+    while True:
+        sorted_T, sorted_Q, _, _, count, _, _, failed = la.lapack.dtrsen(chosen, T, Q, job="N")
+        if not failed:
+            return sorted_T, sorted_Q, count
+        values = schur_eigenvalues(T)
+        distances = np.abs(values[:, None] - values[chosen]).min(axis=1)
+        chosen[np.argmin(np.where(chosen, math.inf, distances))] = True
+
+
 def _standard(E: np.ndarray, *, definite: bool) -> tuple[np.ndarray | None, np.ndarray]:
     """``(left, right)`` with ``left E right = I``; `left` is None if `E` is that already."""
     identity = np.eye(len(E))
@@ -87,7 +111,7 @@ def _split(A: np.ndarray, E: np.ndarray, shift: float, *, definite: bool, symmet
         S, count = np.diag(-values), int(np.count_nonzero(np.abs(values) > least))
         Q, S = Q[:, order := np.argsort(np.abs(values) <= least, kind="stable")], S[order][:, order]
     else:
-        S, Q, count = la.schur(inverse, sort=lambda real, imaginary: math.hypot(real, imaginary) > least)
+        S, Q, count = sorted_schur(inverse, lambda values: np.abs(values) > least)
     slow, fast = slice(count), slice(count, None)
     undo, T = np.linalg.inv(S[slow, slow]), Q.T @ (left @ A @ right) @ Q
     if symmetric:

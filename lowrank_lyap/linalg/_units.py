@@ -20,6 +20,8 @@ _LOG_RANGE = 140.0  # units stay within exp(+-140), so that their products and s
 _PENALTY = 1e5  # a rate this far above the couplings would cost the slow modes as many digits
 _COST_STEPS = 16  # for each factor e in a pivot; more tell closer pivots apart, and prolong the matching
 _SYMMETRY = 2e-13  # the asymmetry that rounding in logarithms of that size leaves in a symmetric matrix
+_TREND = np.log(100.0)  # the spread of units from which a balancing may cost a solution more digits than it gains
+_LEAST_COUPLING, _MOST_COUPLING = 0.02, 10.0  # between these, a coupling does not call for other units
 _RATE_MARGIN = 4  # on the largest ordinary rate, since the entries show it only within a small factor
 
 
@@ -163,6 +165,23 @@ class Structure:
             M = self._rate_couplings().maximum(mass * self.mass)
             logarithms = logarithms + couplings.balance(couplings.in_units(M, logarithms), parts)
         return logarithms - (logarithms.max() + logarithms.min()) / 2
+
+    def tempered(self, logarithms: np.ndarray, parts: np.ndarray, balanced: np.ndarray) -> np.ndarray:
+        """The `balanced` similarity for those arguments, without a trend that gains little.
+
+        Making convection symmetric takes units that grow exponentially along the flow. They suit its eigenvalues, and
+        no solution. So states whose coupling has an ordinary size as it is keep their units relative to each other.
+        """
+        if np.ptp(balanced - logarithms) < _TREND:
+            return balanced
+        in_given = couplings.in_units(self.couplings(), logarithms)
+        M = sp.csr_array(in_given.maximum(in_given.T))
+        excess = sp.csr_array(M.multiply(couplings.pairs(in_given).maximum(M.sign()).power(-1)))
+        ordinary = couplings.select(excess, (excess.data > _LEAST_COUPLING) & (excess.data < _MOST_COUPLING))
+        other = self.balanced(logarithms, couplings.joined(parts, ordinary))
+        ours, theirs = (couplings.in_units(self.couplings(), t).sum(axis=1).max() for t in (other, balanced))
+        is_cheap = ours < _MOST_COUPLING * max(theirs, 1.0)
+        return other if is_cheap and np.ptp(other - logarithms) + _TREND < np.ptp(balanced - logarithms) else balanced
 
 
 def _pivot_rows(E: MatrixOperator) -> np.ndarray:

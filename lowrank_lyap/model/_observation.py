@@ -76,7 +76,9 @@ def _semidefinite(W: Operator, name: str) -> Operator:
     elif rounding > _INDEFINITENESS and _is_nearly_definite(W.matrix, rounding):
         # No factor Z could answer for so large a negative part. A sparse matrix would fill up without it.
         return W if W.sparse else MatrixOperator(symmetrized((root := square_root(W.matrix)) @ root.T))
-    raise InputError(f"{name} is indefinite, but it must be the matrix of a square. Check its sign.")
+    raise InputError(
+        f"{name} is indefinite, but it must be positive semidefinite, as the matrix of a square is. Check its sign."
+    )
 
 
 def _is_nearly_definite(W: Matrix, share: float) -> bool:

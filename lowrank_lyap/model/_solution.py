@@ -45,11 +45,15 @@ class Solution:
     backend : str
         The library that did its linear solves, such as ``"cholmod"`` or ``"superlu"``.
     error_estimate : float
-        The relative error, in the norm in which the solver promises `tol`.
+        The figure that met `tol`: the relative error, or for an algebraic equation its `residual`, if that is small
+        enough and can be trusted.
+    residual : float or None
+        For an algebraic equation, the norm of its residual over that of its source; else None.
     history : tuple of (int, float)
         The number of columns and the error after each round of an iterative method.
     """
 
+    residual: float | None = None
     _constrained: Given | None = None  # the system whose constraints the initial values of `functional` must meet
 
     def __init__(
@@ -61,12 +65,13 @@ class Solution:
         backend: str,
         error_estimate: float,
         history: History = (),
+        residual: float | None = None,
         _time: float | None = None,
         _earlier: Sequence["Solution"] = (),
         _spread: Spread | None = None,
         _feedback: Feedback | None = None,
     ) -> None:
-        self.factor = factor
+        self.factor, self.residual = factor, residual
         self.method, self.backend, self.error_estimate = method, backend, float(error_estimate)
         self.history = tuple((int(size), float(error)) for size, error in history)
         self._weight = weight  # E, or E Z once it was saved
@@ -236,6 +241,7 @@ class Solution:
             "method": self.method,
             "backend": self.backend,
             "history": self.history,
+            "residual": self.residual,
             "times": self.times,
             "error_estimates": {f"Z{suffix}": part.error_estimate for suffix, part in parts.items()},
             "has_variance": self._spread is not None,
@@ -336,4 +342,7 @@ def _read_part(archive: Archive, suffix: str) -> dict[str, Any]:
     common["_spread"] = Spread.read(archive, suffix, Z)
     if archive.kind == "regulator":
         common["_feedback"] = Feedback(archive.block(f"gain{suffix}", space))
-    return {"factor": Z, "weight": EZ, "error_estimate": header["error_estimates"][f"Z{suffix}"], **common}
+    error = header["error_estimates"][f"Z{suffix}"]
+    # In a file without that entry, the estimate of an algebraic solution is its residual.
+    residual = header.get("residual", None if header["times"] else error)
+    return {"factor": Z, "weight": EZ, "error_estimate": error, "residual": residual, **common}

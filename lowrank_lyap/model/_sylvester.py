@@ -13,14 +13,22 @@ class SylvesterSolution:
     ----------
     factors : tuple of two VectorArrays
         $U$ and $V$ as pyMOR vectors.
-    method, error_estimate, history
+    method, error_estimate, residual, history
         As in `Solution`.
     """
 
     def __init__(
-        self, U: VectorArray, V: VectorArray, *, method: str, error_estimate: float, history: History = ()
+        self,
+        U: VectorArray,
+        V: VectorArray,
+        *,
+        method: str,
+        error_estimate: float,
+        history: History = (),
+        residual: float | None = None,
     ) -> None:
         self.factors, self.method, self.error_estimate, self.history = ((U, V), method, error_estimate, tuple(history))
+        self.residual = residual
 
     @property
     def U(self) -> np.ndarray:

@@ -25,18 +25,23 @@ from lowrank_lyap.pencil._spectrum import unpenalized_rate
 
 
 class Basis:
-    """Trial vectors ``V``, orthonormal in the pencil's product, and the pencil's `tests` ``W`` for this `rate`.
+    """Trial vectors ``V``, and the pencil's `tests` ``W`` for this `rate`.
 
     Attributes
     ----------
+    product : Operator or None
+        That in which ``V`` is orthonormal: the `energy` of a structure, else the pencil's. A feedback that moves
+        the structure at the rate `pace` acts as a spring in that energy.
     rounds : list of int
         The number of blocks at each frame. Projecting in these portions lets a resumed run round alike.
     """
 
     whole = False
 
-    def __init__(self, pencil: Pencil, rate: float = 0.0) -> None:
+    def __init__(self, pencil: Pencil, rate: float = 0.0, pace: float = 0.0) -> None:
         self.pencil, self._tests = pencil, None if self.whole else pencil.tests(rate)
+        self.energy = pencil.energy(max(rate, pace))
+        self.product = self.energy or pencil.product
         self.trial: list[VectorArray] = []
         self.test: list[VectorArray] = [] if self._tests else self.trial
         self.rounds: list[int] = []
@@ -47,7 +52,7 @@ class Basis:
 
     def extend(self, U: VectorArray, keep: int | None = None) -> VectorArray:
         """Add the directions of `U` that are new, or the `keep` dominant ones, and return them."""
-        block = orthonormalize(U, self.pencil.product, self.trial, keep)
+        block = orthonormalize(U, self.product, self.trial, keep)
         self.append(block)
         return block
 
@@ -132,12 +137,22 @@ class WholeSpace(Basis):
 
     whole = True
 
-    def __init__(self, pencil: Pencil) -> None:
-        super().__init__(pencil)
+    def __init__(self, pencil: Pencil, pace: float = 0.0) -> None:
+        super().__init__(pencil, pace=pace)
         self.trial = self.test = [pencil.space.from_numpy(np.eye(pencil.space.dim))]
 
     def matrices(self, operators: Sequence[Operator], left: Blocks, right: Blocks) -> np.ndarray:
         return np.array([dense(operator) for operator in operators])
+
+    def frame(self) -> "Frame":
+        if self.energy is None:
+            return super().frame()
+        (left, right), pencil = self.energy.coordinates(), self.pencil
+        A, limit = left @ pencil.A.apply(pencil.space.from_numpy(right)).to_numpy(), unpenalized_rate(pencil)
+        form = schur(A, np.eye(len(A)), definite=True, symmetric=False, ordinary=limit)
+        return Frame(
+            self, self.trial[:], self.test[:], form.T, form.left @ left, right @ form.right, form.rounding, 0.0
+        )
 
     def _mass(self) -> np.ndarray:
         return dense(self.pencil.E)

@@ -17,6 +17,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import EPS, MatrixOperator, Units, is_symmetric
+from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.support import log
 
 # ``solve(U, adjoint)`` applies the inverse of a shifted matrix, or that of its adjoint.
@@ -44,18 +45,22 @@ class Links(NamedTuple):
     """What is known of the units of states that also act on each other through constraints.
 
     `matrices` hold their direct couplings. `units` balance all couplings, and tie the states of each of the `groups`
-    together, and likewise the equations of each of the `row_groups`.
+    together, and likewise the equations of each of the `row_groups`. They leave out a `trend`, the logarithms of the
+    further similarity that suits the eigenvalues; `row_trend` is that of the transposed system.
     """
 
     matrices: Matrices
     units: Units
     groups: np.ndarray
     row_groups: np.ndarray
+    trend: np.ndarray
+    row_trend: np.ndarray
 
     @property
     def T(self) -> "Links":
         """Those of the transposed system."""
-        return Links(Matrices(self.matrices.A.H, self.matrices.E.H), self.units.T, self.row_groups, self.groups)
+        matrices = Matrices(self.matrices.A.H, self.matrices.E.H)
+        return Links(matrices, self.units.T, self.row_groups, self.groups, self.row_trend, self.trend)
 
     def in_units(self, units: Units) -> "Links":
         """Those of the system in other `units`."""
@@ -151,12 +156,18 @@ class Pencil(ABC):
         """Whether an energy is known to grow more slowly than ``exp(2 shift t)``. By default it is ``x' E x``."""
         return self.product is not None and bool(self.is_definite(shift))
 
+    def energy(self, rate: float = 0.0) -> Energy | None:
+        """That of a structure, if slower motions than this `rate` hardly matter. It takes the place of `product`."""
+        return None
+
     def tests(self, rate: float) -> Tests | None:
-        """The test vectors of a projection for which slower modes than this `rate` hardly matter.
+        """The test vectors of a projection, for the same `rate`.
 
         None means the trial vectors themselves, which keeps a dissipative system stable. But ``V' E V`` could be
         singular unless ``E`` is coercive.
         """
+        if energy := self.energy(rate):
+            return Tests(energy.tests, energy.T.tests, biorthogonal=False)
         return None if self.coercive else Tests(partial(self.T.solve, math.inf), self.T.E.apply, biorthogonal=True)
 
     @cached_property
@@ -183,6 +194,11 @@ class Pencil(ABC):
     def is_factored(self, shift: complex) -> bool:
         """Whether a solve with this shift needs no new factorization."""
         return self._stored(shift) in self._solves
+
+    @property
+    def factored(self) -> list[complex]:
+        """The shifts for which that holds."""
+        return [self._stored(shift) for shift in self._solves.shifts()]
 
     def forget(self, shift: complex) -> None:
         """Free the factorization for this shift."""
@@ -228,6 +244,10 @@ class _Recent:
 
     def __contains__(self, shift: complex) -> bool:
         return shift in self._solves
+
+    def shifts(self) -> list[complex]:
+        with self._lock:
+            return list(self._solves)
 
     def get(self, shift: complex, factor: Callable[[complex], Solve]) -> Solve:
         with self._lock:

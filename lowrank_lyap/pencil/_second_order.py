@@ -1,16 +1,25 @@
 """The pencil of ``M q'' + D q' + K q``, written for the state ``(q, q')``."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import MatrixOperator, SparseInverse, Units, combination, is_positive_definite, symmetric_part
+from lowrank_lyap.linalg import (
+    MatrixOperator,
+    combination,
+    is_positive_definite,
+    symmetric_part,
+    symmetrized,
+)
+from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.pencil._matrices import MatrixPencil
 from lowrank_lyap.pencil._mechanics import Mechanics, find_layout, find_mechanics
-from lowrank_lyap.pencil._pencil import Mass, OperatorSolve, Solve, Tests
+from lowrank_lyap.pencil._pencil import Mass, OperatorSolve, Solve
+
+_SUPPORT = 1e-10  # of its diagonal, added to a singular stiffness; less would leave it singular in double precision
 
 
 class SecondOrderPencil(MatrixPencil):
@@ -84,25 +93,14 @@ class SecondOrderPencil(MatrixPencil):
             known[shift] = self._has_energy((2 * shift, 1.0, 0.0), (shift**2, shift, 1.0))
         return known[shift]
 
-    def tests(self, rate: float) -> Tests | None:
-        """Those of the inner product ``diag(K + rate^2 M, M)``. The rate gives a rigid motion an energy too."""
-        if not self._has_energy((rate**2, 0.0, 1.0)):
-            return super().tests(rate)
-        parts = self.mechanics
-        stiffness = combination([parts.K, parts.M], [1.0, rate**2]).matrix
-        flexibility = SparseInverse(stiffness, Units(*np.ones((2, parts.M.source.dim))))
-        to_states, to_equations = (M.T.power(-1) for M in (parts.states, parts.equations))
-
-        def on_positions(before: np.ndarray, apply: Callable, after: np.ndarray) -> Callable:
-            def mapped(U: VectorArray) -> VectorArray:
-                q, v = np.split(before @ U.to_numpy(), 2)
-                return self.space.make_array(after @ np.vstack([apply(q), v]))
-
-            return mapped
-
-        tests = Tests(
-            on_positions(to_states, stiffness.dot, parts.equations.T),
-            on_positions(to_equations.T, flexibility.times, parts.states),
-            biorthogonal=False,
-        )
-        return Tests(tests.inverse, tests.of, biorthogonal=False) if self._flipped != self._transposed else tests
+    def energy(self, rate: float = 0.0) -> Energy | None:
+        """``diag(K + rate^2 M, M)``. The rate gives a rigid motion an energy too, and so does a trace of a support."""
+        if rate not in (known := self.estimates.setdefault("energies", {})):
+            parts, known[rate] = self.mechanics, None
+            if self._has_energy():
+                stiffness = symmetrized(parts.K.matrix + rate**2 * parts.M.matrix)
+                support = _SUPPORT * sp.diags_array(stiffness.diagonal())
+                candidates = (sp.csr_array(M) for M in (stiffness, stiffness + support))
+                found = next((M for M in candidates if is_positive_definite(MatrixOperator.known_symmetric(M))), None)
+                known[rate] = None if found is None else Energy(parts, found)
+        return known[rate] and (known[rate].T if self._flipped != self._transposed else known[rate])

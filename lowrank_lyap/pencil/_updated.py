@@ -20,9 +20,10 @@ from lowrank_lyap.linalg import (
     updated,
 )
 from lowrank_lyap.pencil._constrained import ConstrainedPencil
+from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.pencil._foreign import ForeignPencil
 from lowrank_lyap.pencil._matrices import MatrixPencil
-from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, OperatorSolve, Pencil, Solve, Tests
+from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, OperatorSolve, Pencil, Solve
 from lowrank_lyap.pencil._second_order import SecondOrderPencil
 
 BASE_KINDS: tuple[type[Pencil], ...] = (SecondOrderPencil, MatrixPencil, ConstrainedPencil, ForeignPencil)
@@ -139,8 +140,8 @@ class UpdatedPencil(Pencil):
     def description(self) -> str:
         return self._base.description
 
-    def tests(self, rate: float) -> Tests | None:
-        return super().tests(rate) if isinstance(self.E, UpdatedOperator) else self.base.tests(rate)
+    def energy(self, rate: float = 0.0) -> Energy | None:
+        return None if isinstance(self.E, UpdatedOperator) else self.base.energy(rate)
 
 
 def _bordered(M: Matrix, left: np.ndarray, right: np.ndarray) -> MatrixOperator:

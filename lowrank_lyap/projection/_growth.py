@@ -70,6 +70,7 @@ class Growth:
     """A `basis` for one side of an equation, and the rules by which it grows.
 
     It stops at `wanted` columns, or at a default limit without that, or earlier where memory ends: see `capacity`.
+    For `pace`, see `Basis`.
 
     Attributes
     ----------
@@ -81,9 +82,10 @@ class Growth:
 
     margin = 3.0
 
-    def __init__(self, pencil: Pencil, poles: Poles, wanted: int | None = None) -> None:
+    def __init__(self, pencil: Pencil, poles: Poles, wanted: int | None = None, pace: float = 0.0) -> None:
         self.pencil, self.poles, self.capacity = pencil, poles, capacity(pencil.space, wanted)
-        self.basis = Basis(pencil, max(poles.lowest, 0.0))
+        self._pace = max(poles.lowest, pace)
+        self.basis = Basis(pencil, max(poles.lowest, 0.0), pace)
         self.history: list[tuple[int, float]] = []
         self.dropped = 0
         self._poles_in_use = {poles[0], poles[1]}
@@ -112,7 +114,7 @@ class Growth:
     def use_whole_space(self, reason: str) -> None:
         """Stop growing: from here the projected equation is the equation itself."""
         log.info("Taking the whole space of %d unknowns, since %s.", self.pencil.space.dim, reason)
-        self.basis = WholeSpace(self.pencil)
+        self.basis = WholeSpace(self.pencil, self._pace)
 
     def begin(self) -> None:
         """Add what the basis needs whatever its sources are."""
@@ -134,7 +136,7 @@ class Growth:
         pencil = self.pencil
         U = (source or pencil.E).apply(random_vectors(pencil.space, count + count // _SPARE_MODES_SHARE, self.rng))
         for _ in range(sweeps - 1):
-            U = pencil.E.apply(orthonormalize(pencil.solve(self.poles[0], U), pencil.product, self.basis.trial))
+            U = pencil.E.apply(orthonormalize(pencil.solve(self.poles[0], U), self.basis.product, self.basis.trial))
         self.basis.extend(pencil.solve(self.poles[0], U), keep=count)
 
     def follow_decay(self, rate: float) -> None:
@@ -267,9 +269,9 @@ class Growth:
         self.history = [(size, error) for size, error in state["history"]]
 
 
-def whole_growth(pencil: Pencil) -> Growth:
+def whole_growth(pencil: Pencil, pace: float = 0.0) -> Growth:
     """That of a dense method, which starts with the whole space."""
-    growth = Growth(pencil, Poles(0.0, 1.0))  # it never solves with them
+    growth = Growth(pencil, Poles(0.0, 1.0), pace=pace)  # it never solves with them
     growth.use_whole_space("the dense method was chosen")
     return growth
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.core.exceptions import InversionError
 
-from lowrank_lyap.linalg import inner, random_vectors
+from lowrank_lyap.linalg import inner, random_vectors, schur_eigenvalues
 from lowrank_lyap.pencil import (
     Pencil,
     distance_to_spectrum,
@@ -17,7 +17,6 @@ from lowrank_lyap.pencil import (
     stability_threshold,
     typical_rate,
 )
-from lowrank_lyap.small import schur_eigenvalues
 
 POLE_RATIO = 12.0  # between neighbours; a smaller one saves a few columns, and costs more factorizations
 

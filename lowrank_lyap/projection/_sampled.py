@@ -9,11 +9,10 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg import EPS, combination
+from lowrank_lyap.linalg import EPS, combination, schur_eigenvalues
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import WholeSpace, make_pencil
 from lowrank_lyap.projection._spectrum import search_spectrum
-from lowrank_lyap.small import schur_eigenvalues
 from lowrank_lyap.support import Dense
 
 _KRYLOV, _RESTARTS = 80, 400  # of Arnoldi's method; short steps crowd the poles near 1, and need many

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import Balanced, BalancedEquation, Side, require_tolerance, source_norm
+from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, BalancedEquation, Side, solve_to, source_norm
 from lowrank_lyap.differential import Problem, solve_problem
 from lowrank_lyap.linalg import norms, rows_times
 from lowrank_lyap.model import factored
@@ -57,9 +57,9 @@ def gramian(sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] 
 @serial_blas()
 def factor_to_aim(equation: Balanced, aim: float) -> tuple[list[VectorArray], float]:
     """The factors of any equation for a reduction, and their residual in the balanced units."""
-    result = equation.solve(aim)
-    require_tolerance(result, result.residual, None)
-    return equation.factors(result), result.residual
+    outcome = solve_to(equation, aim, DEFAULT_LIMIT, for_user=False)
+    outcome.require()
+    return outcome.factors, outcome.estimate
 
 
 def time_limited_gramian(side: Side, T: float, scaled: Scaled | None = None) -> Gramian:

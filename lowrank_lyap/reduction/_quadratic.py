@@ -34,7 +34,7 @@ class _Riccati(Variant):
         equation = balance_regulator(
             Regulator(plant.system, inputs, source if self.has_source else None, plant.discrete), scaled
         )
-        return Gramian(*factor_to_aim(equation, aim), [equation.scaled])
+        return Gramian(*factor_to_aim(equation, aim), equation.scalings)
 
 
 class LQG(_Riccati):

@@ -9,12 +9,12 @@ import numpy as np
 from pymor.core.exceptions import InversionError
 
 from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg import schur_eigenvalues
 from lowrank_lyap.model import as_model, in_first_order, reducible
 from lowrank_lyap.pencil import WholeSpace, fastest_rate
 from lowrank_lyap.projection import stationary_poles
 from lowrank_lyap.reduction._plant import plant_of
 from lowrank_lyap.scaling import for_spectrum
-from lowrank_lyap.small import schur_eigenvalues
 from lowrank_lyap.support import Dense, serial_blas
 
 _POINTS, _LARGE_POINTS = 300, 80  # frequencies of a plot; for a large model each takes a factorization

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import decisive_rate, has_stalled, in_continuous_time
 from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
-from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, random_vectors
+from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, random_vectors, schur_eigenvalues
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import (
     Frame,
@@ -27,7 +27,7 @@ from lowrank_lyap.pencil import (
 from lowrank_lyap.projection import Equation, Growth, project, search_spectrum, whole_growth
 from lowrank_lyap.reduction._plant import Plant
 from lowrank_lyap.scaling import for_spectrum, for_steps
-from lowrank_lyap.small import SmallSystem, schur_eigenvalues
+from lowrank_lyap.small import SmallSystem
 from lowrank_lyap.support import Dense, log, warn
 
 _MARGINAL = 1e3  # times the rounding of an eigenvalue: a mode that decays more slowly may be an integrator
@@ -221,7 +221,7 @@ class _Subspace(Equation[_Modes]):
     def is_hopeless(self, result: _Modes) -> bool:
         errors = [error for _, error in self.history[-2:]]
         has_settled = len(errors) == 2 and errors[0] / 2 < errors[1] < _ROUNDING
-        return (has_settled and len(result.vectors) > 0) or has_stalled(self.history)
+        return (has_settled and len(result.vectors) > 0) or has_stalled([error for _, error in self.history])
 
     def enlarge(self, side: int, result: _Modes) -> None:
         small = SmallSystem(result.frame, Dynamics(result.frame.pencil).noise)

@@ -100,6 +100,12 @@ def for_gramians(system: Dynamics, reached: VectorArray, observed: VectorArray, 
     return Scaled(system, choice.structure.final_units(choice.similarity + np.log(p / q) / 2))
 
 
+def for_sizes(system: Dynamics, sizes: np.ndarray) -> Scaled:
+    """The system in units that give all states a like size, where a solution has shown these `sizes`."""
+    choice = _Choice.of(system)
+    return Scaled(system) if choice is None else choice.for_sizes(sizes)
+
+
 class _Choice:
     """What the matrices of a `system` say about its units."""
 
@@ -143,7 +149,14 @@ class _Choice:
     @cached_property
     def similarity(self) -> np.ndarray:
         """The logarithms of the units before a right-hand side has its say."""
-        return np.zeros(self.system.size) if self._meaningful else self._balanced
+        if self._meaningful:
+            return np.zeros(self.system.size)
+        return self.structure.tempered(self._start, self._rigid, self._balanced)
+
+    @cached_property
+    def _is_tempered(self) -> bool:
+        """Whether they keep the given units along a flow, which then mean something too."""
+        return not self._meaningful and self.similarity is not self._balanced
 
     @cached_property
     def scaled(self) -> Scaled:
@@ -187,7 +200,7 @@ class _Choice:
             return 0 * parts
         M, (damping, drift) = self._couplings(), self.structure.drift
         rows, inflow = M.tocoo().row, couplings.in_units(drift, self.similarity).sum(axis=1)
-        if not self._meaningful:
+        if not (self._meaningful or self._is_tempered):
             major = M.data >= _MAJOR * M.max(axis=1).toarray()[rows]
             return couplings.joined(parts, couplings.select(M, major & (inflow > _UNDAMPED * damping)[rows]), "strong")
         parts = couplings.joined(parts, couplings.select(M, M.data > _WEAK), "strong")
@@ -237,6 +250,14 @@ class _Choice:
         changes[~reached] = min(changes[reached].min(), -excess)
         return changes
 
+    def for_sizes(self, sizes: np.ndarray) -> Scaled:
+        """The result of `for_sizes`. They overrule a balancing, which can grow exponentially along a chain."""
+        parts, start = (self.parts, self.similarity) if self._meaningful else (self._rigid, self._start)
+        largest = np.full(parts.max() + 1, -np.inf)
+        np.maximum.at(largest, parts, np.log(sizes / self.structure.units(start).right))
+        similarity = start + largest[parts] - largest.max()
+        return self.apply(similarity) if np.ptp(similarity - self.similarity) > _EVEN_SIZES else self.scaled
+
     @property
     def _has_mesh(self) -> bool:
         return self._rigid.max() + 1 < self.system.size
@@ -283,7 +304,8 @@ class _LinkedChoice(_Choice):
         super().__init__(system, links.matrices, [])
         similarity = np.log(np.abs(links.units.right) / self.structure.units().right)
         self.similarity = similarity - similarity.mean() if np.ptp(similarity) > _NO_CHANGE else 0 * similarity
-        self._groups, self._meaningful = links.groups, False
+        self._groups, self._trend, self._meaningful = links.groups, links.trend, False
+        self._is_tempered = bool(links.trend.any())
         if np.bincount(self._rigid).min() > Dense.ALWAYS:  # such as the components of a velocity, which go together
             self.parts = links.groups
 
@@ -301,7 +323,7 @@ class _LinkedChoice(_Choice):
 
     @cached_property
     def for_spectrum(self) -> Dynamics:
-        return self.scaled.system
+        return (self.apply(self.similarity + self._trend) if self._trend.any() else self.scaled).system
 
 
 def _diagonal_blocks(operator: MatrixOperator, of_rows: np.ndarray, of_columns: np.ndarray) -> MatrixOperator:

@@ -12,6 +12,7 @@ from pymor.core.exceptions import InversionError
 from lowrank_lyap.pencil import Pencil, fastest_rate
 from lowrank_lyap.support import Dense
 
+ASIDE = 1.13  # a pole lies this far off an estimated rate, which may be the eigenvalue of a mode that grows
 _POLE_RATIO = 100.0  # a source's share in a state whose rate lies between two poles is underestimated by at most 2.5
 _MOST_POLES = 8  # each costs a factorization; over a wider spectrum they lie farther apart than that ratio
 _FINER = 3  # so many times more poles serve a small system, since the shortfalls of a chain of states multiply
@@ -27,7 +28,7 @@ def responses(pencil: Pencil, loads: np.ndarray, lasting: np.ndarray, lowest: fl
     count = min(_MOST_POLES, 1 + math.ceil(math.log(highest / lowest, _POLE_RATIO)))
     count = 1 + (count - 1) * (_FINER if Dense.ALWAYS.holds(pencil.space) else 1)
     sizes, B = np.zeros(loads.shape), pencil.space.from_numpy(loads)
-    for pole in np.geomspace(lowest, highest, count).tolist():
+    for pole in (ASIDE * np.geomspace(lowest, highest, count)).tolist():
         with pencil.borrowing(pole), suppress(InversionError), np.errstate(over="ignore", invalid="ignore"):
             X = np.abs(pencil.solve(pole, B).to_numpy()) * np.where(lasting, math.sqrt(pole), pole)
             sizes = np.maximum(sizes, X) if np.isfinite(X).all() else sizes

@@ -4,17 +4,17 @@ from lowrank_lyap.small._eigenvalues import small_radius, small_rate
 from lowrank_lyap.small._evolve import evolve
 from lowrank_lyap.small._extrapolation import evolve_riccati
 from lowrank_lyap.small._frequency import SmallModel
+from lowrank_lyap.small._hamiltonian import first_solution
 from lowrank_lyap.small._integrators import Course
 from lowrank_lyap.small._mean import Panel, Signal
 from lowrank_lyap.small._moments import Moments, evolve_sum
 from lowrank_lyap.small._perron import Eigenpair
 from lowrank_lyap.small._powers import flow_without_noise
-from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, SmallRiccati
+from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, Obstacle, SmallRiccati
 from lowrank_lyap.small._splitting import solve_split
 from lowrank_lyap.small._stabilize import solve_small_riccati
 from lowrank_lyap.small._stationary import solve_small_stationary
 from lowrank_lyap.small._system import FINEST, SmallSystem
-from lowrank_lyap.small._triangular import schur_eigenvalues
 
 __all__ = [
     "FINEST",
@@ -23,6 +23,7 @@ __all__ = [
     "Eigenpair",
     "Moments",
     "NoSolutionError",
+    "Obstacle",
     "Panel",
     "Signal",
     "SmallModel",
@@ -31,8 +32,8 @@ __all__ = [
     "evolve",
     "evolve_riccati",
     "evolve_sum",
+    "first_solution",
     "flow_without_noise",
-    "schur_eigenvalues",
     "small_radius",
     "small_rate",
     "solve_small_riccati",

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg as la
 
-from lowrank_lyap.linalg import symmetrized
+from lowrank_lyap.linalg import sorted_schur, symmetrized
 
 _RESERVE = 8  # matrices for which room is made at once, at least; more save copying, and may stay unused
 _RESERVE_SHARE = 2  # a large basis gets room for one more part in so many
@@ -64,7 +63,7 @@ class Arnoldi:
         `H` is then no Hessenberg matrix any more, which `polynomials` needs. May raise `LinAlgError`.
         """
         size, least = len(self.H), np.sort(np.linalg.eigvals(self.H).real)[-count - 1 :][:2].mean()
-        _, Q, count = la.schur(self.H, sort=lambda real, _: real > least)
+        _, Q, count = sorted_schur(self.H, lambda values: values.real > least)
         if not 0 < count < size:
             raise np.linalg.LinAlgError("The Ritz values cannot be told apart.")
         # In these coordinates only the last of them has an image outside the basis, as before.

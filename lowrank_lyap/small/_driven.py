@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from lowrank_lyap.linalg import symmetrized
+from lowrank_lyap.linalg import schur_eigenvalues, symmetrized
 from lowrank_lyap.small._splitting import MatrixMap
 from lowrank_lyap.small._system import Inverse, SmallSystem
-from lowrank_lyap.small._triangular import schur_eigenvalues
 
 
 class Drift(SmallSystem):

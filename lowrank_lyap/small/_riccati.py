@@ -10,27 +10,39 @@ The *gain* ``G`` is ``F`` times that inverse, and the closed loop is ``A - G B'`
 
 import math
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
 
-from lowrank_lyap.linalg import EPS, TINY, Schur, schur, symmetrized
+from lowrank_lyap.linalg import EPS, TINY, Schur, schur, schur_eigenvalues, symmetrized
 from lowrank_lyap.pencil import unpenalized_rate
 from lowrank_lyap.small._splitting import Splitting, solve_split
 from lowrank_lyap.small._system import SmallSystem
-from lowrank_lyap.small._triangular import schur_eigenvalues, solve_triangular_lyapunov
+from lowrank_lyap.small._triangular import solve_triangular_lyapunov
 
 _NEWTON_STEPS = 100  # far from the solution each only halves the error
 _PROOF_ACCURACY = 0.1  # the residual, beside the identity, that still proves stability
 _NEAR = 1e-5  # the relative step from which a residual that does not halve has reached rounding
 
 
-class NoSolutionError(ArithmeticError):
-    """The small equation has no stabilizing solution. `direction` is semidefinite, and spans the modes to blame."""
+class Obstacle(Enum):
+    """What was shown to stand in the way of a stabilizing solution."""
 
-    def __init__(self, direction: np.ndarray, rate: float | None = None) -> None:
+    UNREACHED = "a mode that does not decay, and that the inputs miss"
+    UNSEEN = "an undamped mode that the cost misses"
+    NOISE = "noise that no feedback bears"
+
+
+class NoSolutionError(ArithmeticError):
+    """No stabilizing solution was found. `direction` is semidefinite, and spans the modes to blame.
+
+    `pole` is the eigenvalue of a mode that is the `obstacle`.
+    """
+
+    def __init__(self, direction: np.ndarray, obstacle: Obstacle | None = None, pole: complex = 0j) -> None:
         super().__init__()
-        self.direction, self.rate = direction, rate
+        self.direction, self.obstacle, self.pole = direction, obstacle, pole
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,16 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
-from lowrank_lyap.linalg import EPS, square_root, symmetrized
+from lowrank_lyap.linalg import EPS, schur_eigenvalues, sorted_schur, square_root, symmetrized
 from lowrank_lyap.pencil import unpenalized_rate
-from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, SmallRiccati, newton
-from lowrank_lyap.small._triangular import schur_eigenvalues
+from lowrank_lyap.small._hamiltonian import schur_solution
+from lowrank_lyap.small._obstacles import require_seen, unreached_pole
+from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, Obstacle, SmallRiccati, newton
 
-_UNREACHABLE = 1e-7  # the share of B below which it does not reach a mode: its square would be lost in rounding
 _MARGINAL = 1e3  # a mode within so many rounding errors of the boundary is moved too
 _SWEEPS = 300  # of the value iteration, each of which lets the noise act once more
 _DIVERGED = 1e12  # the growth of its iterate that shows that no gain bears the noise
+_LEAP = 300.0  # the most by which a step may raise the gain; each further factor 2 costs Newton's method a step
 _ROUGH = 1e-4  # the accuracy of a start that must lie near the solution
 _INEXACT, _EXACT = 0.03, 1e-10  # the residuals of a Newton step with noise; the quick one can lose the stability
 
@@ -36,15 +37,20 @@ def solve_small_riccati(
     """
     with np.errstate(all="ignore"):
         found = None if guess is None else newton(equation, guess, accuracy, _INEXACT)
-        if found and (not prove or found[1].is_stable()):
+        if found and (not prove or _is_stabilizing(found[1])):
             return found
         definite = abs(equation.signs.sum()) == len(equation.signs)
         start = _definite_start(equation) if definite else _indefinite_start(equation)
         for forcing in (_INEXACT, _EXACT) if equation.small.has_noise else (_EXACT,):
             found = newton(equation, start(forcing / len(equation.A)), accuracy, forcing)
-            if found and found[1].is_stable():
+            if found and _is_stabilizing(found[1]):
                 return found
         raise NoSolutionError(_semidefinite(start(_INEXACT)))
+
+
+def _is_stabilizing(loop: ClosedLoop) -> bool:
+    require_seen(loop)
+    return loop.is_stable()
 
 
 def _semidefinite(Y: np.ndarray) -> np.ndarray:
@@ -62,16 +68,34 @@ def _definite_start(equation: SmallRiccati) -> _Start:
     first = 0.0
     for _ in range(_SWEEPS):
         if loop.is_stable():
-            return partial(loop.solve, equation.cost(G))
+            return partial(_approach, equation, loop, G, math.sqrt(weight))
         # With the noise held as a source, this is a step of Kleinman's, which keeps the drift stable.
         source = easier.noise(Y)
         for _ in range(2):
             Y = symmetrized(loop.resolvent(easier.cost(G) + source))
             first = first or float(np.abs(Y).max())
             if not (loop.has_stable_drift and np.abs(Y).max() < _DIVERGED * first):
-                raise NoSolutionError(_semidefinite(Y))
+                raise NoSolutionError(
+                    _semidefinite(Y), Obstacle.NOISE if np.abs(Y).max() > first and source.any() else None
+                )
             loop = easier.closed_loop(G := easier.gain(Y))
-    raise NoSolutionError(_semidefinite(Y))
+    raise NoSolutionError(_semidefinite(Y), Obstacle.NOISE if equation.small.has_noise else None)
+
+
+def _approach(equation: SmallRiccati, loop: ClosedLoop, G: np.ndarray, least: float, accuracy: float) -> np.ndarray:
+    """The cost of a gain that the next step does not leave far behind. `least` is a gain that matters.
+
+    From a gain that is a million times too weak, a full step lands on one as much too strong, whose closed loop loses
+    its slow poles in rounding. Every gain between the two stabilizes, for the cost is convex in it.
+    """
+    Y = loop.solve(equation.cost(G), accuracy)
+    for _ in range(_SWEEPS if np.all(equation.signs > 0) and np.isfinite(Y).all() else 0):
+        step = equation.gain(Y) - G
+        share = _LEAP * max(least, float(np.linalg.norm(G))) / np.linalg.norm(step)
+        if not share < 1 or not (loop := equation.closed_loop(G := G + share * step)).has_stable_drift:
+            break
+        Y = loop.solve(equation.cost(G), accuracy)
+    return Y
 
 
 def _stabilize_drift(equation: SmallRiccati) -> tuple[np.ndarray, float]:
@@ -91,37 +115,23 @@ def _stabilize_drift(equation: SmallRiccati) -> tuple[np.ndarray, float]:
     if not lasting.any():
         return np.zeros_like(B), weight
     M = A if E is None else np.linalg.solve(E, A)
-    T, U, count = la.schur(M, sort=lambda re, im: (re if E is None else math.hypot(re, im) - 1) >= edge)
+    T, U, count = sorted_schur(M, lambda poles: (poles.real if E is None else np.abs(poles) - 1) >= edge)
     T, U = T[:count, :count], U[:, :count]
-    b, failure = U.T @ B, NoSolutionError(U @ U.T, 2 * float(rates.max()) if E is None else None)
-    if not _is_controllable(T, b, reach):
-        raise failure
-    solve = la.solve_continuous_are if E is None else la.solve_discrete_are
-    try:
-        y = solve(T.T, b, weight * np.eye(count), np.eye(B.shape[1]))
-    except (np.linalg.LinAlgError, ValueError) as error:
-        raise failure from error
+    if (pole := unreached_pole(T, b := U.T @ B, reach)) is not None:
+        raise NoSolutionError(U @ U.T, Obstacle.UNREACHED, pole)
+    y = schur_solution(T, E if E is None else np.eye(count), weight * np.eye(count), b, 0 * b, np.ones(B.shape[1]))
+    if y is None:
+        raise NoSolutionError(U @ U.T)
     return equation.gain(U @ y @ U.T), weight
-
-
-def _is_controllable(T: np.ndarray, b: np.ndarray, reach: float) -> bool:
-    """The test of Popov, Belevitch and Hautus: no eigenvector of `T` is orthogonal to `b`."""
-    scale, identity = float(np.abs(T).max()) or 1.0, np.eye(len(T))
-    tests = (np.vstack([(T - value * identity) / scale, b.T / (reach or 1.0)]) for value in schur_eigenvalues(T))
-    return bool(reach) and all(la.svdvals(M)[-1] > _UNREACHABLE for M in tests)
 
 
 def _indefinite_start(equation: SmallRiccati) -> _Start:
     """Newton's method converges only locally here, so Schur's method solves the equation with the noise as a source."""
-    A, E, size = equation.A, equation.E, len(equation.A)
-    solve = la.solve_continuous_are if E is None else la.solve_discrete_are
-    Y = np.zeros((size, size))
+    Y = np.zeros_like(equation.A)
     for _ in range(_SWEEPS):
-        try:
-            Q = symmetrized(equation.Q + equation.noise(Y))
-            new = solve(A.T, equation.B, Q, np.diag(equation.signs), None if E is None else E.T, equation.S)
-        except (np.linalg.LinAlgError, ValueError) as error:
-            raise NoSolutionError(_semidefinite(Y + equation.Q)) from error
+        source = equation.Q + equation.noise(Y)
+        if (new := schur_solution(equation.A, equation.E, source, equation.B, equation.S, equation.signs)) is None:
+            raise NoSolutionError(_semidefinite(Y + equation.Q))
         Y, change = new, np.linalg.norm(new - Y)
         if not equation.small.has_noise or change <= _ROUGH * np.linalg.norm(Y):
             break

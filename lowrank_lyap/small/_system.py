@@ -13,12 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
-from lowrank_lyap.linalg import symmetric_norm, symmetrized
+from lowrank_lyap.linalg import schur_eigenvalues, symmetric_norm, symmetrized
 from lowrank_lyap.model import Noise
 from lowrank_lyap.pencil import Frame
 from lowrank_lyap.small._powers import scalar_flow
 from lowrank_lyap.small._splitting import MatrixMap, Splitting
-from lowrank_lyap.small._triangular import schur_eigenvalues, solve_triangular_lyapunov
+from lowrank_lyap.small._triangular import solve_triangular_lyapunov
 
 FINEST = 1e-13  # no small equation is solved better than this, and a smaller change is rounding
 _LEAST_GAP = 1e-15  # between a shift and its floor, relative; a smaller one would be rounded away

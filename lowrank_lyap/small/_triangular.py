@@ -46,9 +46,3 @@ def solve_triangular_lyapunov(A: np.ndarray, C: np.ndarray) -> np.ndarray:
 def _is_stiff(T: np.ndarray) -> bool:
     sizes = np.abs(T.diagonal())
     return len(T) > 1 + bool(T[1:2, 0].any()) and sizes.max() > _STIFF * sizes.min() > 0
-
-
-def schur_eigenvalues(T: np.ndarray) -> np.ndarray:
-    """The eigenvalues of a matrix in LAPACK's real Schur form."""
-    frequency = np.sqrt(np.abs(T.diagonal(-1))) * np.sqrt(np.abs(T.diagonal(1)))
-    return T.diagonal() + 1j * (np.append(frequency, 0.0) - np.insert(frequency, 0, 0.0))

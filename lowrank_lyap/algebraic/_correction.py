@@ -1,0 +1,150 @@
+"""The error of an algebraic solution, from one step of Newton's method, or of iterative refinement.
+
+The residual can be far larger than the error, as for a stiff structure, and far smaller, as beside a slow mode. The
+solution of the linearized equation with the residual as its source is the error, to first order. A large equation is
+projected for this: on the columns of the solution, and on what slow solves make of its residual.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.algebraic._balanced import Balanced, Vectors
+from lowrank_lyap.algebraic._defect import View
+from lowrank_lyap.algebraic._galerkin import weighted_factors
+from lowrank_lyap.algebraic._residual import Factors
+from lowrank_lyap.linalg import EPS, inner, rows_times, symmetrized, take
+from lowrank_lyap.model import Dynamics
+from lowrank_lyap.pencil import Basis, Frame, Pencil, WholeSpace
+from lowrank_lyap.projection import stationary_poles
+from lowrank_lyap.small import SmallSystem, solve_small_stationary
+from lowrank_lyap.support import threaded_blas
+
+_ACCURACY = 1e-4  # of a correction with noise; it is small itself
+_LEADING = 8  # columns that a quick look takes. They hold the modes that last longest, and rounding harms those most
+_QUICK_SAMPLES, _SAMPLES = 3, 16  # of the residual, for a quick look and for a thorough one
+_SOLVES = 2  # with each sample; a mode that is slow enough to hide an error stands out after so many
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What the factors `Zs` of an `equation` lack: `D`, in the coordinates of the `smalls`."""
+
+    equation: Balanced
+    Zs: Vectors
+    smalls: Sequence[SmallSystem]
+    D: np.ndarray
+
+    @property
+    def frames(self) -> list[Frame]:
+        """Those of the `smalls`."""
+        return [small.frame for small in self.smalls]
+
+    @cached_property
+    def coordinates(self) -> list[np.ndarray]:
+        """Those of the factors."""
+        return [frame.restrict(frame.pencil.E.apply(Z)) for frame, Z in zip(self.frames, self.Zs, strict=True)]
+
+    @cached_property
+    def size(self) -> float:
+        """The norm of the solution in balanced units; for a structure, in its energy."""
+        return _norm([C.T @ C for C in self.coordinates])
+
+    @property
+    def has_two_norms(self) -> bool:
+        """Whether the user's units measure an error differently. An energy does not depend on them."""
+        pairs = zip(self.equation.scalings, self.frames, strict=True)
+        return not all(scaled.keeps_norm or frame.basis.energy for scaled, frame in pairs)
+
+    @cached_property
+    def error(self) -> float:
+        """The relative error of the factors, in balanced units and in the user's."""
+        unstable = not self.equation.is_linear and self.frames[0].basis.whole and self.smalls[0].drift_rate >= 0
+        if unstable or not np.isfinite(self.D).all():
+            return math.inf
+        error = float(np.linalg.norm(self.D / self.size))
+        return max(error, self._given_error()) if self.has_two_norms else error
+
+    def _given_error(self) -> float:
+        def grams(blocks: Vectors) -> list[np.ndarray]:
+            pairs = zip(self.equation.in_given_units(blocks), self.equation.scalings, strict=True)
+            return [inner([U], U, scaled.given.pencil.product) for U, scaled in pairs]
+
+        G = grams([frame.expand(np.eye(frame.size)) for frame in self.frames])
+        D = self.D / _norm(grams(self.Zs))
+        return math.sqrt(abs(np.vdot(G[0] @ D, D @ G[-1])))
+
+    def corrected(self) -> list[VectorArray]:
+        """The factors of the solution plus its correction."""
+        Y = self.coordinates[0] @ self.coordinates[-1].T + self.D
+        with threaded_blas(len(Y)):
+            factors, weights = weighted_factors([np.ones(frame.size) for frame in self.frames], Y)
+        rank = np.count_nonzero(weights > EPS * weights.max(initial=0.0))
+        return [frame.expand(C[:, :rank]) for frame, C in zip(self.frames, factors, strict=True)]
+
+
+def _norm(grams: Sequence[np.ndarray]) -> float:
+    """That of ``U V'``, from the Gram matrices of its one or two factors."""
+    if len(grams) == 1:
+        return float(np.linalg.eigvalsh(grams[0])[-1])
+    return math.sqrt(np.abs(np.linalg.eigvals(grams[0] @ grams[1])).max())
+
+
+def correction(equation: Balanced, result: Factors, *, thorough: bool) -> Correction:
+    """That of a `result`. A look that is not `thorough` is cheap, but shows only an error far above the residual."""
+    Zs, systems = result.factors, equation.linearized(result.factors)
+    if result.method == "dense":
+        known = result.frames if equation.is_linear else ()
+        with threaded_blas(Zs[0].dim):
+            frames = known or [WholeSpace(system.pencil, equation.pace).frame() for system in systems]
+    else:
+        frames = _frames_around(equation, systems, Zs, thorough)
+    views, lefts = [], []
+    for scaled, frame, Z in zip(equation.scalings, frames, Zs, strict=True):
+        if frame.basis.whole:
+            views.append(View(scaled.states(Z), None, precise=True))
+            lefts.append(frame.left * (scaled.units.left if scaled.units else 1.0))
+        else:
+            tests = frame.expand_test(np.eye(frame.size))
+            views.append(
+                View(scaled.states(Z), rows_times(tests, scaled.units.left) if scaled.units else tests, thorough)
+            )
+            lefts.append(np.eye(frame.size))
+    with threaded_blas(frames[0].size), np.errstate(all="ignore"):
+        F = lefts[0] @ equation.defect(views) @ lefts[-1].T
+        smalls = [SmallSystem(frame, system.noise) for frame, system in zip(frames, systems, strict=True)]
+        D = (
+            solve_small_stationary(smalls[0], smalls[-1], F if len(Zs) > 1 else symmetrized(F), _ACCURACY)
+            if F.any()
+            else F
+        )
+    return Correction(equation, Zs, smalls, D)
+
+
+def _frames_around(equation: Balanced, systems: Sequence[Dynamics], Zs: Vectors, thorough: bool) -> list[Frame]:
+    shifts = [_slow_shift(pencil) for pencil in equation.pencils]
+    bases = [
+        Basis(system.pencil, max(shift, 0.0), equation.pace) for system, shift in zip(systems, shifts, strict=True)
+    ]
+    seen = equation.residual(Zs, given=False)
+    for basis, Z, side in zip(bases, Zs, (seen.left, seen.right), strict=False):
+        basis.extend(take(Z, slice(_LEADING)))
+        if thorough:
+            side.add(basis.test[0])
+            for _ in range(2):  # one pass loses the faintest directions
+                basis.extend(Z)
+    samples = seen.samples(len(Zs[0]), _SAMPLES if thorough else _QUICK_SAMPLES)
+    for basis, shift, U in zip(bases, shifts, samples, strict=True):
+        for _ in range(_SOLVES):
+            U = basis.pencil.E.apply(basis.extend(basis.pencil.solve(shift, U)))
+    return [basis.frame() for basis in bases]
+
+
+def _slow_shift(pencil: Pencil) -> float:
+    """One near the slowest mode. The shifts of a symmetric pencil reach down to that, which saves a factorization."""
+    shifts = [shift.real for shift in pencil.factored if pencil.symmetric and not shift.imag]
+    return min(shifts) if shifts and min(shifts) < math.inf else stationary_poles(pencil)[0]

@@ -1,0 +1,43 @@
+"""Saying why a Riccati equation has no stabilizing solution, as far as that was shown."""
+
+import numpy as np
+
+from lowrank_lyap.control._regulator import Regulator
+from lowrank_lyap.errors import UnstableSystemError
+from lowrank_lyap.pencil import has_wrong_sign, sign_hint
+from lowrank_lyap.small import NoSolutionError, Obstacle
+
+
+def no_solution(regulator: Regulator, failure: NoSolutionError | None = None) -> UnstableSystemError:
+    """The error for a `failure` of the small equation, or for a feedback that was found not to stabilize."""
+    obstacle, pole = (failure.obstacle, failure.pole) if failure else (None, 0j)
+    mode, pencil = f"the mode with the eigenvalue {pole if pole.imag else pole.real:.4g}", regulator.system.pencil
+    horizon = "" if regulator.discrete else " A finite horizon needs no stability: see solve_differential_riccati."
+    if obstacle is Obstacle.UNSEEN:
+        return UnstableSystemError(
+            f"The equation has no stabilizing solution: {mode} is undamped, and the cost does not see it, or too "
+            f"faintly for double precision. The best input leaves it alone. Give it a weight, however small.{horizon}"
+        )
+    if obstacle is Obstacle.UNREACHED:
+        cause = (
+            f"The system cannot be stabilized: {mode} does not decay, and B does not reach it, or too faintly for "
+            "double precision. Add or move an input."
+        )
+    elif obstacle is Obstacle.NOISE:
+        cause = (
+            "The system cannot be stabilized against its noise: the cost grew without bound under each feedback that "
+            "was tried. Weaken the noise, or add an input where it acts."
+        )
+    elif np.all(regulator.inputs.signs > 0) and not regulator.inputs.has_cross_term:
+        cause = (
+            "The solver found no stabilizing solution. B may barely reach a mode that does not decay, or the cost may "
+            "barely see an undamped one. Add an input, or a small weight on all states."
+        )
+    else:
+        cause = (
+            "The solver found no stabilizing solution. Either the cost has no finite optimum, as with a negative R and "
+            "a gamma below the gain of the system, or B does not reach a mode that does not decay."
+        )
+    hint = f"{sign_hint(pencil)} " if not regulator.discrete and has_wrong_sign(pencil) else ""
+    is_rate = obstacle is Obstacle.UNREACHED and not regulator.discrete
+    return UnstableSystemError(hint + cause + horizon, 2 * pole.real if is_rate else None)
