@@ -25,7 +25,7 @@ class Balanced(ABC):
     is_linear
         If not, it has many solutions, and only the one with a stable `linearized` system counts.
     pace
-        That of a `Basis` for those systems.
+        That of `Pencil.norm` for those systems.
     """
 
     scalings: Sequence[Scaled]

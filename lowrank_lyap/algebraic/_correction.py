@@ -100,7 +100,7 @@ def correction(equation: Balanced, result: Factors, *, thorough: bool) -> Correc
     if result.method == "dense":
         known = result.frames if equation.is_linear else ()
         with threaded_blas(Zs[0].dim):
-            frames = known or [WholeSpace(system.pencil, equation.pace).frame() for system in systems]
+            frames = known or [WholeSpace(system.pencil, pace=equation.pace).frame() for system in systems]
     else:
         frames = _frames_around(equation, systems, Zs, thorough)
     views, lefts = [], []

@@ -66,7 +66,7 @@ def start_dense(problem: Problem) -> DenseScheme:
 def solve_dense(problem: Problem) -> Solution:
     """Step on the full matrix, and compress it at each of the times."""
     scheme, pencil, tau = start_dense(problem), problem.pencil, problem.tau
-    R = la.cholesky(dense(pencil.product)) if pencil.product else None
+    R = la.cholesky(symmetrized(dense(problem.norm))) if problem.norm else None
     # Rounding errors act like a small initial value in every mode, and the slowest may outlast the solution.
     rng = np.random.default_rng(0)
     perturbation = rng.standard_normal((len(scheme.L), 1)) * math.sqrt(EPS * np.abs(scheme.L).max())
@@ -83,7 +83,9 @@ def solve_dense(problem: Problem) -> Solution:
                 rounding = pencil.solve_error * (n + FIXED_SOLVE_ERRORS) + n * tau * eigenvalue_rounding(pencil)
                 rounding += min(1.0, np.abs(perturbation).max() ** 2 / size) if size > TINY else 0.0
                 rounding += (
-                    scheme.mean.keep(np.trace(scheme.L if R is None else scheme.E @ scheme.L)) if scheme.mean else 0.0
+                    scheme.mean.keep(np.trace(scheme.E @ scheme.L if pencil.product else scheme.L))
+                    if scheme.mean
+                    else 0.0
                 )
                 with threaded_blas(len(scheme.L)):
                     parts.append(_compress(problem, scheme.L, R, rounding))
@@ -98,5 +100,6 @@ def _compress(problem: Problem, L: np.ndarray, R: np.ndarray | None, rounding: f
     magnification = problem.magnification(Z)
     budget = problem.compression_budget(magnification * rounding, magnification)
     rank = int(np.count_nonzero(values[: problem.max_rank] > budget * values.max(initial=0.0)))
+    rank = max(rank, problem.plain_rank(take(Z, slice(problem.max_rank)), budget))
     dropped = values[rank] / values[0] if rank < len(values) else 0.0
     return take(Z, slice(rank)), magnification * (max(dropped, negative) + rounding)

@@ -125,7 +125,7 @@ def _step_growth(problem: Problem, Z: VectorArray) -> float:
     The guess comes from a projection, which can grow where the system does not. True steps settle that.
     """
     free, empty = dataclasses.replace(problem, source=None), Z.empty()
-    run, growth = _Run(_PROBE_TOL, 0, 0, 0.0, Z, orthonormalize(Z, problem.pencil.product), empty, [], []), 0.0
+    run, growth = _Run(_PROBE_TOL, 0, 0, 0.0, Z, orthonormalize(Z, problem.norm), empty, [], []), 0.0
     while run.step < min(_PROBE_STEPS, problem.stops[-1]) and (size := _norm(problem, run.Z)):
         run.Z, run.propagated = scaled(run.Z, size**-0.5), empty
         _step(free, run, _COLUMN_LIMIT)
@@ -151,7 +151,7 @@ def _start(problem: Problem, threshold: float, modes: int, coarser: list[VectorA
         0,
         0.0,
         Z,
-        orthonormalize(Z, pencil.product),
+        orthonormalize(Z, problem.norm),
         empty,
         [],
         coarser,
@@ -244,12 +244,12 @@ def _step(problem: Problem, run: _Run, limit: int) -> bool:
 
 
 def _norm(problem: Problem, Z: VectorArray) -> float:
-    return float(np.linalg.eigvalsh(inner([Z], Z, problem.pencil.product)).max(initial=0.0))
+    return float(np.linalg.eigvalsh(inner([Z], Z, problem.norm)).max(initial=0.0))
 
 
 def _distance(problem: Problem, Z: VectorArray, other: VectorArray) -> float:
     """``|Z Z' - other other'| / |Z Z'|``."""
-    product, both = problem.pencil.product, join([Z, other])
+    product, both = problem.norm, join([Z, other])
     Q = orthonormalize(both, product)
     C = inner([Q, orthonormalize(both, product, [Q])], both, product)
     first, second = C[:, : len(Z)], C[:, len(Z) :]
@@ -259,13 +259,15 @@ def _distance(problem: Problem, Z: VectorArray, other: VectorArray) -> float:
 
 def _compress(problem: Problem, Z: VectorArray, error: float) -> Part:
     """Spend what is left of the tolerance on a shorter factor."""
-    values, vectors = descending_eigh(inner([Z], Z, problem.pencil.product))
+    values, vectors = descending_eigh(inner([Z], Z, problem.norm))
     if not len(values):
         return Z, error
     magnification = problem.magnification(Z)
     budget = problem.compression_budget(magnification * error, magnification)
     rank = np.count_nonzero(values[: problem.max_rank] > budget * values[0])
-    return combine([Z], vectors[:, :rank]), magnification * (error + values[rank:].max(initial=0.0) / values[0])
+    Z = combine([Z], vectors[:, : problem.max_rank])
+    rank = max(int(rank), problem.plain_rank(Z, budget))
+    return take(Z, slice(rank)), magnification * (error + values[rank:].max(initial=0.0) / values[0])
 
 
 def _save(run: _Run, checkpoint: Checkpoint) -> None:

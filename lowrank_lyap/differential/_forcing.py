@@ -28,7 +28,8 @@ _MISFIT_MARGIN = 2.0  # between the points of the fit, it can be larger than at 
 _EDGE = 1e-14  # of T: how far inside a panel its outermost points lie, so that the signal may jump at its ends
 _CLOSE = 0.05  # the share of its length to which the end of a panel is sought, and over which its polynomial holds on
 _ABRUPT = 30.0  # a misfit that grows by more within that share comes from a jump or a kink
-_MOST_PANELS = 1000  # each costs a jump in every round
+_SHORTER = 0.15  # the share that is taken off the length of the last panel, if the next cannot have it all
+_TRIED_PANELS, _MOST_PANELS = 500, 30_000  # after the first, a pace that would exceed the second is given up
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class _Span:
 
     def padded(self, coordinates: np.ndarray) -> np.ndarray:
         """Earlier `coordinates`, with zeros for the vectors that have come since."""
-        return np.pad(coordinates, ((0, len(self) - len(coordinates)), (0, 0)))
+        return np.vstack([coordinates, np.zeros((len(self) - len(coordinates), coordinates.shape[1]))])
 
     def _take_in(self, times: np.ndarray) -> np.ndarray:
         X = join([self._f(time) for time in times.tolist()])
@@ -133,14 +134,25 @@ class _Fit:
         """Each as long as it can be."""
         panels = [self._longest(0.0)]
         while panels[-1].end < self.T:
-            if len(panels) == _MOST_PANELS:
+            if len(panels) > max(_TRIED_PANELS, _MOST_PANELS * panels[-1].end / self.T):
                 raise InputError(
-                    f"With steps=None, forcing(t) must be smooth between a few jumps or kinks, but {_MOST_PANELS:,} "
-                    f"polynomials reach only t = {panels[-1].end:.3g}. Give a number of steps, or raise tol."
+                    "With steps=None, forcing(t) must be smooth between its jumps, and have at most a few thousand "
+                    f"periods. But {len(panels):,} polynomials reach only t = {panels[-1].end:.3g}. Give a number of "
+                    "steps, or raise tol."
                 )
-            panels.append(self._longest(panels[-1].end))
+            panels.append(self._like(panels[-1]) or self._longest(panels[-1].end))
         pad = self.span.padded
         return [Panel(start, end, pad(U), pad(misfit[:, None])[:, 0]) for start, end, U, misfit in panels]
+
+    def _like(self, last: Panel) -> Panel | None:
+        """The next panel with the length of the `last`, if that suits about as well. It spares the search."""
+        end = 2 * last.end - last.start
+        if end >= self.T or last.coefficients.shape[1] < _TERMS - 1:
+            return None
+        panel, missed = self._fit(last.end, end)
+        if missed > 1:
+            panel, missed = self._fit(last.end, end - _SHORTER * (end - last.end))
+        return panel if missed <= 1 and panel.coefficients.shape[1] >= _TERMS - 1 else None
 
     def _longest(self, start: float) -> Panel:
         best, excess = self._fit(start, self.T)
@@ -174,10 +186,12 @@ class _Fit:
         radius = (end - start) / 2 - _EDGE * self.T
         nodes = (start + end) / 2 + radius * np.cos(np.linspace(0, math.pi, 2 * _TERMS - 1))
         values = np.hstack([self.span.coordinates(nodes), self.span.padded(values)])
-        for terms in range(_TERMS + 1):
-            if (attempt := self._polynomial(start, end, np.append(nodes, times), values, terms))[1] <= 1:
+        best = self._polynomial(start, end, times := np.append(nodes, times), values, _TERMS)
+        for terms in reversed(range(_TERMS if best[1] <= 1 else 0)):
+            if (attempt := self._polynomial(start, end, times, values, terms))[1] > 1:
                 break
-        return attempt
+            best = attempt
+        return best
 
     def _polynomial(
         self, start: float, end: float, times: np.ndarray, values: np.ndarray, terms: int

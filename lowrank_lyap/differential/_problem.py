@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._forcing import Forcing
@@ -15,7 +16,7 @@ from lowrank_lyap.linalg import as_matrix, join
 from lowrank_lyap.model import Dynamics, Factored, History, Solution, Spread, Square, timeline, with_spreads
 from lowrank_lyap.pencil import Pencil, overflow
 from lowrank_lyap.scaling import Scaled, scale
-from lowrank_lyap.support import positive_number, whole_number
+from lowrank_lyap.support import Dense, positive_number, whole_number
 
 _COMPRESSION_SHARE = 0.7  # of tol; the rest is a margin for the estimate of the other errors
 _DECAYS = 3.0  # e-foldings up to T, after which a mode counts as gone
@@ -82,13 +83,29 @@ class Problem:
         )
 
     @property
+    def norm(self) -> Operator | None:
+        """The inner product in which `tol` holds."""
+        return self.pencil.norm(self.slowest_rate)
+
+    @property
     def has_two_norms(self) -> bool:
-        """Whether the user's norm, in which `tol` must hold too, differs from that of the `system`."""
-        return self.scaled is not None and not self.scaled.keeps_norm
+        """Whether the user's norm, in which `tol` must hold too, differs from that. An energy has no units."""
+        return self.scaled is not None and not self.scaled.keeps_norm and self.norm is self.pencil.product
+
+    def plain_rank(self, Z: VectorArray, budget: float) -> int:
+        """The leading columns of a structure's `Z` that keep within the `budget` in the user's plain norm too.
+
+        A small system gets those as well, since its user may well compare entries. It is 0 for other systems.
+        """
+        if self.norm is self.pencil.product or not (len(Z) and Dense.SCHUR.holds(Z.space)):
+            return 0
+        scaled = self.scaled or Scaled(self.system)
+        squares = scaled.states(Z).norm2(scaled.given.pencil.product)
+        return int(np.count_nonzero(np.cumsum(squares[::-1]) > budget * squares.max()))
 
     def magnification(self, Z: VectorArray) -> float:
         """The factor that turns a relative error of ``Z Z'`` into a bound for both norms."""
-        return self.scaled.magnification(Z) if self.scaled else 1.0
+        return self.scaled.magnification(Z) if self.scaled and self.has_two_norms else 1.0
 
     def compression_budget(self, error: float, magnification: float) -> float:
         """The relative size of the eigenvalues that a result may drop, if it has this `error` in both norms."""

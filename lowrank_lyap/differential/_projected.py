@@ -12,7 +12,8 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.linalg import TINY, square_root, symmetric_norm, symmetrized, truncate
+from lowrank_lyap.differential._waves import add_waves
+from lowrank_lyap.linalg import EPS, TINY, square_root, symmetric_norm, symmetrized, truncate
 from lowrank_lyap.model import Checkpoint, Solution, Square, Unfactored
 from lowrank_lyap.pencil import has_penalty, pole_above, require_short_step, too_long_step, unpenalized_rate
 from lowrank_lyap.projection import (
@@ -135,6 +136,9 @@ class ProjectedScheme(SettlingEquation):
             problem,
             at_zero=not problem.times[0] or bool(problem.forcing and problem.steps and len(self.noise)),
         )
+        basis = self.growth.basis
+        if basis.energy and not basis.whole and (problem.steps or math.inf) > _DAMPING_STEPS:
+            add_waves(self.growth, problem)
 
     def solution(self, answer: Answer, error: float, method: str) -> Solution:
         """That of the last round, which has this `error`."""
@@ -147,6 +151,9 @@ class ProjectedScheme(SettlingEquation):
         budget, parts = self.problem.compression_budget(error, answer.magnification), []
         for Y in iterates:
             F, dropped = truncate(Y, budget, self.problem.max_rank)
+            if answer.small.frame.basis.energy and answer.small.frame.basis.whole:
+                whole = truncate(Y, EPS, self.problem.max_rank)[0]
+                F = whole[:, : max(F.shape[1], self.problem.plain_rank(answer.small.frame.expand(whole), budget))]
             parts.append((answer.small.frame.expand(F), error + answer.magnification * dropped))
         return parts
 

@@ -39,7 +39,7 @@ def nystrom(
     problem: Problem, apply: Callable[[VectorArray], VectorArray], tests: VectorArray, step: int
 ) -> tuple[np.ndarray, VectorArray]:
     """The eigenvalues and orthonormal eigenvectors of a semidefinite matrix, from its product with `tests`."""
-    product = problem.pencil.product
+    product = problem.norm
     Q = orthonormalize(tests, product)
     weighted = product.apply(Q) if product else Q
     with np.errstate(over="ignore", invalid="ignore"):

@@ -20,6 +20,7 @@ from lowrank_lyap.linalg import (
     orthonormalize,
     schur,
 )
+from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.pencil._pencil import Pencil
 from lowrank_lyap.pencil._spectrum import unpenalized_rate
 
@@ -30,8 +31,7 @@ class Basis:
     Attributes
     ----------
     product : Operator or None
-        That in which ``V`` is orthonormal: the `energy` of a structure, else the pencil's. A feedback that moves
-        the structure at the rate `pace` acts as a spring in that energy.
+        That in which ``V`` is orthonormal: the pencil's `norm`. For a structure it is also the `energy`.
     rounds : list of int
         The number of blocks at each frame. Projecting in these portions lets a resumed run round alike.
     """
@@ -40,8 +40,8 @@ class Basis:
 
     def __init__(self, pencil: Pencil, rate: float = 0.0, pace: float = 0.0) -> None:
         self.pencil, self._tests = pencil, None if self.whole else pencil.tests(rate)
-        self.energy = pencil.energy(max(rate, pace))
-        self.product = self.energy or pencil.product
+        self.product = pencil.norm(rate, pace)
+        self.energy = self.product if isinstance(self.product, Energy) else None
         self.trial: list[VectorArray] = []
         self.test: list[VectorArray] = [] if self._tests else self.trial
         self.rounds: list[int] = []
@@ -137,8 +137,8 @@ class WholeSpace(Basis):
 
     whole = True
 
-    def __init__(self, pencil: Pencil, pace: float = 0.0) -> None:
-        super().__init__(pencil, pace=pace)
+    def __init__(self, pencil: Pencil, rate: float = 0.0, pace: float = 0.0) -> None:
+        super().__init__(pencil, rate, pace)
         self.trial = self.test = [pencil.space.from_numpy(np.eye(pencil.space.dim))]
 
     def matrices(self, operators: Sequence[Operator], left: Blocks, right: Blocks) -> np.ndarray:

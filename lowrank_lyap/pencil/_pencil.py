@@ -87,7 +87,7 @@ class Pencil(ABC):
     Attributes
     ----------
     product : Operator or None
-        The inner product of all norms: `E` if it is symmetric positive definite, else the Euclidean one.
+        The plain inner product: `E` if it is symmetric positive definite, else the Euclidean one.
     coercive : bool
         Whether ``E + E'`` is positive definite, so that ``V' E V`` is invertible on every basis.
     symmetric : bool
@@ -157,8 +157,18 @@ class Pencil(ABC):
         return self.product is not None and bool(self.is_definite(shift))
 
     def energy(self, rate: float = 0.0) -> Energy | None:
-        """That of a structure, if slower motions than this `rate` hardly matter. It takes the place of `product`."""
+        """That of a structure, with a spring on each mass that makes it swing at this `rate`."""
         return None
+
+    def norm(self, rate: float = 0.0, pace: float = 0.0) -> Operator | None:
+        """The inner product in which errors count: the `energy` of a structure, else `product`.
+
+        A feedback that moves it at the rate `pace` acts as a spring. A rigid motion counts as if it had the `rate`.
+        """
+        energy = self.energy(pace)
+        if energy and not energy.is_held:
+            energy = self.energy(max(pace, min(rate, energy.parts.frequency)))
+        return energy or self.product
 
     def tests(self, rate: float) -> Tests | None:
         """The test vectors of a projection, for the same `rate`.

@@ -94,13 +94,16 @@ class SecondOrderPencil(MatrixPencil):
         return known[shift]
 
     def energy(self, rate: float = 0.0) -> Energy | None:
-        """``diag(K + rate^2 M, M)``. The rate gives a rigid motion an energy too, and so does a trace of a support."""
+        """``diag(K + rate^2 M, M)``."""
         if rate not in (known := self.estimates.setdefault("energies", {})):
-            parts, known[rate] = self.mechanics, None
-            if self._has_energy():
-                stiffness = symmetrized(parts.K.matrix + rate**2 * parts.M.matrix)
-                support = _SUPPORT * sp.diags_array(stiffness.diagonal())
-                candidates = (sp.csr_array(M) for M in (stiffness, stiffness + support))
-                found = next((M for M in candidates if is_positive_definite(MatrixOperator.known_symmetric(M))), None)
-                known[rate] = None if found is None else Energy(parts, found)
+            known[rate] = self._new_energy(rate) if self._has_energy() else None
         return known[rate] and (known[rate].T if self._flipped != self._transposed else known[rate])
+
+    def _new_energy(self, rate: float) -> Energy | None:
+        parts = self.mechanics
+        stiffness = symmetrized(parts.K.matrix + rate**2 * parts.M.matrix)
+        for support in (0.0, _SUPPORT):
+            M = sp.csr_array(stiffness + support * sp.diags_array(stiffness.diagonal()))
+            if is_positive_definite(MatrixOperator.known_symmetric(M)):
+                return Energy(parts, M, is_held=not support)
+        return None

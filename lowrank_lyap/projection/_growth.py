@@ -70,7 +70,7 @@ class Growth:
     """A `basis` for one side of an equation, and the rules by which it grows.
 
     It stops at `wanted` columns, or at a default limit without that, or earlier where memory ends: see `capacity`.
-    For `pace`, see `Basis`.
+    For `pace`, see `Pencil.norm`.
 
     Attributes
     ----------
@@ -84,8 +84,8 @@ class Growth:
 
     def __init__(self, pencil: Pencil, poles: Poles, wanted: int | None = None, pace: float = 0.0) -> None:
         self.pencil, self.poles, self.capacity = pencil, poles, capacity(pencil.space, wanted)
-        self._pace = max(poles.lowest, pace)
-        self.basis = Basis(pencil, max(poles.lowest, 0.0), pace)
+        self._rates = max(poles.lowest, 0.0), pace
+        self.basis = Basis(pencil, *self._rates)
         self.history: list[tuple[int, float]] = []
         self.dropped = 0
         self._poles_in_use = {poles[0], poles[1]}
@@ -114,7 +114,7 @@ class Growth:
     def use_whole_space(self, reason: str) -> None:
         """Stop growing: from here the projected equation is the equation itself."""
         log.info("Taking the whole space of %d unknowns, since %s.", self.pencil.space.dim, reason)
-        self.basis = WholeSpace(self.pencil, self._pace)
+        self.basis = WholeSpace(self.pencil, *self._rates)
 
     def begin(self) -> None:
         """Add what the basis needs whatever its sources are."""

@@ -71,17 +71,17 @@ class ErrorGrowth:
 
     def __init__(self, small: SmallSystem, T: float) -> None:
         self._small, self._T = small, T
-        self._made: list[tuple[float, float]] = []
+        self._made = np.zeros((2, 0))  # their times, and their sizes
 
     def add(self, time: float, error: float) -> None:
         """Note an `error` that was made by this `time`."""
-        self._made += [(time, error)] if error else []
+        self._made = np.hstack([self._made, [[time], [error]]]) if error else self._made
 
     def at(self, time: float, harmless: float) -> float:
         """What they add up to at this `time`. A cheap bound will do if it is `harmless`."""
-        if not self._made:
+        if not self._made.size:
             return 0.0
-        times, errors = np.array(self._made).T
+        times, errors = self._made
         if (bound := float(errors @ np.exp(self._small.rate_bound * (time - times)))) <= max(
             harmless, errors[times == time].sum()
         ):

@@ -6,7 +6,7 @@ With the `drift` ``D(Y) = A Y + Y A' - tau A Y A'`` and ``F = Y B + S``, the sch
 
 It is not linear, so no jump serves. But the result at a fixed time is smooth in ``h``, so a few runs with long steps
 extrapolate to it, as in the linearly implicit Euler method of Deuflhard. The error is estimated on the whole interval,
-and so counts how early errors grow.
+and so counts how early errors grow. A stiff closed loop in continuous time takes the way of `_stiff`.
 """
 
 import math
@@ -18,6 +18,7 @@ from lowrank_lyap.linalg import EPS, TINY, symmetric_norm, symmetrized
 from lowrank_lyap.pencil import eigenvalue_rounding
 from lowrank_lyap.small._integrators import Course
 from lowrank_lyap.small._riccati import SmallRiccati
+from lowrank_lyap.small._stiff import evolve_stiff
 from lowrank_lyap.small._system import SmallSystem, lasting_frequency
 from lowrank_lyap.support import log
 
@@ -33,6 +34,9 @@ _ESCAPES = 10  # runs that escape to infinity, after which the solution itself i
 _ROUNDINGS = 100  # errors of EPS that an extrapolation makes of those of its runs
 _WORK = 4e10  # steps times the cube of the size, at which runs without time discretization give up: minutes
 _LEAST_SIZE = 50  # a smaller matrix costs as much, in Python's overhead
+_PILOT_STEPS = 16  # of the run that looks at the closed loop
+_STIFF_TURNS = 100.0  # e-foldings of the feedback, beyond which equal steps take longer than implicit ones
+_CHEAP_STEPS = 10  # times as many, where they take no product of two large matrices
 _SAMPLED = (1 / 16, 1 / 4, 1 / 2, 1.0)  # the shares of a run at which iterates are noted for the basis
 
 _Step = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -65,6 +69,9 @@ def _interval(
     small, tau = equation.small, equation.small.tau
     steps = round(time / tau) if tau else math.inf
     budget = (0 if plain else steps / 2) if tau else _WORK / max(small.size, _LEAST_SIZE) ** 3
+    if not tau and _is_stiff(equation, Y0, time):
+        samples, error = evolve_stiff(equation, Y0, [share * time for share in _SAMPLED], _SMOOTH * accuracy)
+        return samples[-1], error, samples
     frequency = lasting_frequency(small, time)
     runs: list[tuple[float, np.ndarray]] = []
     best, error, escapes, samples = Y0, 1.0, 0, [Y0] * len(_SAMPLED)
@@ -89,6 +96,17 @@ def _interval(
         return best, error, samples
     samples = _run(equation, Y0, tau, int(steps), oscillates=False)
     return samples[-1], EPS * (_ROUNDINGS + steps), samples
+
+
+def _is_stiff(equation: SmallRiccati, Y0: np.ndarray, time: float) -> bool:
+    """Whether equal steps would be too many for the rate that the feedback adds. A few long ones show that rate."""
+    B, small, growth = equation.B, equation.small, 2 * equation.small.eigenvalues.real.max()
+    h = min(time / _PILOT_STEPS, _TURN_PER_STEP / growth if growth > 0 else math.inf)
+    samples = _run(equation, Y0, h, _PILOT_STEPS, oscillates=False)
+    first, *rates = (symmetric_norm(B.T @ Y @ B) if np.isfinite(Y).all() else 0.0 for Y in (Y0, *samples))
+    rate = max(rates) / math.sqrt(1 + h * max(rates))  # a long step overrates it
+    is_cheap = small.diagonal and not small.has_noise and small.size > _LEAST_SIZE
+    return max(first, rate, growth) * time > _STIFF_TURNS * (_CHEAP_STEPS if is_cheap else 1)
 
 
 def _step_counts(turns: float) -> Iterator[int]:

@@ -48,6 +48,13 @@ def first_solution(
     noise: Callable[[np.ndarray], np.ndarray] | None,
 ) -> FirstSolution | None:
     """That for ``E = I``, if its gain stabilizes the drift. With `noise`, only its sizes are about right."""
+
+    def is_stable(M: np.ndarray) -> bool:
+        poles = np.linalg.eigvals(M)
+        return np.abs(poles).max() < 1 if discrete else poles.real.max() < 0
+
+    if not (Q.any() or S.any()) and is_stable(A):  # the solution is 0, which has no sizes
+        return None
     units = _symplectic_units(A, Q, B)
     square, E = np.outer(units, units), np.eye(len(A)) if discrete else None
     A, B, S = A * units / units[:, None], B * units[:, None], S / units[:, None]
@@ -56,12 +63,13 @@ def first_solution(
         Y = schur_solution(A, E, source / square, B, S, signs)
         if Y is None or not Y.diagonal().max() > 0:
             return None
+        if noise and not Y.diagonal().min() > EPS * Y.diagonal().max():  # the noise may make such a state grow
+            return None
         before, sizes = sizes, np.sqrt(np.maximum(Y.diagonal(), EPS * Y.diagonal().max()))
         if noise is None or np.all(sizes < _SETTLED * before):
             F, R = (A @ Y @ B + S, np.diag(signs) + B.T @ Y @ B) if discrete else (Y @ B + S, np.diag(signs))
-            poles = np.linalg.eigvals(A - np.linalg.lstsq(R, F.T)[0].T @ B.T)
-            is_stable = np.abs(poles).max() < 1 if discrete else poles.real.max() < 0
-            return FirstSolution(Y * square, sizes * units) if is_stable else None
+            gain = np.linalg.lstsq(R, F.T)[0].T
+            return FirstSolution(Y * square, sizes * units) if is_stable(A - gain @ B.T) else None
         source = Q + noise(Y * square)
     return None
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from scipy.special import factorial
 
 from lowrank_lyap.linalg import EPS
 from lowrank_lyap.small._powers import flow_without_noise
@@ -28,7 +27,7 @@ class Panel(NamedTuple):
         """``x^k / k!`` for the coordinate that runs from -1 to 1, the highest first. These hardly magnify an error."""
         x = (2 * np.asarray(time) - self.start - self.end) / (self.end - self.start)
         degrees = np.arange(self.coefficients.shape[1])[::-1]
-        return (np.power.outer(x, degrees) / factorial(degrees)).T
+        return (np.power.outer(x, degrees) / np.cumprod(np.maximum(degrees[::-1], 1.0))[::-1]).T
 
     @property
     def derivative(self) -> np.ndarray:
@@ -48,13 +47,13 @@ class MeanFlow:
 
     def __init__(self, small: SmallSystem, F: np.ndarray, panel: Panel) -> None:
         self.small, self.panel, self.loads = small, panel, F @ panel.coefficients
-        self._wrong_load = rounding(self.loads) + F @ panel.misfit
+        self.wrong_load = rounding(self.loads) + F @ panel.misfit
 
     def advance(self, state: np.ndarray, now: float, time: float) -> np.ndarray:
         """The state at this `time`, from the one `now`."""
         A, tau, duration = self.small.A, self.small.tau, time - now
         state = state + np.outer(rounding(state[:, 0]), [0.0, 1.0])
-        loads = np.column_stack([self.loads, self._wrong_load])
+        loads = np.column_stack([self.loads, self.wrong_load])
         D, s = la.block_diag(self.panel.derivative, 0.0), la.block_diag(self.panel.powers(now)[:, None], 1.0)
         if self.small.diagonal and not D.any():
             a = A.diagonal()[:, None]

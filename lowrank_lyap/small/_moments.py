@@ -3,7 +3,7 @@
     mass(C_n - C_(n-1)) = tau (generator(C_(n-1)) + noise(c_(n-1) c_(n-1)')),     C_0 = 0
 
 Taking ``c c'`` from the second moment instead would cancel the digits of a small covariance. A signal that is known
-step by step takes plain steps. One in panels is jumped over, piece by piece.
+step by step takes plain steps. One in a few panels is jumped over, piece by piece, and one in many is collocated.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lowrank_lyap.linalg import EPS, TINY, symmetric_norm, symmetrized
+from lowrank_lyap.small._collocation import RADAU, Collocation, least_error
 from lowrank_lyap.small._driven import Drift, Driven
 from lowrank_lyap.small._evolve import ErrorGrowth, eigenvalue_error, evolve
 from lowrank_lyap.small._integrators import SAMPLED, TIME_SPAN, Course
@@ -26,6 +27,8 @@ _MOST_FALL, _LEAST_FALL = 100.0, 10.0  # of the mean within a piece; the square 
 _LEAST_SHARE = 1e-6  # of the most that the noise could make of a mean, below which it counts as making that much
 _SAFE_DIFFERENCE = 0.05  # of the second moment, from which a covariance may be taken as what the mean leaves of it
 _SUM_GAIN = 2.0  # an error of the driver of a sum stays, and leaves as much in the sum
+_FEW_PANELS = 8  # up to so many are jumped over, which no stiff mode hinders
+_SHORTEST_PIECE = 1e-3  # of a panel; where polynomials need shorter pieces, a jump is faster
 _SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
 
 _Covariances = tuple[list[np.ndarray], list[float]]  # at some times, and their absolute errors
@@ -80,8 +83,11 @@ class Moments:
             if isinstance(signal, np.ndarray):
                 self._step(signal)
             else:
-                for panel in signal:
-                    self._cross_panel(MeanFlow(small, F, panel))
+                collocation = Collocation(small) if len(signal) > _FEW_PANELS else None
+                for flow in (MeanFlow(small, F, panel) for panel in signal):
+                    if collocation:
+                        self._collocate_panel(flow, collocation)
+                    self._cross_panel(flow)
         overflown = Moment(self._state[:, 0], self._C, math.inf, math.inf)
         self.found += [overflown] * len(self._wanted)
 
@@ -138,6 +144,46 @@ class Moments:
             self._note_mean(means[:, 1:], signal[:, done:stop], time / self._T)
             self._note_covariance(self._C, M / (stop - done), time / self._T)
             done = stop
+
+    def _collocate_panel(self, flow: MeanFlow, collocation: Collocation) -> None:
+        """Advance as far as polynomials follow, on pieces that are short only where they must be."""
+        length = whole = flow.panel.end - flow.panel.start
+        while self._now < flow.panel.end and self._wanted and self._is_finite and length >= _SHORTEST_PIECE * whole:
+            end = min(flow.panel.end, self._wanted[0])
+            end = end if end - self._now < 2 * length else self._now + length
+            length = (end - self._now) / 4
+            if self._collocate(flow, collocation, end):
+                length = max(8 * length, _SHORTEST_PIECE * whole)
+
+    def _collocate(self, flow: MeanFlow, collocation: Collocation, end: float) -> bool:
+        """Advance to the time `end`, unless that would cost more than its share of the accuracy."""
+        (start, wrong), length = self._state.T, end - self._now
+        powers = flow.panel.powers(self._now + length * RADAU.nodes)
+        # Errors add up for as long as the system remembers them.
+        accuracy = self._accuracy * min(1.0, length * max(1 / self._T, -self.small.rate_bound / 2))
+        means, missed = collocation.means(start, flow.loads @ powers, length)
+        if not np.linalg.norm(missed) <= accuracy * np.linalg.norm(means) + least_error(means):
+            return False
+        wrongs = collocation.means(wrong, np.outer(flow.wrong_load, RADAU.nodes**0), length)[0] + missed[:, None]
+        relative = 2 * np.linalg.norm(wrongs) / max(np.linalg.norm(means), TINY)
+        Cs, error = np.broadcast_to(self._C, (len(RADAU.nodes), *self._C.shape)), 0.0
+        if self.small.has_noise:
+            Cs, error = collocation.covariances(self._C, means, length, max(accuracy, EPS))
+            if not error <= accuracy * max(np.linalg.norm(Cs[-1]), self._added) + least_error(Cs):
+                return False
+            error += relative * length * np.linalg.norm(self.small.noise(means @ means.T)) / len(RADAU.nodes)
+        self._errors.add(end, error)
+        squares = (means * RADAU.weights) @ means.T
+        if self._summed:
+            self.total += length * (squares + np.tensordot(RADAU.weights, Cs, 1))
+            self.total_error += length * (
+                relative * np.trace(squares) + self._errors.at(end, self._accuracy * _norm(Cs[-1]))
+            )
+        self._note_mean(means, flow.panel.coefficients @ powers, end / self._T)
+        self._note_covariance(Cs[-1], squares, end / self._T)
+        self._now, self._state, self._C = end, np.column_stack([means[:, -1], wrongs[:, -1]]), Cs[-1]
+        self._keep(self._state, self._C, end)
+        return True
 
     def _cross_panel(self, flow: MeanFlow) -> None:
         while self._now < flow.panel.end and self._wanted and self._is_finite:

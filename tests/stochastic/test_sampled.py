@@ -30,10 +30,10 @@ def test_rate_and_critical_scale_against_kronecker_products(seed, n, modes, size
 
 
 @pytest.mark.parametrize(
-    ("theta", "dt", "sigma"), [(1, 1e-3, 0), (1, 1e-6, 0), (0.5, 0.01, 0), (1, 1e-3, 0.1), (0.5, 0.01, 0.1)]
+    ("n", "theta", "dt", "sigma"),
+    [(42, 1, 1e-3, 0), (42, 1, 1e-6, 0), (42, 0.5, 0.01, 0), (42, 1, 1e-3, 0.1), (8, 0.5, 0.05, 0.1)],
 )
-def test_a_large_stepped_plate(theta, dt, sigma):
-    n = 42
+def test_a_stepped_plate(n, theta, dt, sigma):
     line = (n + 1) ** 2 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     K, identity = sp.kronsum(line, line), sp.eye_array(n * n)
     E, ends = identity + theta * dt * K, 8 * (n + 1) ** 2 * np.sin(np.pi / 2 * np.array([1, n]) / (n + 1)) ** 2
