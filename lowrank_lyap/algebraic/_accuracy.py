@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,9 +14,10 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.algebraic._balanced import Balanced, Vectors
 from lowrank_lyap.algebraic._correction import Correction, correction
 from lowrank_lyap.algebraic._residual import Factors, settled_norm
-from lowrank_lyap.errors import ConvergenceError
+from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import EPS, combine, descending_eigh
 from lowrank_lyap.model import Solution
+from lowrank_lyap.scaling import for_factor
 from lowrank_lyap.support import log, serial_blas
 
 DEFAULT_AIM = 1e-10  # where the user gives no tol; a finer one costs columns, and is more often below rounding
@@ -23,6 +25,7 @@ DEFAULT_LIMIT = 1e-6  # the most that is returned where the user gives no tol
 _MARGIN = 0.3  # on the next aim, since the residuals and the error do not fall quite alike
 _TRUST = 100.0  # an error up to so many times the residual is ordinary, and does not discredit it
 _HARMLESS = math.sqrt(EPS)  # nor does one up to this, if no refinement removes it
+_USELESS = 0.01  # an error that no user would accept as tol
 _REFINEMENTS, _PROGRESS = 12, 0.7  # the most steps, and the factor by which each must lower the error
 
 
@@ -52,8 +55,9 @@ class Outcome:
         return settled_norm(self.equation.residual(self.factors, given=True), rank)
 
     @property
-    def _both_residuals(self) -> float:
-        return max(self.residual, self.result.residual * (self.result.residual > self.goal))
+    def _worst_residual(self) -> float:
+        """The balanced one counts too, unless it is rounding that keeps it large."""
+        return max(self.residual, self.result.residual * (self.result.remainder > self.limit))
 
     @cached_property
     def correction(self) -> Correction:
@@ -65,7 +69,7 @@ class Outcome:
         """The error that a correction shows. Beside a small residual, a quick one can clear the solution."""
         if not len(self.factors[0]):
             return 0.0
-        if self._both_residuals <= self.limit and self.result.method != "dense":
+        if self._worst_residual <= self.limit and self.result.method != "dense":
             quick = correction(self.equation, self.result, thorough=False).error
             if quick <= self._ordinary_error:
                 return quick
@@ -73,7 +77,7 @@ class Outcome:
 
     @property
     def _ordinary_error(self) -> float:
-        return float(np.clip(_TRUST * self._both_residuals, self.goal, max(self.limit, _TRUST * self.goal)))
+        return float(np.clip(_TRUST * self._worst_residual, self.goal, max(self.limit, _TRUST * self.goal)))
 
     @property
     def error(self) -> float:
@@ -83,19 +87,19 @@ class Outcome:
     @property
     def is_trusted(self) -> bool:
         """Whether the residual is small enough, and the error does not belie it."""
-        return self._both_residuals <= self.limit and self._seen_error <= self._ordinary_error
+        return self._worst_residual <= self.limit and self._seen_error <= self._ordinary_error
 
     @property
     def is_judged_by_residual(self) -> bool:
         """Whether that is the `estimate`."""
-        if self._both_residuals > self.limit:
+        if self._worst_residual > self.limit:
             return self.result.remainder > self.limit and not self.result.has_stalled
         return self.is_trusted or self.limit < self.error <= _HARMLESS
 
     @property
     def estimate(self) -> float:
         """The figure to hold against the `limit`."""
-        return self._both_residuals if self.is_judged_by_residual else self.error
+        return self._worst_residual if self.is_judged_by_residual else self.error
 
     @property
     def excess(self) -> float:
@@ -123,19 +127,22 @@ class Outcome:
         """Raise, with `solution` attached, unless the `limit` is met."""
         if self.estimate <= self.limit:
             return
-        result, figure = self.result, "a residual" if self.is_judged_by_residual else "an error"
+        result, estimate = self.result, self.estimate
+        figure, rank = "a residual" if self.is_judged_by_residual else "an error", len(result.factors[0])
+        remedy = f"Raise tol to {2 * estimate:.0e} or more." if self.for_user else "Use a coarser model."
         if self.is_judged_by_residual:
             cause = (
-                "The solution is not of low rank at this accuracy, as with strong local noise or light damping, or "
-                "the system is barely stable; stability(system) tells."
+                "The solution is not of low rank at this accuracy, as "
+                "with strong local noise or light damping, or the system is barely stable; stability(system) tells."
             )
+        elif estimate < _USELESS:
+            cause = "The target is below what rounding allows for an equation of this condition."
         else:
-            cause = "That is below what rounding allows for an equation of this condition."
-        remedy = "Use a coarser model, or one with more damping."
-        if self.for_user and 2 * self.estimate < 1:
-            remedy = f"Raise tol to {2 * self.estimate:.0e} or more."
+            cause = "The equation is too ill-conditioned for double precision, as when a mode hardly decays."
+        if not estimate < _USELESS:
+            remedy = "Use a coarser model, or one with more damping."
         raise ConvergenceError(
-            f"The {result.method} solver reached {figure} of {self.estimate:.1e} at rank {len(result.factors[0])}, "
+            f"The {result.method} solver reached {figure} of {estimate:.1e} at rank {rank}, "
             f"not {'tol=' * self.for_user}{self.limit:g}. {cause} {remedy}",
             solution,
         )
@@ -143,7 +150,25 @@ class Outcome:
 
 @serial_blas()
 def solve_to(equation: Balanced, goal: float, limit: float, *, for_user: bool = True) -> Outcome:
-    """Solve as far towards the `goal` as is possible: with finer aims while those are met, and then by refinement."""
+    """Solve as far towards the `goal` as is possible.
+
+    The units rest on a guess of the states' sizes. A dense result that fails may show better ones.
+    """
+    outcome = _solve_in_units(equation, goal, limit, for_user)
+    if outcome.estimate <= limit or outcome.result.method != "dense" or not len(outcome.factors[0]):
+        return outcome
+    revised = [for_factor(scaled, Z) for scaled, Z in zip(equation.scalings, outcome.result.factors, strict=True)]
+    if all(scaled.is_like(other) for scaled, other in zip(equation.scalings, revised, strict=True)):
+        return outcome
+    log.info("Starting again in the units that this result suggests.")
+    with suppress(UnstableSystemError, InputError):  # what worse units make of it proves nothing
+        other = _solve_in_units(equation.in_units(revised), goal, limit, for_user)
+        return min(outcome, other, key=lambda candidate: candidate.estimate)
+    return outcome
+
+
+def _solve_in_units(equation: Balanced, goal: float, limit: float, for_user: bool) -> Outcome:
+    """With finer aims while those are met, and then by refinement."""
     aim = goal
     outcome = Outcome(equation, equation.solve(aim), goal, limit, for_user)
     while EPS < outcome.result.residual <= aim and outcome.excess > 1:
@@ -153,12 +178,13 @@ def solve_to(equation: Balanced, goal: float, limit: float, *, for_user: bool = 
         if outcome.is_trusted or not goal < outcome.error < math.inf:
             break
         log.info("The residual is %.1e, and the error %.1e. Refining.", outcome.residual, outcome.error)
-        refined = outcome.with_factors(outcome.correction.corrected())
+        if not len((factors := outcome.correction.corrected())[0]):
+            break
+        refined = outcome.with_factors(factors)
         is_slow = not refined.error < _PROGRESS * outcome.error
         outcome = min(outcome, refined, key=lambda candidate: (candidate.estimate > limit, candidate.error))
         if is_slow:
             break
-    _ = outcome.estimate  # while the threads are still ours
     return outcome
 
 

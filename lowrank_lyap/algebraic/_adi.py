@@ -14,7 +14,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.algebraic._columns import Columns
 from lowrank_lyap.algebraic._residual import Factors, Residual, Side, not_faint, shortest, source_norm
 from lowrank_lyap.algebraic._shifts import real_shifts, ritz_shifts
-from lowrank_lyap.linalg import combine, descending_eigh, inner, scaled, take
+from lowrank_lyap.linalg import combine, descending_eigh, inner, scaled, symmetric_norm, take
 from lowrank_lyap.pencil import Pencil, fastest_rate, typical_rate
 from lowrank_lyap.support import available_memory, log, on_root, progress
 
@@ -34,19 +34,34 @@ class AdiIteration:
     """The columns of ``Z``, and the factor `W` of their residual ``W W'``, whose norm is to fall.
 
     `B` is the first `W`, and the relative residual is that norm over `scale`.
+
+    The residual of a structure falls in its energy, while it can swing by the condition of ``K`` in any other norm. So
+    that `norm` leads the iteration, until `leave_energy`. For `pace`, see `Pencil.norm`.
     """
 
     method = "adi"
 
-    def __init__(self, side: Side, B: VectorArray, scale: float, tol: float) -> None:
+    def __init__(self, side: Side, B: VectorArray, scale: float, tol: float, pace: float = 0.0) -> None:
         self.side, self.pencil, self.scale, self.tol = side, side.system.pencil, scale, tol
         self.aim = max(tol / _HEADROOM, _FINEST)
         self.Z = Columns(self.pencil)
         self._recent: deque[VectorArray] = deque(maxlen=max(_RITZ_BLOCKS, _RITZ_COLUMNS // len(B)))
+        self.norm, self._plain_scale = self.pencil.energy(pace), scale
+        self.scale = symmetric_norm(self._gram(B)) if self.norm else scale
         self._set_residual(B)
 
+    def leave_energy(self) -> None:
+        """Go on in the plain norm, in which `tol` is first tried."""
+        self.norm, self.scale = None, self._plain_scale
+        self._set_residual(self.W)
+
+    def _gram(self, W: VectorArray) -> np.ndarray:
+        """That of loads."""
+        states = self.pencil.solve(math.inf, W) if self.norm else W
+        return inner([states], states, self.norm)
+
     def _set_residual(self, W: VectorArray) -> None:
-        values, vectors = descending_eigh(inner([W], W))
+        values, vectors = descending_eigh(self._gram(W))
         self.W, self.residual = W, float(values[0])
         self._active = vectors[:, values > min(self.aim * self.scale, self.residual) / _ACTIVE]
 
@@ -98,7 +113,7 @@ class AdiIteration:
                 known += [shift] * (shift not in known)
                 self.step(shift)
                 yield
-            shifts = ritz_shifts(self._iterated_pencil(), self.W, list(self._recent), known)
+            shifts = ritz_shifts(self._iterated_pencil(), self.W, list(self._recent), known, self.norm)
 
 
 def solve_adi(side: Side, tol: float) -> Factors:
@@ -108,27 +123,37 @@ def solve_adi(side: Side, tol: float) -> Factors:
 
 def run_adi(iteration: AdiIteration) -> Factors:
     """Iterate until the residual leaves room for the compression, then compress."""
-    pencil, scale, tol, width = iteration.pencil, iteration.scale, iteration.tol, len(iteration.W)
+    pencil, tol, width = iteration.pencil, iteration.tol, len(iteration.W)
     steps, target = iteration.steps(), iteration.aim
     room = on_root(pencil.space, available_memory) / (_BYTES * pencil.space.dim)
     limit = min(pencil.space.dim, max(_COLUMN_LIMIT, _COLUMNS_PER_INPUT * width), room)
-    history = [(0, 1.0)]
-    with progress(pencil.space, iteration.method, " steps") as bar:
-        while target < history[-1][1] < _DIVERGED and history[-1][0] < limit and not _stalled(history):
+    history: list[tuple[int, float]] = []
+
+    def iterate() -> float:
+        levels = [iteration.residual / iteration.scale]
+        while target < levels[-1] < _DIVERGED * levels[0] and len(iteration.Z) < limit and not _stalled(levels):
             next(steps)
-            history.append((len(iteration.Z), iteration.residual / scale))
-            log.debug("Step %d: %d columns, residual %.1e.", len(history) - 1, *history[-1])
+            levels.append(iteration.residual / iteration.scale)
+            history.append((len(iteration.Z), levels[-1]))
+            log.debug("Step %d: %d columns, residual %.1e.", len(history), *history[-1])
             bar.update()
+        return levels[-1]
+
+    with progress(pencil.space, iteration.method, " steps") as bar:
+        remainder = iterate()
+        if iteration.norm and remainder <= target:
+            iteration.leave_energy()
+            iterate()
     C, weights = iteration.Z.principal_axes()
     # Most columns are far too faint to matter, and leaving them out first makes the search cheaper.
     likely = not_faint(weights, tol if pencil.symmetric else 0.0)
     for count in (likely, len(weights)):
         Z = combine(iteration.Z.blocks, C[:, :count])
         rank, residual = shortest(iteration.true_residual(Z), weights[:count], tol)
-        if residual <= tol or history[-1][1] > tol:
+        if residual <= tol or remainder > tol:
             break
-    return Factors([take(Z, slice(rank))], residual, iteration.method, history[1:], history[-1][1])
+    return Factors([take(Z, slice(rank))], residual, iteration.method, history, remainder)
 
 
-def _stalled(history: list[tuple[int, float]]) -> bool:
-    return len(history) > _GRACE_STEPS and history[-1][1] > _STALL_RATIO * history[-_STALL_STEPS][1]
+def _stalled(levels: list[float]) -> bool:
+    return len(levels) > _GRACE_STEPS and levels[-1] > _STALL_RATIO * levels[-_STALL_STEPS]

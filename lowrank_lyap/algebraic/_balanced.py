@@ -40,6 +40,10 @@ class Balanced(ABC):
         """Balanced factors, in the user's units."""
         return [scaled.states(Z) for scaled, Z in zip(self.scalings, factors, strict=True)]
 
+    @abstractmethod
+    def in_units(self, scalings: Sequence[Scaled]) -> "Balanced":
+        """The same equation in other units."""
+
     @property
     @abstractmethod
     def pencils(self) -> Sequence[Pencil]:
@@ -70,6 +74,9 @@ class BalancedEquation(Balanced):
         with serial_blas():
             self.scalings = scalings or [scale(system, Factored(B) if len(B) else None) for system, B in given]
         self.sides = [Side(scaled.system, scaled.loads(B)) for scaled, (_, B) in zip(self.scalings, given, strict=True)]
+
+    def in_units(self, scalings: Sequence[Scaled]) -> "BalancedEquation":
+        return BalancedEquation(self.given, scalings)
 
     @property
     def pencils(self) -> Sequence[Pencil]:

@@ -17,7 +17,7 @@ from lowrank_lyap.algebraic._balanced import Balanced, Vectors
 from lowrank_lyap.algebraic._defect import View
 from lowrank_lyap.algebraic._galerkin import weighted_factors
 from lowrank_lyap.algebraic._residual import Factors
-from lowrank_lyap.linalg import EPS, inner, rows_times, symmetrized, take
+from lowrank_lyap.linalg import EPS, inner, rows_times, symmetrized, take, truncate
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import Basis, Frame, Pencil, WholeSpace
 from lowrank_lyap.projection import stationary_poles
@@ -80,11 +80,22 @@ class Correction:
 
     def corrected(self) -> list[VectorArray]:
         """The factors of the solution plus its correction."""
-        Y = self.coordinates[0] @ self.coordinates[-1].T + self.D
-        with threaded_blas(len(Y)):
-            factors, weights = weighted_factors([np.ones(frame.size) for frame in self.frames], Y)
+        frames = self.frames
+        with threaded_blas(frames[0].size):
+            if len(frames) == 1 and frames[0].basis.whole and not frames[0].basis.energy:
+                Z, right = self.Zs[0].to_numpy(), frames[0].right
+                return [self.Zs[0].space.from_numpy(_graded_factor(Z @ Z.T + right @ self.D @ right.T))]
+            Y = self.coordinates[0] @ self.coordinates[-1].T + self.D
+            factors, weights = weighted_factors([np.ones(frame.size) for frame in frames], Y)
         rank = np.count_nonzero(weights > EPS * weights.max(initial=0.0))
-        return [frame.expand(C[:, :rank]) for frame, C in zip(self.frames, factors, strict=True)]
+        return [frame.expand(C[:, :rank]) for frame, C in zip(frames, factors, strict=True)]
+
+
+def _graded_factor(X: np.ndarray) -> np.ndarray:
+    """A factor in which each row is accurate relative to its own size, whatever the units."""
+    sizes = np.sqrt(np.maximum(np.abs(X.diagonal()), EPS**2 * X.diagonal().max()))[:, None]
+    Z = sizes * truncate(X / sizes / sizes.T, EPS)[0]
+    return Z @ np.linalg.svd(Z, full_matrices=False).Vh.T
 
 
 def _norm(grams: Sequence[np.ndarray]) -> float:

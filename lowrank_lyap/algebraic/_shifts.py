@@ -7,7 +7,7 @@ import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import inner, join, orthonormalize
-from lowrank_lyap.pencil import Pencil, distance_to_spectrum, fastest_rate, stability_threshold, typical_rate
+from lowrank_lyap.pencil import Energy, Pencil, distance_to_spectrum, fastest_rate, stability_threshold, typical_rate
 
 _FACTORIZATION = 4  # its weight against a column that is solved and compressed, tuned on the benchmarks
 
@@ -78,14 +78,16 @@ def _damping(rates: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return np.abs((rates[:, None] - shifts) / (rates[:, None] + shifts.conj())) ** 2
 
 
-def ritz_shifts(pencil: Pencil, W: VectorArray, recent: list[VectorArray], known: list[complex]) -> list[complex]:
+def ritz_shifts(
+    pencil: Pencil, W: VectorArray, recent: list[VectorArray], known: list[complex], energy: Energy | None
+) -> list[complex]:
     """The next few shifts, chosen to damp the residual factor `W` on the span of the `recent` columns.
 
     This follows the projection and residual-minimizing shifts of Benner, Kuerschner and Saak. A shift that
     is factored already wins unless a new one does far better. A complex shift stands for a pair.
     """
-    V = orthonormalize(join(recent), None)
-    tests = V if pencil.coercive else pencil.E.apply(V)
+    V = orthonormalize(join(recent), energy)
+    tests = energy.tests(V) if energy else V if pencil.coercive else pencil.E.apply(V)
     E = inner([tests], V, pencil.E)
     values, vectors = la.eig(np.linalg.solve(E, inner([tests], V, pencil.A)))
     shares = np.linalg.lstsq(vectors, np.linalg.solve(E, inner([tests], W)), rcond=_DEPENDENT)[0]

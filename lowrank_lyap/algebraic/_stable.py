@@ -71,8 +71,9 @@ def _unstable(rate: Rate, pencil: Pencil) -> UnstableSystemError:
         cause = "An eigenvalue is 0 or imaginary up to rounding, as when no boundary is held fixed."
     else:
         cause = sign_hint(pencil)
+    verb = "grows at" if rate.value > 0 else "has"
     return UnstableSystemError(
-        f"The system is not stable: its mean square grows at the rate {rate.value:.4g}, so the equation has no "
+        f"The system is not stable: its mean square {verb} the rate {rate.value:.4g}, so the equation has no "
         f"semidefinite solution. {cause} A finite horizon needs no stability: see solve_differential.",
         rate.value,
     )

@@ -100,7 +100,9 @@ def _blocks(start: int, stop: int) -> list[range]:
 def _squares(level: int, block: range, sigmas: np.ndarray, seed: int) -> dict[float, np.ndarray]:
     """``|X|^2`` at the times, for a `block` of paths. All `sigmas` share the random numbers, which cost the most."""
     T, stops, rods = _TIMES[-1], [time * 4**level for time in _TIMES], {float(s): rod(level, s) for s in sigmas}
-    schemes = {sigma: Scheme.checked(dynamics_of(system), T, stops[-1]) for sigma, (system, _) in rods.items()}
+    schemes = {
+        sigma: Scheme.checked(dynamics_of(system, stepped=True), T, stops[-1]) for sigma, (system, _) in rods.items()
+    }
     system, x0 = rods[1.0]
     # Without noise all paths are the same.
     states = {s: system.A.source.from_numpy(np.tile(x0[:, None], len(block) if s else 1)) for s in rods}

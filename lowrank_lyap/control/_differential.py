@@ -90,7 +90,9 @@ def solve_riccati_scheme(problem: Problem, inputs: Inputs, method: str, path: Fi
     if checkpoint and checkpoint.state:
         scaled = Scaled(problem.system, checkpoint.units)
     else:
-        scaled = riccati_units(problem.system, inputs, [problem.source, problem.initial], 1 / problem.T)
+        scaled = riccati_units(
+            problem.system, inputs, [problem.source, problem.initial], min(1 / problem.T, problem.slowest_rate)
+        )
     if checkpoint:
         checkpoint.units = scaled.units
     problem = problem.balanced(scaled)

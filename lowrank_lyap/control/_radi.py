@@ -30,7 +30,7 @@ class _Radi(AdiIteration):
     method = "radi"
 
     def __init__(self, regulator: Regulator, W: VectorArray, tol: float) -> None:
-        super().__init__(regulator.linear_part, W, regulator.scale(W.empty()), tol)
+        super().__init__(regulator.linear_part, W, regulator.scale(W.empty()), tol, regulator.pace)
         inputs = regulator.inputs
         self.regulator, self.inputs, self.gain = regulator, inputs, scaled(inputs.S, inputs.signs)
         self._solved: dict[complex, tuple[VectorArray, VectorArray]] = {}
@@ -45,7 +45,7 @@ class _Radi(AdiIteration):
         self._solved = {known: pair for known, pair in self._solved.items() if pencil.is_factored(known)}
         gain, images = self._solved.get(shift) or (B.zeros(len(B)),) * 2
         change = combine([gain], -np.eye(len(B)), plus=self.gain)
-        squares, Q = descending_eigh(inner([change], change))
+        squares, Q = descending_eigh(self._gram(change))
         Q = Q[:, squares > _LAG * self.aim * self.scale]
         both = pencil.solve(shift, combine([self.W, change], la.block_diag(self._active, Q)))
         if Q.size:

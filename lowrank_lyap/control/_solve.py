@@ -14,6 +14,7 @@ from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_operator, as_vectors
 from lowrank_lyap.model import (
     IDENTITY,
+    Dynamics,
     Feedback,
     FilePath,
     Gram,
@@ -49,13 +50,15 @@ def _observation(system: System, running: Any, Q: Any) -> Any:
         raise InputError("running and Q both give the cost of the state. Pass one: Q=W means running=Gram(W).")
     if isinstance(Q, Gram) or Q is IDENTITY:
         return Q
-    space = dynamics_of(system, discrete=None).given.space
+    space = dynamics_of(system, discrete=None, stepped=True).given.space
     return gram_of(as_operator(Q, "Q", space), "Q")
 
 
-def _with_feedback(solution: Solution, system: System, B: Any, inputs: Inputs, *, discrete: bool = False) -> Solution:
+def _with_feedback(
+    solution: Solution, system: System, dynamics: Dynamics, B: Any, inputs: Inputs, *, discrete: bool = False
+) -> Solution:
     """The `solution` in the user's unknowns, which then knows its feedback and its closed loop at each time."""
-    dynamics = dynamics_of(system, discrete=discrete or None).T
+    dynamics = dynamics.T
     B = as_vectors(B, dynamics.given.space, "B")
 
     def feedback(part: Solution) -> Feedback:
@@ -73,7 +76,7 @@ def _solve_algebraic(system: System, B: Any, running: Any, R: Any, S: Any, tol: 
     inputs, tol = as_inputs(dynamics, B, running, R, S), None if tol is None else as_tolerance(tol)
     regulator = Regulator(dynamics.T, inputs, as_square(running, dynamics, "running"), discrete)
     outcome = solve_for_user(balance_regulator(regulator), tol)
-    solution = _with_feedback(outcome.solution(dynamics.T.E), system, B, inputs, discrete=discrete)
+    solution = _with_feedback(outcome.solution(dynamics.T.E), system, dynamics, B, inputs, discrete=discrete)
     outcome.require(solution)
     return solution
 
@@ -214,6 +217,6 @@ def solve_differential_riccati(
     """
     dynamics, running = dynamics_of(system), _observation(system, running, Q)
     inputs = as_inputs(dynamics, B, running, R, S)
-    problem = as_problem(dynamics, T, steps, running, terminal, times, tol, max_rank)
+    problem = as_problem(dynamics, T, steps, running, terminal, times, tol, max_rank, ("tol", "dense"))
     solve = partial(solve_riccati_scheme, problem, inputs, method, checkpoint)
-    return finished(solve, partial(_with_feedback, system=system, B=B, inputs=inputs))
+    return finished(solve, partial(_with_feedback, system=system, dynamics=dynamics, B=B, inputs=inputs))

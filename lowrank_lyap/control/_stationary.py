@@ -109,6 +109,9 @@ class BalancedRegulator(Balanced):
         self._guess, self.pace = guess, given.pace
         self.given, self.scalings, self.regulator = given, [scaled], given.in_units(scaled) if scaled.units else given
 
+    def in_units(self, scalings: Sequence[Scaled]) -> "BalancedRegulator":
+        return BalancedRegulator(self.given, scalings[0])
+
     @property
     def pencils(self) -> Sequence[Pencil]:
         return [(self.regulator.continuous or self.regulator.system).pencil]

@@ -1,5 +1,6 @@
 """The differential Lyapunov equation."""
 
+from lowrank_lyap.differential._failure import explain_failure
 from lowrank_lyap.differential._forced import run_moments
 from lowrank_lyap.differential._forcing import Forcing, tabulate
 from lowrank_lyap.differential._mean import solve_mean
@@ -14,7 +15,6 @@ from lowrank_lyap.differential._projected import (
 )
 from lowrank_lyap.differential._solve import (
     as_problem,
-    explain_failure,
     open_checkpoint,
     solve_differential,
     solve_problem,

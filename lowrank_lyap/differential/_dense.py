@@ -48,8 +48,9 @@ class DenseScheme:
             self.mean.step()
         right += self.source
         right += self.E @ np.ascontiguousarray((self.E @ self.L).T) / self.tau
-        self.L = self.solve_both_sides(1 / self.tau, right)
-        self.L /= self.tau
+        half = self.solve(1 / self.tau, right.T)
+        half /= self.tau  # here, since the square of a short step can underflow
+        self.L = symmetrized(self.solve(1 / self.tau, half.T))
 
 
 def start_dense(problem: Problem) -> DenseScheme:

@@ -12,9 +12,9 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._forcing import Forcing
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import as_matrix, join
+from lowrank_lyap.linalg import EPS, TINY, as_matrix, join
 from lowrank_lyap.model import Dynamics, Factored, History, Solution, Spread, Square, timeline, with_spreads
-from lowrank_lyap.pencil import Pencil, overflow
+from lowrank_lyap.pencil import Pencil, fastest_rate, overflow
 from lowrank_lyap.scaling import Scaled, scale
 from lowrank_lyap.support import Dense, positive_number, whole_number
 
@@ -24,6 +24,7 @@ _UNITS_MARGIN = 30.0  # balanced units come from estimates of the states' sizes,
 _REST_SHARE = 0.99  # of what the other errors leave of tol, so that rounding cannot lift the sum above it
 _LARGEST, _LARGEST_ROOT = 1e280, 1e140  # an entry that counts as overflow, with room for the next step, and its root
 _SAFE_TO_SQUARE = 1e150  # above that root, and still with a finite square
+_SQUARABLE = 1e30  # a rate up to this is safe in any product; a higher one is lowered to where all modes stand still
 _END_ROUNDING = 1e-12  # by this share a time may exceed T, as one that the user has computed can
 _GRID_ROUNDING = 1e-9  # and by this share it may miss a multiple of the step
 FIXED_SOLVE_ERRORS = 10  # a method that steps counts so many beside those of its steps, as a margin where they are few
@@ -45,6 +46,8 @@ class Problem:
     forcing
         If there is one, even without loads, ``L`` is the covariance. It starts from 0, the noise acts on
         ``L + m m'``, and the factor of `initial` is ``E m_0``. The solution then knows the mean ``m``.
+    options
+        What the user's call offers, so that a failure may advise it: "tol", methods, and "functional" in its place.
     """
 
     system: Dynamics
@@ -56,12 +59,13 @@ class Problem:
     max_rank: int | None = None
     scaled: Scaled | None = None
     forcing: Forcing | None = None
+    options: tuple[str, ...] = ("tol", "dense", "factored")
 
     def units(self, found: VectorArray | None = None) -> Scaled:
         """The system in the units that suit the problem, and the factor of a rough solution if one was `found`."""
         terms = [square for square in (self.source, self.loads) if square]
         source = Factored(join([square.sketch() for square in terms])) if len(terms) > 1 else next(iter(terms), None)
-        return scale(self.system, source, self.initial, 1 / self.T, found)
+        return scale(self.system, source, self.initial, min(1 / self.T, self.slowest_rate), found)
 
     @property
     def loads(self) -> Square | None:
@@ -132,7 +136,8 @@ class Problem:
     @property
     def slowest_rate(self) -> float:
         """The rate below which modes hardly differ over the time `T`. It serves as the lowest pole."""
-        return min(_DECAYS / self.T, 1 / self.tau if self.tau else math.inf)
+        rate = min(_DECAYS / self.T, 1 / self.tau if self.tau else math.inf)
+        return rate if rate < _SQUARABLE else min(rate, fastest_rate(self.pencil) / EPS)
 
     @property
     def stops(self) -> list[int]:
@@ -184,6 +189,10 @@ def as_times(times: Any, T: Any, steps: int | None) -> tuple[float, ...]:
     values = np.unique(as_matrix([] if times is None else times, "times"))
     if np.any(values < 0) or np.any(values > T * (1 + _END_ROUNDING)):
         raise InputError(f"times must lie between 0 and T = {T:g}, but range from {values[0]:g} to {values[-1]:g}.")
+    if T / (steps or 1) < TINY:
+        raise InputError(
+            f"T = {T:g} is too short for double precision. Take a smaller unit of time, and scale A to it."
+        )
     if steps:
         counts = values / T * steps
         if np.any(off := np.abs(counts - np.round(counts)) > _GRID_ROUNDING * counts):

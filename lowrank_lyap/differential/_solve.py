@@ -6,6 +6,7 @@ from typing import Any
 from lowrank_lyap.differential._choose import candidates, suits_factored
 from lowrank_lyap.differential._dense import solve_dense
 from lowrank_lyap.differential._factored import solve_factored
+from lowrank_lyap.differential._failure import LOW_RANK, explain_failure, stepping
 from lowrank_lyap.differential._forced import solve_forced
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import solve_projected
@@ -23,13 +24,9 @@ from lowrank_lyap.model import (
     in_given_unknowns,
 )
 from lowrank_lyap.pencil import require_short_step
+from lowrank_lyap.projection import UnfitBasisError
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.support import Dense, as_choice, as_tolerance, log, serial_blas, whole_number
-
-# These decide only which cause a failure names.
-_ROUNDING_ERROR = 1e-10  # a smaller error is put down to rounding, and not to the rank
-_LOW_RANK = 50  # and so is any error at a lower rank than this, which no limit on the columns explains
-_HOPELESS_TOL = 1e-14  # up to which no other method is worth suggesting
 
 
 def solve_differential(
@@ -89,18 +86,36 @@ def solve_differential(
     >>> print(f"{solution.functional([1]):.4f}")  # 1 - 1/e
     0.6321
     """
-    problem = as_problem(dynamics_of(system), T, steps, running, terminal, times, tol, max_rank)
+    problem = as_problem(
+        dynamics_of(system, stepped=method in ("dense", "factored")),
+        T,
+        steps,
+        running,
+        terminal,
+        times,
+        tol,
+        max_rank,
+        ("tol", "dense", "factored", "functional"),
+    )
     finish = partial(in_given_unknowns, system=problem.system, is_cost=True)
     return finished(partial(solve_problem, problem, method, checkpoint), finish)
 
 
 def as_problem(
-    system: Dynamics, T: Any, steps: Any, running: Any, terminal: Any, times: Any, tol: Any, max_rank: Any
+    system: Dynamics,
+    T: Any,
+    steps: Any,
+    running: Any,
+    terminal: Any,
+    times: Any,
+    tol: Any,
+    max_rank: Any,
+    options: tuple[str, ...],
 ) -> Problem:
     """That of a cost, from what a user passed."""
     steps, max_rank = as_steps(steps), None if max_rank is None else whole_number(max_rank, "max_rank")
     squares = as_cost(running, terminal, system)
-    return Problem(system.T, *squares, as_times(times, T, steps), steps, as_tolerance(tol), max_rank)
+    return Problem(system.T, *squares, as_times(times, T, steps), steps, as_tolerance(tol), max_rank, options=options)
 
 
 @serial_blas()
@@ -153,13 +168,16 @@ def _first_success(problem: Problem, method: str, names: list[str], checkpoint: 
             if may_step:
                 methods.insert(0, "factored")
             if not (methods or attempts):
+                if isinstance(failure, UnfitBasisError):
+                    advice = "".join(f" Or {way}." for way in stepping(problem, name))
+                    raise ConvergenceError(f"{failure}{advice}") from failure.__cause__
                 raise
             continue
         error = max(solution.at(time).error_estimate for time in solution.times)
         if error <= problem.tol:
             return solution
         log.info("It reached only %.1e.", error)
-        if may_step and solution.rank < _LOW_RANK and not Dense.SCHUR.holds(problem.system.space):
+        if may_step and solution.rank < LOW_RANK and not Dense.SCHUR.holds(problem.system.space):
             methods.insert(0, "factored")  # the projection is to blame, not the rank
         attempts.append((error, solution))
     error, solution = min(attempts, key=lambda attempt: attempt[0])
@@ -181,27 +199,3 @@ def _run(problem: Problem, method: str, checkpoint: Checkpoint | None) -> Soluti
         )
     require_short_step(problem.pencil, problem.tau)
     return solve_dense(problem) if method == "dense" else solve_factored(problem, checkpoint)
-
-
-def explain_failure(problem: Problem, solution: Solution, error: float) -> str:
-    """Why a result has missed the tolerance, and what to do."""
-    start = (
-        f"Method {solution.method!r} reached the error {error:.1e} at rank {solution.rank}, not tol={problem.tol:g}."
-    )
-    ranks = [solution.at(time).rank for time in solution.times]
-    capped = problem.max_rank in ranks
-    exhausted = solution.method == "dense" or any(size == problem.system.size for size, _ in solution.history)
-    if not capped and (error < _ROUNDING_ERROR or exhausted or max(ranks) < _LOW_RANK):
-        return (
-            f"{start} Rounding errors allow no better here. They weigh most after many steps or oscillations, with "
-            "equations of very different scales, and where the solution lacks the mode that lasts longest. Raise "
-            f"tol{', or try another method' if problem.tol > _HOPELESS_TOL else ''}."
-        )
-    cause = ", as is usual for a running IDENTITY or white noise"
-    if not (problem.source in problem.unfactored or problem.system.noise.rough):
-        cause = f": it needs more than max_rank={problem.max_rank} columns" if capped else ""
-    return (
-        f"{start} The solution is not of low rank at this accuracy{cause}. Ways out: raise "
-        f"tol{' or max_rank' if problem.max_rank else ''}; observe fewer outputs; call functional() if you need the "
-        "cost of one initial value; or use method='dense' on a coarser mesh."
-    )

@@ -6,12 +6,12 @@ from typing import Any
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from lowrank_lyap.constraints import Elimination, eliminate, has_constraints
+from lowrank_lyap.constraints import Elimination, eliminate, eliminate_supports, has_constraints
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, dense, updated
-from lowrank_lyap.model._given import Descriptor, Given
+from lowrank_lyap.model._given import Descriptor, Given, Supported
 from lowrank_lyap.model._noise import Modes, Noise
-from lowrank_lyap.pencil import Pencil, make_pencil, with_update
+from lowrank_lyap.pencil import Pencil, UpdatedPencil, make_pencil, with_update
 from lowrank_lyap.support import Dense
 
 
@@ -78,6 +78,28 @@ class Dynamics:
         """The system that a solver for ``E x+ = A x`` takes."""
         pencil = self.given.in_discrete_time(self.pencil)
         return self if pencil is self.pencil else Dynamics(pencil, self.noise, given=self.given)
+
+    @cached_property
+    def without_supports(self) -> "Dynamics":
+        """The system that a solver takes if no time step damps the modes of a structure's penalties."""
+        A = self.A
+        if (
+            self.descriptor
+            or isinstance(self.E, UpdatedOperator)
+            or self.noise.rough
+            or not all(isinstance(N, MatrixOperator) for N in self.noise)
+        ):
+            return self
+        if not (
+            elimination := eliminate_supports(
+                self.pencil.base if isinstance(self.pencil, UpdatedPencil) else self.pencil, list(self.noise)
+            )
+        ):
+            return self
+        elimination = elimination.updated(A.left, A.right) if isinstance(A, UpdatedOperator) else elimination
+        return Dynamics(
+            elimination.pencil, Modes(elimination.noise), given=Supported(A, self.E, self.noise, elimination)
+        )
 
     def updated(self, left: VectorArray, right: VectorArray) -> "Dynamics":
         """The system whose given ``A`` is ``A + left right'``. It shares the factorizations of a large sparse one."""

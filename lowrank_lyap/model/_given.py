@@ -12,6 +12,8 @@ from lowrank_lyap.linalg import combination, take
 from lowrank_lyap.model._noise import Noise
 from lowrank_lyap.pencil import Pencil, make_pencil
 
+_THROUGH_SUPPORT = 1e-4  # of a load; an ordinary one passes far less through a penalty
+
 
 class Given:
     """The operators of a system with an invertible `E`. The solvers take its unknowns as they are."""
@@ -59,7 +61,7 @@ class Descriptor(Given):
     @cached_property
     def T(self) -> "Descriptor":
         """The transposed system."""
-        other = Descriptor(self.A.H, self.E.H, self.noise.T, self.elimination.T)
+        other = type(self)(self.A.H, self.E.H, self.noise.T, self.elimination.T)
         other.__dict__["T"] = self
         return other
 
@@ -94,3 +96,20 @@ class Descriptor(Given):
         if (damping := self.elimination.damping) is None:
             return pencil
         return make_pencil(combination([pencil.A, damping], [1.0, -1.0]), pencil.E, pencil.mass)
+
+
+class Supported(Descriptor):
+    """Those of a structure that a penalty holds. The solvers work on its free unknowns."""
+
+    def loads(self, B: VectorArray, name: str) -> VectorArray:
+        loads = super().loads(B, name)
+        own, total = B.to_numpy()[self.elimination.rows], loads.to_numpy()
+        if np.any(np.abs(total - own).max(axis=0) > _THROUGH_SUPPORT * np.abs(total).max(axis=0)):
+            raise InputError(
+                f"{name} acts through the penalty of a support: it prescribes a motion, or observes the reaction. "
+                "Move it to the free unknowns: for a displacement g of the held ones, the load is -K[free, held] @ g."
+            )
+        return loads
+
+    def require_consistent(self, X: VectorArray, name: str, forcing: VectorArray | None = None) -> None:
+        """The held entries of an initial value are not looked at."""

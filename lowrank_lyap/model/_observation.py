@@ -1,5 +1,6 @@
 """Observations, and the positive semidefinite terms that they put into the equations."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -13,6 +14,7 @@ from lowrank_lyap.linalg import (
     Matrix,
     MatrixOperator,
     Units,
+    as_matrix,
     as_operator,
     as_vectors,
     combine,
@@ -30,8 +32,9 @@ from lowrank_lyap.linalg import (
 from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._noise import ProjectedNoise
 from lowrank_lyap.pencil import Frame, energy_matrix
-from lowrank_lyap.support import warn
+from lowrank_lyap.support import available_memory, warn
 
+_COPIES = 8  # of an observation, that a solver needs room for. Without that, a sparse one goes in as its Gram matrix
 _SKETCH = 8  # random columns, so that hardly any row is small by chance
 _INDEFINITENESS = 1e-11  # a negative eigenvalue of a Gram matrix, beside its norm, that no solver notices
 _SMALLEST, _LARGEST = 1e-70, 1e70  # sizes of a factor whose fourth powers still fit in double precision
@@ -237,6 +240,10 @@ def given_square(observation: Any, system: Dynamics, name: str) -> Square | None
                 "the matrix of the norm that you mean."
             )
         return Unfactored(system.given.E)
+    if sp.issparse(observation) and observation.ndim == 2 and observation.shape[1] == space.dim:
+        C = sp.csr_array(as_matrix(observation, name))
+        if _COPIES * 8.0 * math.prod(C.shape) > available_memory() > _COPIES * 12.0 * np.sum(np.diff(C.indptr) ** 2.0):
+            return Unfactored(MatrixOperator(sp.csr_array(C.T @ C))) if C.count_nonzero() else None
     if isinstance(observation, Gram):
         W = as_operator(observation._operator, name, space)
         probe = random_vectors(space, 1, np.random.default_rng(0))

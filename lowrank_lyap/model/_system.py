@@ -299,10 +299,13 @@ def sampled(system: System) -> System:
     return other
 
 
-def dynamics_of(value: Any, name: str = "system", *, discrete: bool | None = False, twin: str = "") -> Dynamics:
+def dynamics_of(
+    value: Any, name: str = "system", *, discrete: bool | None = False, twin: str = "", stepped: bool = False
+) -> Dynamics:
     """Those of a `value` that a user passed as a system, for a caller whose time is `discrete`, or either if None.
 
     `twin` is the call that does the same in discrete time.
+    A caller that is `stepped` on the whole space bears any penalty as it is.
     """
     if not isinstance(value, System):
         raise InputError(
@@ -316,4 +319,6 @@ def dynamics_of(value: Any, name: str = "system", *, discrete: bool | None = Fal
         if not value._is_from_model:
             raise InputError(f"{name} is sampled, with dt={value.dt:g}, but this call is for continuous time. {remedy}")
         warn(f"{name} comes from a discrete-time model, but this call takes it to be in continuous time. {remedy}")
-    return value._dynamics.in_discrete_time if discrete else value._dynamics
+    if discrete or stepped or (discrete is None and value.dt):
+        return value._dynamics.in_discrete_time if discrete else value._dynamics
+    return value._dynamics.without_supports

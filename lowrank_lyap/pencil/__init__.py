@@ -3,10 +3,12 @@
 from lowrank_lyap.pencil._basis import Basis, Frame, WholeSpace
 from lowrank_lyap.pencil._coarse import coarse_pencil
 from lowrank_lyap.pencil._constrained import ConstrainedOperator
+from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.pencil._instability import overflow, pole_above, require_short_step, sign_hint, too_long_step
 from lowrank_lyap.pencil._kinds import SUPPORTED_STRUCTURES, make_pencil
 from lowrank_lyap.pencil._mechanics import energy_matrix
 from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, Pencil
+from lowrank_lyap.pencil._second_order import SecondOrderPencil
 from lowrank_lyap.pencil._spectrum import (
     distance_to_spectrum,
     eigenvalue_rounding,
@@ -20,17 +22,20 @@ from lowrank_lyap.pencil._spectrum import (
     typical_rate,
     unpenalized_rate,
 )
-from lowrank_lyap.pencil._updated import with_update
+from lowrank_lyap.pencil._updated import UpdatedPencil, with_update
 
 __all__ = [
     "SUPPORTED_STRUCTURES",
     "Basis",
     "ConstrainedOperator",
+    "Energy",
     "Frame",
     "Links",
     "Mass",
     "Matrices",
     "Pencil",
+    "SecondOrderPencil",
+    "UpdatedPencil",
     "WholeSpace",
     "coarse_pencil",
     "distance_to_spectrum",

@@ -1,4 +1,4 @@
-"""Finding ``M q'' + D q' + K q`` in a sparse pencil of first order."""
+"""Finding ``M q'' + D q' + K q`` in a pencil of first order."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,12 +19,22 @@ class Layout(NamedTuple):
     velocities: np.ndarray
 
 
+def entry_counts(operator: MatrixOperator, axis: int) -> np.ndarray:
+    """The number of nonzero entries in each column or row."""
+    M = operator.matrix
+    return M.count_nonzero(axis=axis) if operator.sparse else np.count_nonzero(M, axis=axis)
+
+
+def _sparse(*operators: MatrixOperator) -> list[MatrixOperator]:
+    return [M if M.sparse else MatrixOperator(sp.csr_array(M.matrix)) for M in operators]
+
+
 def find_layout(A: Operator, E: Operator) -> Layout | None:
     """That of half the rows, in any order and any units. None if the pencil has none."""
-    if not all(isinstance(M, MatrixOperator) and M.sparse for M in (A, E)) or A.source.dim % 2:
+    if not all(isinstance(M, MatrixOperator) for M in (A, E)) or A.source.dim % 2:
         return None
     size = A.source.dim
-    rows = np.flatnonzero((A.matrix.count_nonzero(axis=1) == 1) & (E.matrix.count_nonzero(axis=1) == 1))
+    rows = np.flatnonzero((entry_counts(A, axis=1) == 1) & (entry_counts(E, axis=1) == 1))
     if 2 * len(rows) < size:
         return None
     rates, masses = (sp.csr_array(M.matrix[rows]) for M in (A, E))
@@ -35,22 +45,18 @@ def find_layout(A: Operator, E: Operator) -> Layout | None:
     order = order[(np.sign(rates.data) == np.sign(masses.data))[order]]
     layout = Layout(rows[order], masses.indices[order], rates.indices[order])
     splits = 2 * len(order) == size == len(np.union1d(layout.positions, layout.velocities))
-    return layout if splits and E.matrix[:, layout.positions].count_nonzero() == len(order) else None
+    return layout if splits and entry_counts(E, axis=0)[layout.positions].sum() == len(order) else None
 
 
 def energy_matrix(A: Operator, E: Operator) -> sp.csr_array | None:
     """``diag(K, M)`` in the order and the units of the states. None unless the pencil is mechanical."""
-    if not all(isinstance(M, MatrixOperator) for M in (A, E)):
-        return None
-    A, E = (MatrixOperator(sp.csr_array(M.matrix)) for M in (A, E))
     if (layout := find_layout(A, E)) is None:
         return None
-    kinematic, q, v = layout
+    (kinematic, q, v), (A, E) = layout, _sparse(A, E)
     forces, order = np.setdiff1d(np.arange(A.source.dim), kinematic), np.argsort(np.concatenate([q, v]))
     speed = sp.diags_array(A.matrix[kinematic, v] / E.matrix[kinematic, q])
-    return sp.csr_array(sp.block_diag([-A.matrix[forces][:, q], speed @ E.matrix[forces][:, v]], "csr"))[order][
-        :, order
-    ]
+    W = sp.csr_array(sp.block_diag([-A.matrix[forces][:, q], speed @ E.matrix[forces][:, v]], "csr"))
+    return W[order][:, order]
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class Mechanics:
 
 def find_mechanics(A: MatrixOperator, E: MatrixOperator, layout: Layout) -> Mechanics:
     """Those of a pencil with this `layout`. Raises `LinAlgError` if ``M`` is singular by its pattern."""
-    (kinematic, q, v), size = layout, A.source.dim
+    (kinematic, q, v), size, (A, E) = layout, A.source.dim, _sparse(A, E)
     inertia, speed = E.matrix[kinematic, q], A.matrix[kinematic, v]
     forces, per_speed = np.setdiff1d(np.arange(size), kinematic), sp.diags_array(inertia / speed)
 

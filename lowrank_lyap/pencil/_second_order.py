@@ -16,7 +16,7 @@ from lowrank_lyap.linalg import (
 )
 from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.pencil._matrices import MatrixPencil
-from lowrank_lyap.pencil._mechanics import Mechanics, find_layout, find_mechanics
+from lowrank_lyap.pencil._mechanics import Mechanics, entry_counts, find_layout, find_mechanics
 from lowrank_lyap.pencil._pencil import Mass, OperatorSolve, Solve
 
 _SUPPORT = 1e-10  # of its diagonal, added to a singular stiffness; less would leave it singular in double precision
@@ -34,10 +34,10 @@ class SecondOrderPencil(MatrixPencil):
 
     @staticmethod
     def accepts(A: Operator, E: Operator) -> bool:
-        if not (MatrixPencil.accepts(A, E) and A.sparse and E.sparse):
+        if not MatrixPencil.accepts(A, E):
             return False
         # Half the columns of E have one entry either way, which spares most pencils their transposes.
-        likely = 2 * np.count_nonzero(E.matrix.count_nonzero(axis=0) == 1) >= E.source.dim and not A.symmetric
+        likely = 2 * np.count_nonzero(entry_counts(E, axis=0) == 1) >= E.source.dim and not A.symmetric
         return bool(likely and (find_layout(A, E) or find_layout(A.H, E.H)))
 
     @property
@@ -45,17 +45,22 @@ class SecondOrderPencil(MatrixPencil):
         return "second order"
 
     @property
+    def is_dual(self) -> bool:
+        """Whether it is the transpose of a mechanical system."""
+        return self._flipped != self._transposed
+
+    @property
     def mechanics(self) -> Mechanics:
         """The matrices of half the size. The transpose shares them."""
         if "mechanics" not in self.estimates:
-            A, E = (self.A.H, self.E.H) if self._flipped != self._transposed else (self.A, self.E)
+            A, E = (self.A.H, self.E.H) if self.is_dual else (self.A, self.E)
             layout = find_layout(A, E)
             assert layout is not None
             self.estimates["mechanics"] = find_mechanics(A, E, layout)
         return self.estimates["mechanics"]
 
     def _factor(self, shift: complex) -> Solve:
-        if shift == math.inf:
+        if shift == math.inf or not self.A.sparse:
             return super()._factor(shift)
         parts, s = self.mechanics, shift.conjugate() if self._flipped else shift
         M, D, K = parts.M, parts.D, parts.K
@@ -97,7 +102,7 @@ class SecondOrderPencil(MatrixPencil):
         """``diag(K + rate^2 M, M)``."""
         if rate not in (known := self.estimates.setdefault("energies", {})):
             known[rate] = self._new_energy(rate) if self._has_energy() else None
-        return known[rate] and (known[rate].T if self._flipped != self._transposed else known[rate])
+        return known[rate] and (known[rate].T if self.is_dual else known[rate])
 
     def _new_energy(self, rate: float) -> Energy | None:
         parts = self.mechanics

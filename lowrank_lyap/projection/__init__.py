@@ -2,7 +2,7 @@
 
 from lowrank_lyap.projection._amplification import growing_modes
 from lowrank_lyap.projection._growth import Growth, Sampler, Source, Sources, residual_sampler, whole_growth
-from lowrank_lyap.projection._loop import Equation, project
+from lowrank_lyap.projection._loop import Equation, UnfitBasisError, project
 from lowrank_lyap.projection._modal import new_growth
 from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
 from lowrank_lyap.projection._poles import Poles, stationary_poles
@@ -22,6 +22,7 @@ __all__ = [
     "Source",
     "Sources",
     "Spectrum",
+    "UnfitBasisError",
     "add_oscillations",
     "add_oscillations_of",
     "cayley",

@@ -45,6 +45,7 @@ _WORTH_A_POLE = 0.3  # the share of the largest correction from which a band get
 _LAST_ROUND_MARGIN = 3.0  # on the columns that seem to be missing: the last gain least, and a round costs more
 _OPTIMISM = 1.5  # the factor by which the columns that seem needed may exceed the limit
 _WORTH_A_RESTART = 0.9  # the share of the columns that a restart may keep; it costs a pass over them
+_HEAVY = 1e-100  # one over the weight of a source from which the squares of its samples could overflow
 _MANY_UNKNOWNS = 500_000  # from which a factorization for each band would take gigabytes more than the basis
 
 # ``sample(G, extra)`` is the residual times the test vectors with the coordinates `G`, and then `extra` random vectors
@@ -283,13 +284,14 @@ def residual_sampler(
 
     The noise acts on the small matrix `excited` instead, if there is one.
     """
-    frame = small.frame
+    frame, unit = small.frame, max([1.0, *(weight * _HEAVY for _, weight in sources)])
+    Y, excited = Y / unit, None if excited is None else excited / unit
 
     def sample(G: np.ndarray, extra: int) -> VectorArray:
         padded = np.pad(G, ((0, 0), (0, extra)))
         total = frame.pencil.A.apply(frame.expand(Y @ small.K.T @ padded))
         for source, weight in sources:
-            total = source.add_image(total, frame, weight * padded)
+            total = source.add_image(total, frame, weight / unit * padded)
         return small.noise.add_image(total, Y if excited is None else excited, G, rng)
 
     return sample

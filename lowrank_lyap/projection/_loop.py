@@ -116,6 +116,6 @@ def _continue(equation: Equation[Result], result: Result) -> bool:
 def _turn_to_whole_space(growths: Sequence[Growth], failure: UnfitBasisError) -> None:
     partial_ones = [growth for growth in growths if not growth.basis.whole]
     if not (partial_ones and all(growth.can_become_whole for growth in partial_ones)):
-        raise ConvergenceError(str(failure)) from failure.__cause__
+        raise failure
     for growth in partial_ones:
         growth.use_whole_space("the projected equation fails")

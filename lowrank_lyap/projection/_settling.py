@@ -94,7 +94,7 @@ class SettlingEquation(Equation[Answer]):
         if frame.contamination > _PENALTY_SHARE * self.tol * self.growth.poles.scale:
             raise UnfitBasisError(
                 "The initial value, or the solution at time 0, is not 0 where a penalty on the diagonal of A holds "
-                "the state, and rounding errors spoil the projection. Set it to 0 there, or use method='factored'."
+                "the state, and rounding errors spoil the projection. Set it to 0 there."
             )
         if not frame.basis.whole:
             # Solving a small equation far better than its basis allows would be wasted.
@@ -114,7 +114,7 @@ class SettlingEquation(Equation[Answer]):
             # Otherwise Ritz values can stray to the right of the spectrum.
             raise UnfitBasisError(
                 "The projected equation overflows. Either the system is unstable, or it is stable without being "
-                "dissipative. Use method='factored', or give E the matrix of the energy. For a mechanical system, "
+                "dissipative. Give E the matrix of the energy. For a mechanical system, "
                 "System.second_order does that."
             ) from failure
         self._aim = max(self.tol / answer.magnification, min(self.tol, FINEST))

@@ -166,6 +166,8 @@ def balance(plant: Plant, variant: Variant, aim: float) -> Balancing:
 
     with in_continuous_time(plant.system, plant.discrete and variant.needs_continuous_time) as system:
         best = solve(plant.on(system), None)
+    if system.pencil.energy():  # no units change that norm
+        return best
     for _ in range(_PASSES if best.imbalance > _IMBALANCE else 0):
         level = best.imbalance * best.values[0] / _WORTH_A_PASS
         if not (scaled := for_gramians(system, best.P.factors[0], best.Q.factors[0], level)):

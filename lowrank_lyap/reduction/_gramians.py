@@ -1,6 +1,7 @@
 """Gramians for model reduction, as accurate as the model allows."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, BalancedEquation, Side, solve_to, source_norm
 from lowrank_lyap.differential import Problem, solve_problem
-from lowrank_lyap.linalg import norms, rows_times
+from lowrank_lyap.linalg import norms, rows_times, symmetric_norm
 from lowrank_lyap.model import factored
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.support import serial_blas
@@ -23,7 +24,7 @@ class Gramian:
     """The `factors` of a Gramian in the model's units, and its relative `error` in those of the `scalings`.
 
     Hankel values do not depend on units, so only the balanced ones count. `source` is the norm of the right-hand
-    side in them.
+    side in them. For a structure, all of that is measured in its energy.
     """
 
     factors: Sequence[VectorArray]
@@ -33,14 +34,17 @@ class Gramian:
 
     def dual_norms(self, W: VectorArray, side: int = 0) -> np.ndarray:
         """The norms of vectors that test the equations of a `side`, in the balanced units."""
-        units = self.scalings[side].units
+        units, energy = self.scalings[side].units, self.scalings[side].given.pencil.energy()
+        if energy:
+            return W.norm(energy.T)
         return norms(W if units is None else rows_times(W, 1 / units.left))
 
     def reach(self, dual: VectorArray) -> float:
         """``|E Z| |dual|`` in the balanced units: what ``dual' E Z`` is accurate relative to."""
         scaled = self.scalings[0]
-        images = scaled.loads(scaled.given.E.apply(self.factors[0]))
-        return float(norms(images).max(initial=0.0) * self.dual_norms(dual).max(initial=0.0))
+        Z, energy = self.factors[0], scaled.given.pencil.energy()
+        sizes = Z.norm(energy) if energy else norms(scaled.loads(scaled.given.E.apply(Z)))
+        return float(sizes.max(initial=0.0) * self.dual_norms(dual).max(initial=0.0))
 
     def trace_error(self, *duals: VectorArray) -> float:
         """The most by which the residual ``R`` changes an output's variance, ``trace(W1' R W2)`` for the `duals`."""
@@ -51,22 +55,31 @@ class Gramian:
 def gramian(sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = ()) -> Gramian:
     """Solve to the residual `aim`. Rounding may stop short of that, and the error bounds allow for it."""
     equation = BalancedEquation(sides, scalings)
-    return Gramian(*factor_to_aim(equation, aim), equation.scalings, source_norm(equation.sides))
+    return Gramian(*factor_to_aim(equation, aim), equation.scalings, _source_size(sides, equation.scalings))
+
+
+def _source_size(sides: Sequence[Side], scalings: Sequence[Scaled]) -> float:
+    sizes = []
+    for (system, B), scaled in zip(sides, scalings, strict=True):
+        energy, side = system.pencil.energy(), Side(scaled.system, scaled.loads(B))
+        sizes.append(symmetric_norm(scaled.solve(math.inf, B).gramian(energy)) if energy else source_norm([side]))
+    return math.sqrt(sizes[0] * sizes[-1])
 
 
 @serial_blas()
 def factor_to_aim(equation: Balanced, aim: float) -> tuple[list[VectorArray], float]:
-    """The factors of any equation for a reduction, and their residual in the balanced units."""
+    """The factors of any equation for a reduction, and their accuracy in the balanced units."""
     outcome = solve_to(equation, aim, DEFAULT_LIMIT, for_user=False)
     outcome.require()
-    return outcome.factors, outcome.estimate
+    return outcome.factors, outcome.error if equation.pencils[0].energy() else outcome.estimate
 
 
 def time_limited_gramian(side: Side, T: float, scaled: Scaled | None = None) -> Gramian:
     """The Gramian of the times up to `T`."""
-    problem = Problem(side.system, factored(side.B, "B"), None, (T,), None, _TIME_LIMITED_TOL).balanced(scaled)
+    problem = Problem(side.system, factored(side.B, "B"), None, (T,), None, _TIME_LIMITED_TOL, options=()).balanced(
+        scaled
+    )
     assert problem.scaled is not None
     scaled = problem.scaled
     solution = solve_problem(dataclasses.replace(problem, scaled=Scaled(problem.system)), "auto")
-    source = source_norm([Side(scaled.system, scaled.loads(side.B))])
-    return Gramian([scaled.states(solution.factor)], solution.error_estimate, [scaled], source)
+    return Gramian([scaled.states(solution.factor)], solution.error_estimate, [scaled], _source_size([side], [scaled]))

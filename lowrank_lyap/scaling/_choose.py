@@ -106,6 +106,12 @@ def for_sizes(system: Dynamics, sizes: np.ndarray) -> Scaled:
     return Scaled(system) if choice is None else choice.for_sizes(sizes)
 
 
+def for_factor(scaled: Scaled, Z: VectorArray) -> Scaled:
+    """The same for the sizes in a factor that was found in the units of `scaled`."""
+    sizes = np.linalg.norm(Z.to_numpy(), axis=1)
+    return for_sizes(scaled.given, (sizes + _UNSEEN * sizes.max()) * (scaled.units.right if scaled.units else 1.0))
+
+
 class _Choice:
     """What the matrices of a `system` say about its units."""
 

@@ -29,6 +29,7 @@ _JUMP_ROUNDINGS = 10 / 3  # errors of EPS that a jump adds; those of several par
 TIME_SPAN = 8  # the ratio of times that one shift serves
 _HALVINGS = 12  # of the time, after which thousands of jumps would take too long
 SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)  # the shares of the time at which iterates are noted for the basis
+_INSTANT = EPS  # the fastest rate times a time, below which the first term of a series is all of it
 _SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
 _NEARLY_AS_LONG = 0.9  # a jump over this share of a time that has failed would fail too
 FINEST_JUMP = 1e-12  # the accuracy from which rounding errors can keep a jump from settling
@@ -105,6 +106,8 @@ class _Integration:
             path = _closed_form(small, Y0, self.F)
         elif steps <= _FEW_STEPS:
             path = _plain_steps(small, Y0, self.F, [*samples, *times])
+        elif end * (2 * np.linalg.norm(small.A) + small.noise_rate) < _INSTANT:
+            path = _first_order(small, Y0, self.F)
         elif not halvings and (summed := self._sum(Y0, [*samples, *times], steps)):
             path = summed
         elif not close:
@@ -185,6 +188,11 @@ def _closed_form(small: SmallSystem, Y0: np.ndarray, F: np.ndarray) -> Path:
         return power @ Y0 @ power.T + S
 
     return entrywise if small.diagonal else by_squaring
+
+
+def _first_order(small: SmallSystem, Y0: np.ndarray, F: np.ndarray) -> Path:
+    slope = small.solve_mass(small.generator(Y0) + F)
+    return lambda time: Y0 + time * slope
 
 
 def _plain_steps(small: SmallSystem, Y: np.ndarray, F: np.ndarray, times: list[float]) -> Path:

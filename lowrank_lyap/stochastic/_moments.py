@@ -77,7 +77,7 @@ def second_moment(
     >>> print(moment.mean.round(4), moment.variance.round(4))  # 1/e and 1/e - 1/e^2
     [0.3679] [0.2325]
     """
-    dynamics = dynamics_of(system)
+    dynamics = dynamics_of(system, stepped=method in ("dense", "factored"))
     sources = Sources.checked(dynamics, forcing, additive)
     x, direct = sources.start(x0)
     problem = forward_problem(dynamics, x, T, steps, tol, times)

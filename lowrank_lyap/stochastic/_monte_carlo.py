@@ -194,7 +194,7 @@ def monte_carlo(
     >>> print(f"{result.mean:.1f} +- {result.stderr:.2f}")
     0.6 +- 0.02
     """
-    dynamics = dynamics_of(system)
+    dynamics = dynamics_of(system, stepped=True)
     cost = PathCost.checked(
         Sources.checked(dynamics, forcing, additive), x0, T, steps, running, terminal, as_seed(seed, dynamics)
     )
@@ -231,7 +231,7 @@ def monte_carlo_operator(
     >>> print(f"{solution.functional([1]):.1f}")
     0.6
     """
-    dynamics = dynamics_of(system)
+    dynamics = dynamics_of(system, stepped=True)
     pencil, size = dynamics.pencil, dynamics.size
     scheme, samples = Scheme.checked(dynamics, T, steps), whole_number(samples, "samples", least=2)
     require_memory(_OPERATOR_BYTES * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")

@@ -103,7 +103,7 @@ def multilevel_monte_carlo(
     """
     if not (isinstance(levels, Sequence) and levels and all(isinstance(level, Level) for level in levels)):
         raise InputError("levels must be a list of one or more Level objects, coarse to fine.")
-    systems = [dynamics_of(level.system) for level in levels]
+    systems = [dynamics_of(level.system, stepped=True) for level in levels]
     entropy = as_seed(seed, systems[0])
     counts = [whole_number(level.samples, "samples", least=2) for level in levels]
     costs = []

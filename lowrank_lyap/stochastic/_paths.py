@@ -175,7 +175,7 @@ def sample_paths(
     >>> ll.sample_paths(system, [1], T=1, steps=100, samples=5, seed=0).shape
     (5, 101, 1)
     """
-    dynamics = dynamics_of(system)
+    dynamics = dynamics_of(system, stepped=True)
     given, sources = dynamics.given, Sources.checked(dynamics, forcing, additive)
     (x, at_start), scheme = sources.start(x0), Scheme.checked(dynamics, T, steps, Additive.of(sources))
     sources.warn_of_white_part()

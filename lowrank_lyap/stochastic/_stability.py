@@ -51,7 +51,7 @@ class Stability:
         >>> print(f"{rate.mean:.1f}")  # -1 - 1/2
         -1.5
         """
-        system = dynamics_of(self._system, "The system")
+        system = dynamics_of(self._system, "The system", stepped=True)
         scheme, entropy, product = (Scheme.checked(system, T, steps), as_seed(seed, system), system.pencil.product)
         x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // _BURN_IN
 
