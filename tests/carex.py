@@ -1,9 +1,8 @@
 """The Riccati examples in SciPy's installed tests, which hold the CAREX and DAREX collections, with exact answers."""
 
 import ast
-import importlib
-import inspect
 from decimal import Decimal, localcontext
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -58,12 +57,9 @@ class Example(NamedTuple):
         return x.astype(float)
 
 
-def _cases(module, owner):
-    """The list that a class or a function of that module calls ``cases``."""
-    if inspect.isclass(owner):
-        return owner.cases
-    names = dict(vars(module))
-    for statement in ast.parse(inspect.getsource(owner)).body[0].body:
+def _cases(owner, names):
+    """The list that a class or a function of that file calls ``cases``."""
+    for statement in owner.body:
         exec(ast.unparse(statement), names)
         if "cases" in names:
             return names["cases"]
@@ -71,19 +67,24 @@ def _cases(module, owner):
 
 
 def examples():
-    """All of them; none if SciPy was installed without its tests."""
-    try:
-        module = importlib.import_module("scipy.linalg.tests.test_solvers")
-    except ImportError:
+    """All of them; none if SciPy was installed without its tests. Importing those would need its test markers."""
+    path = Path(la.__file__).parent / "tests" / "test_solvers.py"
+    if not path.exists():
         return []
+    nodes = {getattr(node, "name", ""): node for node in ast.parse(path.read_text(encoding="utf-8")).body}
+    names = {
+        "np": np,
+        "block_diag": la.block_diag,
+        "_load_data": lambda name: dict(np.load(path.parent / "data" / name)),
+    }
     owners = {
-        "care": module.TestSolveContinuousAre,
-        "dare": module.TestSolveDiscreteAre,
-        "generalized-care": module.test_solve_generalized_continuous_are,
-        "generalized-dare": module.test_solve_generalized_discrete_are,
+        "care": "TestSolveContinuousAre",
+        "dare": "TestSolveDiscreteAre",
+        "generalized-care": "test_solve_generalized_continuous_are",
+        "generalized-dare": "test_solve_generalized_discrete_are",
     }
     return [
         Example(f"{name}-{index}", name.endswith("dare"), *(M if M is None else np.atleast_2d(M) for M in case[:-1]))
         for name, owner in owners.items()
-        for index, case in enumerate(_cases(module, owner))
+        for index, case in enumerate(_cases(nodes[owner], dict(names)))
     ]

@@ -120,7 +120,7 @@ class Outcome:
         """That of a symmetric equation."""
         method = self.result.method
         backend = "lapack" if method == "dense" else self.equation.pencils[0].backend
-        figures = {"error_estimate": self.estimate, "residual": self.residual}
+        figures: dict[str, Any] = {"error_estimate": self.estimate, "residual": self.residual}
         return Solution(self.factors[0], E, method=method, backend=backend, history=self.result.history, **figures)
 
     def require(self, solution: Any = None) -> None:

@@ -45,6 +45,11 @@ class Inputs:
         """Whether `S` is not 0."""
         return bool(self.S.sup_norm().any())
 
+    @property
+    def keep_cost_positive(self) -> bool:
+        """Whether no input can lower a cost below 0."""
+        return bool(np.all(self.signs > 0)) and not self.has_cross_term
+
     def in_units(self, scaled: Scaled) -> "Inputs":
         """Those of the scaled system."""
         B = self.B if scaled.units is None else rows_times(self.B, scaled.units.right)

@@ -55,7 +55,7 @@ class RiccatiScheme(ProjectedScheme):
         problem, equation = self.problem, small_riccati(small, self.inputs, self.problem.source)
         require_followed(problem, small)
         course = evolve_riccati(equation, Y0, problem.times, accuracy, plain=self.plain)
-        if not np.isfinite(course.states).all() and (self.inputs.has_cross_term or np.any(self.inputs.signs < 0)):
+        if not np.isfinite(course.states).all() and not self.inputs.keep_cost_positive:
             raise UnstableSystemError(
                 "The cost has no finite optimum over this horizon: the solution escapes to infinity before T. With a "
                 "negative or indefinite R, raise gamma; with S, check that Q - S R^-1 S' is semidefinite. Or take a "

@@ -196,6 +196,8 @@ def solve_on_basis(
         with threaded_blas(len(result.Y)):
             result = equation.compress(result.equation, result.Y, result.loop)
     if result.residual > tol and _is_indefinite(result, _INDEFINITE if growth.basis.whole else _CLEARLY_INDEFINITE):
+        if regulator.inputs.keep_cost_positive:  # so this is no solution
+            raise no_solution(regulator)
         raise InputError(
             "The stabilizing solution is not positive semidefinite, so it has no factor Z. The cost is then negative "
             "for some initial value: check that Q - S R^-1 S' is semidefinite, or that gamma is large enough. If the "

@@ -1,16 +1,19 @@
 """Saying why a Riccati equation has no stabilizing solution, as far as that was shown."""
 
-import numpy as np
-
 from lowrank_lyap.control._regulator import Regulator
 from lowrank_lyap.errors import UnstableSystemError
+from lowrank_lyap.linalg import dense
 from lowrank_lyap.pencil import has_wrong_sign, sign_hint
-from lowrank_lyap.small import NoSolutionError, Obstacle
+from lowrank_lyap.small import NoSolutionError, Obstacle, is_unreached_in_any_units
+from lowrank_lyap.support import Dense
 
 
 def no_solution(regulator: Regulator, failure: NoSolutionError | None = None) -> UnstableSystemError:
     """The error for a `failure` of the small equation, or for a feedback that was found not to stabilize."""
     obstacle, pole = (failure.obstacle, failure.pole) if failure else (None, 0j)
+    if obstacle is Obstacle.UNREACHED and Dense.SCHUR.holds(regulator.system.space):
+        A, E = dense(regulator.system.A), dense(regulator.system.E)
+        obstacle = obstacle if is_unreached_in_any_units(A, E, regulator.inputs.B.to_numpy(), pole) else None
     mode, pencil = f"the mode with the eigenvalue {pole if pole.imag else pole.real:.4g}", regulator.system.pencil
     horizon = "" if regulator.discrete else " A finite horizon needs no stability: see solve_differential_riccati."
     if obstacle is Obstacle.UNSEEN:
@@ -28,7 +31,7 @@ def no_solution(regulator: Regulator, failure: NoSolutionError | None = None) ->
             "The system cannot be stabilized against its noise: the cost grew without bound under each feedback that "
             "was tried. Weaken the noise, or add an input where it acts."
         )
-    elif np.all(regulator.inputs.signs > 0) and not regulator.inputs.has_cross_term:
+    elif regulator.inputs.keep_cost_positive:
         cause = (
             "The solver found no stabilizing solution. B may barely reach a mode that does not decay, or the cost may "
             "barely see an undamped one. Add an input, or a small weight on all states."

@@ -79,7 +79,7 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
     system, inputs = regulator.continuous, regulator.inputs
     assert system is not None
     # With a semidefinite cost, X is a Lyapunov function, so the closed loop lasts only in modes of the open one.
-    inherits = bool(np.all(inputs.signs > 0)) and not inputs.has_cross_term
+    inherits = inputs.keep_cost_positive
     if inherits and not len(system.noise) and is_dissipative(system.pencil):
         return None
     closed = _linearized(regulator, Z)

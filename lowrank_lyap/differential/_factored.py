@@ -264,9 +264,9 @@ def _compress(problem: Problem, Z: VectorArray, error: float) -> Part:
         return Z, error
     magnification = problem.magnification(Z)
     budget = problem.compression_budget(magnification * error, magnification)
-    rank = np.count_nonzero(values[: problem.max_rank] > budget * values[0])
+    rank = int(np.count_nonzero(values[: problem.max_rank] > budget * values[0]))
     Z = combine([Z], vectors[:, : problem.max_rank])
-    rank = max(int(rank), problem.plain_rank(Z, budget))
+    rank = max(rank, problem.plain_rank(Z, budget))
     return take(Z, slice(rank)), magnification * (error + values[rank:].max(initial=0.0) / values[0])
 
 

@@ -14,7 +14,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from lowrank_lyap.linalg import SparseInverse, Units
+from lowrank_lyap.linalg import EPS, SparseInverse, Units
 from lowrank_lyap.pencil._mechanics import Mechanics
 
 
@@ -56,6 +56,11 @@ class Energy(Operator):
         return self.range.make_array(
             (self.parts.states if self.dual else self.parts.equations.T) @ np.vstack(self._halves(U))
         )
+
+    def rounding(self, U: VectorArray) -> np.ndarray:
+        """About the error that rounding leaves in the energy of each state, whose terms cancel."""
+        squares = np.split(self._per_state @ U.to_numpy(), 2)[0] ** 2
+        return EPS * np.sqrt(np.sum(squares * (self.stiffness.power(2) @ squares), axis=0))
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
         """Dense ``(left, right)`` with ``left E right = I``, and columns of `right` that are orthonormal in it."""

@@ -259,15 +259,21 @@ class Growth:
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint must hold beside the vectors."""
-        return {"poles": sorted(self._poles_in_use), "rounds": self.basis.rounds, "history": self.history}
+        state = {"poles": sorted(self._poles_in_use), "rounds": self.basis.rounds, "history": self.history}
+        return state | ({"in_energy": True} if self.basis.energy else {})
 
-    def restore(self, state: Mapping[str, Any], blocks: Sequence[VectorArray]) -> None:
-        """Continue from such a `state`, with an empty basis."""
+    def restore(self, state: Mapping[str, Any], blocks: Sequence[VectorArray]) -> bool:
+        """Continue from such a `state`, with an empty basis. False if the vectors had to get new coordinates.
+
+        That is so for a structure whose checkpoint has them orthonormal in another product than its energy.
+        """
+        is_same = not self.basis.energy or state.get("in_energy", False)
         for block in blocks:
-            self.basis.append(block)
-        self._poles_in_use, self.basis.rounds = set(state["poles"]), state["rounds"]
+            (self.basis.append if is_same else self.basis.extend)(block)
+        self._poles_in_use, self.basis.rounds = set(state["poles"]), state["rounds"] if is_same else []
         self.poles = dataclasses.replace(self.poles, nearer=min(self._poles_in_use))
-        self.history = [(size, error) for size, error in state["history"]]
+        self.history = [(size, error) for size, error in state["history"]] if is_same else []
+        return is_same
 
 
 def whole_growth(pencil: Pencil, pace: float = 0.0) -> Growth:

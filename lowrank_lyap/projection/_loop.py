@@ -75,8 +75,8 @@ def project(equation: Equation[Result], checkpoint: Checkpoint | None = None) ->
     """The result of the last round, and its error, even if that is above the tolerance."""
     growths = equation.growths
     if checkpoint and checkpoint.state:
-        growths[0].restore(checkpoint.state, checkpoint.take_blocks())
-        equation.restore(checkpoint.state)
+        if growths[0].restore(checkpoint.state, checkpoint.take_blocks()):
+            equation.restore(checkpoint.state)
         log.info("Resuming with %d columns.", len(growths[0].basis))
     with progress(growths[0].pencil.space, "projected", " rounds") as bar:
         while True:

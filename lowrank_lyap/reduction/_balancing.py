@@ -28,6 +28,7 @@ _PASSES = 3  # each resolves states that are about a million times fainter
 ROUNDINGS = 100  # so many rounding errors of the largest Hankel value, or of a squared norm, cannot be told from 0
 _GRAMIAN_ROUNDINGS = 10  # that the Gramians are taken to have, however small their residuals are
 _UNRESOLVED = 1e-5  # of the largest value: the most of a gain that the errors of the Gramians can explain
+_RESONANT = 2  # the states of the largest resonance
 _MISSED_MARGIN = 100  # from their errors to the Hankel values that they miss; more is safer, and loosens the bound
 
 
@@ -106,11 +107,25 @@ class Balancing:
         """The number of values above rounding."""
         return int(np.count_nonzero(self.values > ROUNDINGS * EPS * self.values.max(initial=0.0)))
 
+    @cached_property
+    def _stiffness_rounding(self) -> float:
+        """The relative change of a structure's resonance by the rounding errors in any product with its stiffness."""
+        system, count = self.solved.system, min(self.resolved, _RESONANT)
+        if not (count and (energy := system.pencil.energy())):
+            return 0.0
+        V, energy = (self.bases(count)[1], energy.T) if energy.dual else (self.bases(count)[0], energy)
+        poles = self.truncated(count).poles
+        sharpness = np.max(
+            np.abs(poles) / np.maximum(-poles.real, EPS * np.abs(poles)), where=poles.real < 0, initial=1.0
+        )
+        return float(sharpness * np.max(energy.rounding(V) / V.norm2(energy)))
+
     @property
     def missed(self) -> float:
         """An allowance for twice the values that the Gramians miss."""
         error = self.P.error + self.Q.error + _GRAMIAN_ROUNDINGS * EPS
-        return float(_MISSED_MARGIN * max(1.0, self.imbalance) ** 2 * error * self.values.max(initial=0.0))
+        share = _MISSED_MARGIN * max(1.0, self.imbalance) ** 2 * error + self._stiffness_rounding
+        return float(share * self.values.max(initial=0.0))
 
     def tail(self, order: int) -> float:
         """Twice the dropped values, with that allowance."""

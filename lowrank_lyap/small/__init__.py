@@ -8,6 +8,7 @@ from lowrank_lyap.small._hamiltonian import first_solution
 from lowrank_lyap.small._integrators import Course
 from lowrank_lyap.small._mean import Panel, Signal
 from lowrank_lyap.small._moments import Moments, evolve_sum
+from lowrank_lyap.small._obstacles import is_unreached_in_any_units
 from lowrank_lyap.small._perron import Eigenpair
 from lowrank_lyap.small._powers import flow_without_noise
 from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, Obstacle, SmallRiccati
@@ -34,6 +35,7 @@ __all__ = [
     "evolve_sum",
     "first_solution",
     "flow_without_noise",
+    "is_unreached_in_any_units",
     "small_radius",
     "small_rate",
     "solve_small_riccati",

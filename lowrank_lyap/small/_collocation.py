@@ -46,7 +46,7 @@ class Collocation:
     def __init__(self, small: SmallSystem) -> None:
         self.small = small
         self._real, self._complex = la.schur(-RADAU.slopes), la.schur(RADAU.slopes, output="complex")
-        self._T, self._U = (small.A, None) if small.diagonal else la.rsf2csf(small.A, np.eye(small.size))
+        self._form = None if small.diagonal else la.rsf2csf(small.A, np.eye(small.size))
         self._symbol = np.add.outer(small.A.diagonal(), small.A.diagonal())
 
     def means(self, start: np.ndarray, loads: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +86,7 @@ class Collocation:
 
     def _without_noise(self, sources: np.ndarray, length: float) -> np.ndarray:
         """``Y`` at the nodes, for ``Y' = A Y + Y A' + sources`` from 0. Schur's form of the rule parts the nodes."""
-        (R, Q), U, shape = self._complex, self._U, sources.shape
+        (R, Q), (T, U), shape = self._complex, self._form or (None, None), sources.shape
         X = (Q.conj().T @ (sources if U is None else U.conj().T @ sources @ U).reshape(_DEGREE, -1)).reshape(shape)
         flat = X.reshape(_DEGREE, -1)
         for j in reversed(range(_DEGREE)):
@@ -94,8 +94,8 @@ class Collocation:
             if U is None:
                 X[j] /= R[j, j] / length - self._symbol
             else:
-                shifted = self._T - R[j, j] / length * np.eye(len(U))
-                solution, scale, _ = la.lapack.ztrsyl(shifted, self._T, -X[j], tranb="C")
+                shifted = T - R[j, j] / length * np.eye(len(U))
+                solution, scale, _ = la.lapack.ztrsyl(shifted, T, -X[j], tranb="C")
                 X[j] = solution / scale
         Y = (Q @ flat).reshape(shape)
         Y = (Y if U is None else U @ Y @ U.conj().T).real

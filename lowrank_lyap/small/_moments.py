@@ -169,7 +169,7 @@ class Moments:
         Cs, error = np.broadcast_to(self._C, (len(RADAU.nodes), *self._C.shape)), 0.0
         if self.small.has_noise:
             Cs, error = collocation.covariances(self._C, means, length, max(accuracy, EPS))
-            if not error <= accuracy * max(np.linalg.norm(Cs[-1]), self._added) + least_error(Cs):
+            if not error <= accuracy * max(float(np.linalg.norm(Cs[-1])), self._added) + least_error(Cs):
                 return False
             error += relative * length * np.linalg.norm(self.small.noise(means @ means.T)) / len(RADAU.nodes)
         self._errors.add(end, error)

@@ -1,5 +1,7 @@
 """Modes that leave a Riccati equation without a stabilizing solution: the tests of Popov, Belevitch and Hautus."""
 
+import math
+
 import numpy as np
 import scipy.linalg as la
 
@@ -10,6 +12,7 @@ from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, Obstacle
 _FAINT = 1e-7  # the share of B, or of a factor of Q, below which it misses a mode: its square is lost in rounding
 _ROUNDINGS = 10  # so many rounding errors of A can take a mode off the boundary
 _SPLIT = EPS**0.25  # and by this share they can split an eigenvalue there, if four modes have it
+_SWEEPS = 3  # over the rows and the columns, which leave the largest entry of each near 1
 _SUSPECTS = 3  # the slowest poles of a closed loop that are looked at; one that only rounding damps is among them
 
 
@@ -23,6 +26,16 @@ def unreached_pole(T: np.ndarray, b: np.ndarray, reach: float) -> complex | None
         ):
             return complex(value)
     return None
+
+
+def is_unreached_in_any_units(A: np.ndarray, E: np.ndarray, B: np.ndarray, pole: complex) -> bool:
+    """The same test for one `pole`, after rows and columns are evened out. Poor units can hide a coupling."""
+    M = A - pole * E
+    M = np.vstack([M * (np.abs(M) > _FAINT * np.abs(pole * E)), B.T])
+    for axis in _SWEEPS * (0, 1):
+        sizes = np.abs(M).max(axis=axis, keepdims=True)
+        M = M / np.where(sizes > 0, sizes, 1.0)
+    return bool(la.svdvals(M)[-1] <= math.sqrt(_FAINT))
 
 
 def require_seen(loop: ClosedLoop) -> None:

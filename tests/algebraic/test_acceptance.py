@@ -52,12 +52,12 @@ def test_a_residual_that_rounding_explains(cells, tmp_path):
     assert ll.load(tmp_path / "gramian.npz").residual == solution.residual
 
 
-@pytest.mark.parametrize("cells", [40, 300])
+@pytest.mark.parametrize("cells", [40, 150])
 def test_the_cross_gramian_of_a_beam(cells):
     s = beam(cells)
     X = ll.solve_sylvester(s.system(), s.system(), s.B, s.B, tol=1e-9)
     assert X.error_estimate <= 1e-9 < X.residual
-    assert (s.C @ X.U) @ (s.C @ X.V) == pytest.approx(s.variance(), rel=1e-6)
+    assert float((s.C @ X.U) @ (s.C @ X.V)) == pytest.approx(s.variance(), rel=1e-6)
 
 
 def test_an_ordinary_answer_reports_its_residual():

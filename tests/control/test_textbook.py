@@ -18,7 +18,8 @@ def error(X, right):
 
 def assert_solved(example, within=1e-8):
     Z = example.ours().Z
-    assert error(Z @ Z.T, right := example.polished(Z @ Z.T)) <= within
+    right = example.polished(Z @ Z.T)
+    assert error(Z @ Z.T, right) <= within
     F, R = example.A.T @ right @ example.B, example.R + example.B.T @ right @ example.B
     K = la.solve(R, F.T) if example.discrete else la.solve(example.R, example.B.T @ right)
     poles = la.eigvals(example.A - example.B @ K)
@@ -101,7 +102,8 @@ def test_integral_control_of_a_rod():
     A = sp.block_array([[rod, None], [sp.csr_array(10 / n * (abs(x - 0.55) < 0.05)[None]), sp.csr_array((1, 1))]])
     B, C = np.r_[x < 0.3, 0.0][:, None], np.eye(1, n + 1, n)
     K = ll.solve_riccati(ll.System(A), B, running=C).feedback
-    assert la.eigvals(loop := A - B @ K).real.max() < 0
+    loop = A - B @ K
+    assert la.eigvals(loop).real.max() < 0
     assert error(K, B.T @ la.solve_continuous_lyapunov(loop.T, -C.T @ C - K.T @ K)) < 1e-6
 
 

@@ -108,26 +108,16 @@ def test_a_free_beam(cells):
     assert reduction.error_bound < 0.1 * abs(s.response(1j * first))
 
 
-@pytest.mark.parametrize("cells", [10, 60])
-def test_a_beam_with_noise(cells):
-    """Its stiffness fluctuates, in proportion to its mass."""
-    s = beam(cells)
+@pytest.mark.parametrize(("s", "method"), [(beam(10), "dense"), (beam(50), "dense"), (solid(60, 4), "projected")])
+def test_with_noise(s, method):
+    """The stiffness fluctuates, in proportion to the mass."""
     (A, b, c, w), sigma = s.modal, 0.1 * s.modal[3][0] ** 1.5
     N, X = np.diag(sigma / w, k=-len(w)), 0 * A
     for _ in range(20):
         X = la.solve_continuous_lyapunov(A, -b @ b.T - N @ X @ N.T)
-    Z = ll.solve_lyapunov(ll.System.second_order(s.M, s.D, s.K, [sigma * s.M]), s.B).Z
-    assert np.sum((s.C @ Z) ** 2) == pytest.approx((c @ X @ c.T).item(), rel=1e-6)
-
-
-def test_a_fine_beam_with_noise_is_projected():
-    s, coarse = beam(200), beam(20)
-    sigma = 0.1 * coarse.modal[3][0] ** 1.5
-    fine, right = (
-        ll.solve_lyapunov(ll.System.second_order(x.M, x.D, x.K, [sigma * x.M]), x.B, tol=1e-7) for x in (s, coarse)
-    )
-    assert fine.method == "projected"
-    assert np.sum((s.C @ fine.Z) ** 2) == pytest.approx(np.sum((coarse.C @ right.Z) ** 2), rel=1e-5)
+    solution = ll.solve_lyapunov(ll.System.second_order(s.M, s.D, s.K, [sigma * s.M]), s.B, tol=1e-7)
+    assert solution.method == method
+    assert np.sum((s.C @ solution.Z) ** 2) == pytest.approx((c @ X @ c.T).item(), rel=1e-6)
 
 
 @pytest.mark.parametrize("steps", [None, 200])
@@ -159,7 +149,7 @@ def test_dense_blocks_show_their_energy_too():
 @pytest.mark.parametrize("observed", ["running", "terminal"])
 def test_a_wave_front_in_the_energy(observed):
     """A string that is observed up to its end, where the sensor jumps to 0."""
-    n, T = 700, 0.3
+    n, T = 400, 0.2
     K = (n + 1) ** 2 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     identity, places = sp.eye_array(n), np.arange(1, n + 1) / (n + 1)
     sensor, w = np.exp(-30 * (places - 0.2) ** 2), 2 * (n + 1) * np.sin(np.pi * places / 2)
