@@ -29,6 +29,7 @@ from lowrank_lyap.model._observation import as_square
 from lowrank_lyap.spde._examples import controlled_plate, plate, plate_modes, rod
 from lowrank_lyap.support import serial_blas
 from tests.flows import chain, stokes
+from tests.structures import solid
 
 
 def solve_plate(cells, steps, method="auto"):
@@ -242,6 +243,28 @@ def structured(model, size, question):
     if (model, question) == ("chain", "gramian"):
         result["error"] = true_residual(make().A.matrix, make().E.matrix, solution.Z, B)
     return result
+
+
+def steel(cells, question):
+    """A cantilever in SI units with default arguments. `missed` is the distance from its modal answer."""
+    s = solid(*cells)
+    if question == "truncation":
+        reduction, seconds = timed(lambda: ll.balanced_truncation(s.model(), order=6))
+        peak, points = peak_gigabytes(), 1j * s.first * np.array([0.1, 1, 6, 40])
+        missed = max(abs(reduction.model.transfer_function.eval_tf(x).item() - s.response(x)) for x in points)
+        result = {"missed": missed / reduction.error_bound, "bound": reduction.error_bound / abs(s.response(points[1]))}
+        return result | {"seconds": seconds, "unknowns": len(s.B), "peak_gb": peak}
+    R = s.weight()
+    solve = (
+        partial(ll.solve_lyapunov, B=s.B)
+        if question == "gramian"
+        else partial(ll.solve_riccati, B=s.B, running=s.C, R=R)
+    )
+    solution, seconds = timed(lambda: solve(s.system()))
+    peak, (seen, right) = peak_gigabytes(), (s.C, s.variance()) if question == "gramian" else (s.B, s.least_cost(R))
+    return facts(
+        solution, seconds, unknowns=len(s.B), missed=abs(np.sum((seen @ solution.Z) ** 2) / right - 1), peak_gb=peak
+    )
 
 
 def small(size, kind):

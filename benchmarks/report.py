@@ -20,7 +20,7 @@ GROUPS = {
     "What do other questions cost?": r"^plate, 16,129",
     "With convection, or oscillations?": r"convection|graded|oscillator",
     "With white noise?": r"white noise|paper",
-    "With constraints, or of second order?": r"Stokes|chain",
+    "With constraints, or of second order?": r"Stokes|chain|^steel",
     "How fast are Gramians?": r"^Gramian",
     "How fast is a feedback?": r"regulator|controlled",
     "How fast is a reduction?": r"to order",

@@ -37,6 +37,11 @@ class Structure:
         return replace(self, alpha=2 * DAMPING * first * 10 / 11, beta=2 * DAMPING / first / 11)
 
     @property
+    def first(self):
+        """The frequency that set the damping."""
+        return 11 * self.alpha / (20 * DAMPING)
+
+    @property
     def D(self):
         return self.alpha * self.M + self.beta * self.K + (0 * self.M if self.G is None else self.G)
 
@@ -105,7 +110,7 @@ class Structure:
 
     def weight(self):
         """An ``R`` with which the feedback is about as stiff as the structure."""
-        return abs(self.response(self.modal[3][0] + 0j)) ** 2
+        return abs(self.response(self.first + 0j)) ** 2
 
 
 def _beam_matrices(cells, length, bending, density):

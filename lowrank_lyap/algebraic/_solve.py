@@ -81,10 +81,10 @@ def solve_lyapunov(system: System, B: Any, *, tol: float | None = None) -> Solut
     B : (n, m) matrix, Gram or IDENTITY
         The inputs, one a column. ``Gram(W)`` puts $W$ in place of $B B^\top$.
     tol : float, optional
-        The spectral norm of the residual over that of $B B^\top$, in the given units and in balanced ones. The
-        result has the fewest columns that meet it, and its `error_estimate` is its true residual. By default the
-        solver aims at 1e-10, and returns what rounding allows if that is at most 1e-6. Where rounding alone
-        exceeds that in the given units, the default holds in the balanced ones, and `error_estimate` is theirs.
+        The spectral norm of the residual over that of $B B^\top$. Where rounding keeps that large, or the error is far
+        larger, it limits the relative error of $X$ instead; for a structure, in its energy. The result has the
+        fewest columns that meet it, and its `error_estimate` is the figure that did. By default the solver aims at
+        1e-10, and returns what rounding allows if that is at most 1e-6.
 
     Raises
     ------

@@ -118,8 +118,8 @@ def solve_riccati(
     S : (n, m) matrix, optional
         0 by default.
     tol : float, optional
-        The spectral norm of the residual over that of $Q$; of the quadratic term if $Q$ is 0. The default is that
-        of `solve_lyapunov`, and `error_estimate` is the true residual.
+        The spectral norm of the residual over that of $Q$; of the quadratic term if $Q$ is 0. Or the relative error
+        of $X$, as in `solve_lyapunov`, whose default it has.
 
     Raises
     ------

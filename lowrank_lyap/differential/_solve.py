@@ -64,7 +64,7 @@ def solve_differential(
         All give the same iterate. "auto" takes the one that it expects to be fastest.
     tol : float
         The distance to the exact iterate, relative, in the spectral norm of $E^{1/2} L E^{1/2}$; in the
-        plain spectral norm if $E$ is not symmetric positive definite.
+        plain spectral norm if $E$ is not symmetric positive definite; for a structure, in its energy.
     max_rank : int, optional
         Raise rather than return more columns.
     times : sequence of float, optional
