@@ -196,9 +196,12 @@ def solve_for_user(equation: Balanced, tol: float | None) -> Outcome:
 
 
 def _shortened(outcome: Outcome) -> Outcome:
-    """Where the residual could not choose the columns, the error does. A feedback may hinge on the faintest."""
+    """Where the residual could not choose the columns of a structure, the error does.
+
+    A feedback may hinge on the faintest.
+    """
     found, (Z, *others) = outcome.correction, outcome.result.factors
-    if others or found.has_two_norms or not outcome.equation.is_linear:
+    if others or not (found.frames[0].basis.energy and outcome.equation.is_linear):
         return outcome
     values, rotation = descending_eigh(found.coordinates[0].T @ found.coordinates[0] / found.size)
     rank = np.count_nonzero(values > _MARGIN * min(outcome.goal, outcome.limit - outcome.error))

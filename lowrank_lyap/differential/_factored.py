@@ -94,7 +94,7 @@ class _Run:
 
 def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> Solution:
     """Step with the error budget spread over the steps, and again with less dropped if that was too much."""
-    size, tol = problem.system.size, problem.tol
+    size, tol = problem.system.size, problem.aim
     full_rank = problem.initial is not None and problem.initial.factor is None
     modes = 0 if not full_rank else size if Dense.QUICK.holds(problem.system.space) else _FIRST_MODES
     spectrum = growing_modes(problem.system, problem.T, problem.slowest_rate)
@@ -103,7 +103,7 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
     while True:
         complete = _finish(problem, run, checkpoint, growth)
         factors = [Z for Z, _ in run.parts]
-        tol = problem.tol / max(map(problem.magnification, factors))
+        tol = problem.aim / max(map(problem.magnification, factors))
         stepping = max(error for _, error in run.parts)
         starting = 0.0 if run.modes in (0, size) else 1.0
         if starting and run.coarser:

@@ -21,6 +21,7 @@ from lowrank_lyap.support import Dense, positive_number, whole_number
 _COMPRESSION_SHARE = 0.7  # of tol; the rest is a margin for the estimate of the other errors
 _DECAYS = 3.0  # e-foldings up to T, after which a mode counts as gone
 _UNITS_MARGIN = 30.0  # balanced units come from estimates of the states' sizes, and a few more columns cost little
+_FINEST_AIM = 1e-10  # below it, digits beyond tol are not cheap
 _REST_SHARE = 0.99  # of what the other errors leave of tol, so that rounding cannot lift the sum above it
 _LARGEST, _LARGEST_ROOT = 1e280, 1e140  # an entry that counts as overflow, with room for the next step, and its root
 _SAFE_TO_SQUARE = 1e150  # above that root, and still with a finite square
@@ -96,12 +97,19 @@ class Problem:
         """Whether the user's norm, in which `tol` must hold too, differs from that. An energy has no units."""
         return self.scaled is not None and not self.scaled.keeps_norm and self.norm is self.pencil.product
 
-    def plain_rank(self, Z: VectorArray, budget: float) -> int:
-        """The leading columns of a structure's `Z` that keep within the `budget` in the user's plain norm too.
+    @property
+    def _is_small_structure(self) -> bool:
+        """Its user may well compare entries, so it also gets the digits that the plain norm needs, if cheap."""
+        return self.norm is not self.pencil.product and Dense.SCHUR.holds(self.system.space)
 
-        A small system gets those as well, since its user may well compare entries. It is 0 for other systems.
-        """
-        if self.norm is self.pencil.product or not (len(Z) and Dense.SCHUR.holds(Z.space)):
+    @property
+    def aim(self) -> float:
+        """The error at which a method may stop."""
+        return max(self.tol / _UNITS_MARGIN, min(self.tol, _FINEST_AIM)) if self._is_small_structure else self.tol
+
+    def plain_rank(self, Z: VectorArray, budget: float) -> int:
+        """The leading columns of a small structure's `Z` that keep within the `budget` in the plain norm; else 0."""
+        if not (len(Z) and self._is_small_structure):
             return 0
         scaled = self.scaled or Scaled(self.system)
         squares = scaled.states(Z).norm2(scaled.given.pencil.product)

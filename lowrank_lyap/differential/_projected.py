@@ -125,7 +125,7 @@ class ProjectedScheme(SettlingEquation):
     """The iterates of a problem at its times."""
 
     def __init__(self, problem: Problem, growth: Growth) -> None:
-        super().__init__(growth, problem.system.noise, _BASIS_SHARE * problem.tol, problem.unfactored)
+        super().__init__(growth, problem.system.noise, _BASIS_SHARE * problem.aim, problem.unfactored)
         self.problem = problem
 
     def seed(self) -> None:
@@ -151,7 +151,7 @@ class ProjectedScheme(SettlingEquation):
         budget, parts = self.problem.compression_budget(error, answer.magnification), []
         for Y in iterates:
             F, dropped = truncate(Y, budget, self.problem.max_rank)
-            if answer.small.frame.basis.energy and answer.small.frame.basis.whole:
+            if answer.small.frame.basis.energy and Dense.SCHUR.holds(self.problem.system.space):
                 whole = truncate(Y, EPS, self.problem.max_rank)[0]
                 F = whole[:, : max(F.shape[1], self.problem.plain_rank(answer.small.frame.expand(whole), budget))]
             parts.append((answer.small.frame.expand(F), error + answer.magnification * dropped))

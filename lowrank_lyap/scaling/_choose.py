@@ -1,44 +1,13 @@
-"""Choosing the units of a system.
-
-They come from the matrices first, and then from the right-hand side. Units in which the system dissipates energy
-mean something, and are kept for all states that act on each other. Where little would change, nothing does.
-"""
-
-from functools import cached_property
+"""The units of a system for each purpose: its solves, its spectrum, a right-hand side, or a solution."""
 
 import numpy as np
-import scipy.sparse as sp
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import MatrixOperator, Structure, couplings, is_positive_definite, symmetrized
-from lowrank_lyap.model import Dynamics, Modes, Square
-from lowrank_lyap.pencil import Links, Matrices, distance_to_spectrum, least_pole, make_pencil
-from lowrank_lyap.scaling._modes import align_modes
+from lowrank_lyap.model import Dynamics, Square
+from lowrank_lyap.scaling._choice import Choice
 from lowrank_lyap.scaling._scaled import Scaled
-from lowrank_lyap.scaling._sizes import responses
-from lowrank_lyap.support import Dense
 
-# Spreads between the largest and the smallest unit that are left alone, as logarithms.
-_EVEN_UNITS = np.log(4.0)  # its square is what a state can lose in accuracy
-_EVEN_SIZES = np.log(4.0)  # the same for the sizes that a right-hand side gives to the states
-_EVEN_GIVEN_SIZES = np.log(32.0)  # in units that mean something, inputs may differ on purpose
-_EVEN_PIVOTS = np.log(16.0)  # those of E hold masses, or the stiffness of an implicit step, as much as units
-_EVEN_MASSES = np.log(128.0)  # the norm of a definite E already makes up for these, as on a graded mesh
-_EVEN_MESH = np.log(1e3)  # evening out the sizes would cost a large system the symmetry of its E
-_EVEN_SPECTRUM = np.log(100.0)  # and so would evening out its convection, which then costs four digits
-
-_SLOW_MASS = 1e-3  # the weight of E beside A for a slow mode
-_WEAK = 1e-3  # a coupling below this, relative to the rates of its states, may be weak through their units
-_STRONG_NOISE = 10.0  # a coupling by noise above this comes from the units
-_UNDAMPED = 2.0  # by this factor the couplings of a state exceed its damping if it oscillates
-_MAJOR = 0.1  # the share of the largest coupling in a row from which another takes part in the oscillation
-_LOSSLESS = 0.9  # by this factor they reach its damping if it passes on what flows in
-_NEGLIGIBLE = 100.0  # the logarithm of the factor by which a state may be smaller than the largest
 _UNSEEN = 1e-14  # the size, relative to the largest, that stands in for a state that a Gramian lacks
-_ROUNDED_ZERO = 1e-10  # relative to its row, the damping that an undamped state may seem to lack
-_LINKED_RANGE = np.log(1e4)  # of the sizes that constraints link, since a solve spreads its rounding over them all
-_NO_CHANGE = 1e-10  # the spread of logarithms that are equal but for rounding
-_LEAST_LOGARITHM = -700.0  # stands for that of a size 0, near the end of double precision
 
 
 def scale(
@@ -53,9 +22,11 @@ def scale(
     `lowest` is the slowest rate that matters; by default that of the slowest mode. `found` is the factor of a rough
     solution. It shows the states that grow, which the solves with the right-hand side cannot.
     """
-    choice = _Choice.of(system)
+    choice = Choice.of(system)
     if choice is None:
         return Scaled(system)
+    if choice.trend.any() and (source or initial):
+        choice = choice.for_loads([square for square in (source, initial) if square], lowest)
     if not (source or initial) or not choice.parts.any():
         return choice.scaled
     changes = choice.even_sizes(source, initial, lowest, found)
@@ -64,8 +35,8 @@ def scale(
 
 def has_free_sizes(system: Dynamics) -> bool:
     """Whether a right-hand side can change the units. It cannot on a mesh, whose states go together."""
-    choice = _Choice.of(system)
-    return choice is not None and bool(choice.parts.any())
+    choice = Choice.of(system)
+    return choice is not None and bool(choice.parts.any() or choice.trend.any())
 
 
 def for_steps(system: Dynamics) -> Scaled:
@@ -78,7 +49,7 @@ def for_spectrum(system: Dynamics) -> Dynamics:
 
     Couplings that act one way only change no rate, and are left out. A flow gets the units of `align_modes`.
     """
-    choice = _Choice.of(system)
+    choice = Choice.of(system)
     return system if choice is None else choice.for_spectrum
 
 
@@ -88,7 +59,7 @@ def for_gramians(system: Dynamics, reached: VectorArray, observed: VectorArray, 
     Each Gramian is accurate relative to its own norm. Where they live on different states, as up and down a flow,
     the Hankel values lie far below the product of those norms. None unless the units bring that below `level`.
     """
-    choice = _Choice.of(system)
+    choice = Choice.of(system)
     if choice is None:
         return None
     right = choice.structure.units(choice.similarity).right
@@ -102,7 +73,7 @@ def for_gramians(system: Dynamics, reached: VectorArray, observed: VectorArray, 
 
 def for_sizes(system: Dynamics, sizes: np.ndarray) -> Scaled:
     """The system in units that give all states a like size, where a solution has shown these `sizes`."""
-    choice = _Choice.of(system)
+    choice = Choice.of(system)
     return Scaled(system) if choice is None else choice.for_sizes(sizes)
 
 
@@ -110,229 +81,3 @@ def for_factor(scaled: Scaled, Z: VectorArray) -> Scaled:
     """The same for the sizes in a factor that was found in the units of `scaled`."""
     sizes = np.linalg.norm(Z.to_numpy(), axis=1)
     return for_sizes(scaled.given, (sizes + _UNSEEN * sizes.max()) * (scaled.units.right if scaled.units else 1.0))
-
-
-class _Choice:
-    """What the matrices of a `system` say about its units."""
-
-    def __init__(self, system: Dynamics, matrices: Matrices, noise: list[MatrixOperator]) -> None:
-        self.system, self.matrices, pencil = system, matrices, system.pencil
-        definite = pencil.product is not None and matrices.E.symmetric
-        self.structure = Structure(matrices.E, matrices.A, noise, definite=definite)
-        self._start, self._rigid = self.structure.symmetric_mass
-        if pencil.symmetric and self._rigid.any():
-            self._rigid = couplings.joined(self._rigid, self.structure.drift[1])
-
-    @staticmethod
-    def of(system: Dynamics) -> "_Choice | None":
-        """The choice, made once for a system. None where there are no entries to go by, or a mesh sets the units."""
-        if "units" not in system.cache:
-            matrices, noise, links = system.pencil.unit_matrices, system.noise, system.pencil.links
-            if matrices and not noise.rough and all(isinstance(N, MatrixOperator) for N in noise):
-                system.cache["units"] = _Choice(system, matrices, list(noise))
-            else:
-                system.cache["units"] = links and _LinkedChoice(system, links)
-        return system.cache["units"]
-
-    @cached_property
-    def _meaningful(self) -> bool:
-        """Whether the given units are those of a mesh or of an energy, once the pivots of ``E`` are 1."""
-        pencil, structure = self.system.pencil, self.structure
-        if pencil.product is not None and not self._rigid.any():
-            return True
-        if len(self.system.noise) and structure.noise().max() > _STRONG_NOISE:
-            return False
-        if pencil.symmetric:
-            return True
-        A, E = map(structure.normalized, self.matrices)
-        margin = sp.diags_array(_ROUNDED_ZERO * abs(A).sum(axis=1))
-        return all(is_positive_definite(MatrixOperator(symmetrized(M))) for M in (E, margin - A))
-
-    @cached_property
-    def _balanced(self) -> np.ndarray:
-        return self.structure.balanced(self._start, self._rigid)
-
-    @cached_property
-    def similarity(self) -> np.ndarray:
-        """The logarithms of the units before a right-hand side has its say."""
-        if self._meaningful:
-            return np.zeros(self.system.size)
-        return self.structure.tempered(self._start, self._rigid, self._balanced)
-
-    @cached_property
-    def _is_tempered(self) -> bool:
-        """Whether they keep the given units along a flow, which then mean something too."""
-        return not self._meaningful and self.similarity is not self._balanced
-
-    @cached_property
-    def scaled(self) -> Scaled:
-        """The system in those units."""
-        return self.apply(self.similarity)
-
-    def apply(self, similarity: np.ndarray) -> Scaled:
-        """The system after this `similarity`, or as it is if that would gain nothing."""
-        pencil, units = self.system.pencil, self.structure.final_units(similarity)
-        spreads = [np.ptp(np.log(np.abs(side))) for side in (units.left, units.right)]
-        if pencil.product is None:
-            even = max(spreads) <= (_EVEN_PIVOTS if self._meaningful and not similarity.any() else _EVEN_UNITS)
-        else:
-            even = np.ptp(similarity) <= _EVEN_UNITS and max(spreads) <= _EVEN_MASSES
-        if even and not similarity.any():
-            return Scaled(self.system)
-        scaled = Scaled(self.system, units)
-        new = scaled.system.pencil
-        gains = new.symmetric > pencil.symmetric or (new.product is not None) > (pencil.product is not None)
-        return Scaled(self.system) if even and not gains else scaled
-
-    def _couplings(self, lowest: float = 0.0) -> sp.csr_array:
-        return couplings.in_units(self.structure.couplings(lowest), self.similarity)
-
-    @property
-    def _is_full(self) -> bool:
-        """Whether most states act strongly on most others, which ties them all without a look at the graph."""
-        if self.matrices.A.sparse or not self._meaningful:
-            return False
-        sizes = np.abs(self.structure.normalized(self.matrices.A))
-        root = np.sqrt(np.maximum(sizes.max(axis=0), sizes.max(axis=1)))  # of a bound on each state's rate
-        strong = sizes > _WEAK * np.outer(root, root)
-        return bool(2 * min(strong.sum(axis=0).min(), strong.sum(axis=1).min()) > len(strong))
-
-    @cached_property
-    def parts(self) -> np.ndarray:
-        """The partition into states whose sizes go together, so that a right-hand side must not tell them apart."""
-        pencil = self.system.pencil
-        parts = self._rigid if pencil.product is not None else np.arange(self.system.size)
-        if not parts.any() or self._is_full:
-            return 0 * parts
-        M, (damping, drift) = self._couplings(), self.structure.drift
-        rows, inflow = M.tocoo().row, couplings.in_units(drift, self.similarity).sum(axis=1)
-        if not (self._meaningful or self._is_tempered):
-            major = M.data >= _MAJOR * M.max(axis=1).toarray()[rows]
-            return couplings.joined(parts, couplings.select(M, major & (inflow > _UNDAMPED * damping)[rows]), "strong")
-        parts = couplings.joined(parts, couplings.select(M, M.data > _WEAK), "strong")
-        if self.system.size > Dense.ALWAYS:  # such as the cells of an upwind scheme
-            parts = couplings.joined(parts, couplings.select(M, (inflow >= _LOSSLESS * damping)[rows]))
-        return parts
-
-    def even_sizes(
-        self, source: Square | None, initial: Square | None, lowest: float | None, found: VectorArray | None
-    ) -> np.ndarray:
-        """The change to `similarity` that gives all `parts` a like size; zeros if they have it."""
-        scaled, size = self.scaled, self.system.size
-        pencil = scaled.system.pencil
-        terms = [(square, square is source) for square in (source, initial) if square]
-        loads = [scaled.loads(square.sketch()).to_numpy() for square, _ in terms]
-        # Two loads on all states show which differences in size are the system's own, as near a boundary.
-        uniform = np.column_stack([np.ones(size), np.random.default_rng(0).choice([-1.0, 1.0], size)])
-        uniform = self.matrices.E.matrix @ (self.structure.units(self.similarity).right[:, None] * uniform)
-        uniform = scaled.loads(pencil.space.from_numpy(uniform)).to_numpy()
-        lasting = np.repeat([*(flag for _, flag in terms), bool(source)], [*(B.shape[1] for B in loads), 2])
-        X = responses(
-            pencil, np.hstack([*loads, uniform]), lasting, lowest or distance_to_spectrum(pencil, least_pole(pencil))
-        )
-        if found is not None:
-            lengths = np.linalg.norm(found.to_numpy(), axis=1)
-            X[:, 0] = np.maximum(X[:, 0], lengths / (scaled.units.right if scaled.units else 1.0))
-        if not (X[:, :-2].any() and X[:, -2:].any()):
-            return np.zeros(size)
-        passed_on = self._couplings(lowest or 0.0)
-        sizes, even = self._logarithms(X[:, :-2], passed_on), _EVEN_SIZES
-        reached, relative = np.isfinite(sizes), sizes
-        if self._meaningful or self._may_be_grid:
-            own = np.maximum(self._logarithms(X[:, -2:], passed_on), _LEAST_LOGARITHM)
-            relative = np.where(reached, sizes - own, -np.inf)
-            even = _EVEN_GIVEN_SIZES if self._meaningful else _EVEN_MESH if self._has_mesh else even
-        largest = np.full(self.parts.max() + 1, -np.inf)
-        np.maximum.at(largest, self.parts, relative)
-        changes = np.maximum(largest[self.parts] - largest.max(), -_NEGLIGIBLE)
-        reached = np.isfinite(largest[self.parts])
-        if changes[reached].min() >= -even:
-            changes[:] = 0.0
-            if scaled.keeps_norm:
-                return changes
-        # A state that stays 0 gets a unit in which its rounding errors matter neither here nor in the given norm.
-        weights = self.similarity - (0.0 if self.system.pencil.product else np.log(np.abs(self.structure.pivots)) / 2)
-        excess = weights[~reached].max(initial=-np.inf) - (weights + changes)[reached].max()
-        changes[~reached] = min(changes[reached].min(), -excess)
-        return changes
-
-    def for_sizes(self, sizes: np.ndarray) -> Scaled:
-        """The result of `for_sizes`. They overrule a balancing, which can grow exponentially along a chain."""
-        parts, start = (self.parts, self.similarity) if self._meaningful else (self._rigid, self._start)
-        largest = np.full(parts.max() + 1, -np.inf)
-        np.maximum.at(largest, parts, np.log(sizes / self.structure.units(start).right))
-        similarity = start + largest[parts] - largest.max()
-        return self.apply(similarity) if np.ptp(similarity - self.similarity) > _EVEN_SIZES else self.scaled
-
-    @property
-    def _has_mesh(self) -> bool:
-        return self._rigid.max() + 1 < self.system.size
-
-    @property
-    def _may_be_grid(self) -> bool:
-        return self.system.size > Dense.ALWAYS
-
-    def _logarithms(self, X: np.ndarray, passed_on: sp.csr_array) -> np.ndarray:
-        """Those of the sizes that these responses show, raised where a solve has cancelled what is `passed_on`."""
-        units, ours = self.scaled.units, self.structure.units(self.similarity)
-        with np.errstate(divide="ignore"):
-            sizes = np.log(X.max(axis=1)) + np.log((units.right if units else 1.0) / ours.right)
-        return couplings.spread(passed_on, sizes)
-
-    @cached_property
-    def for_spectrum(self) -> Dynamics:
-        """The result of `for_spectrum`."""
-        return align_modes(self._decoupled())
-
-    def _decoupled(self) -> Dynamics:
-        similarity = self._balanced
-        if self._has_mesh and not self.system.pencil.symmetric:
-            # Convection makes the rates ill-conditioned in any units that keep E symmetric.
-            free = self.structure.balanced(similarity, np.arange(self.system.size), _SLOW_MASS)
-            similarity = free if np.ptp(free - similarity) > _EVEN_SPECTRUM else similarity
-        system = self.apply(similarity).system
-        if not (self._rigid.any() and system.pencil.matrices):
-            return system
-        M = self.structure.couplings()
-        blocks = couplings.joined(self._rigid, M, "strong")
-        if couplings.inside(M, blocks).all():
-            return system
-        of_rows = np.empty_like(blocks)
-        of_rows[self.structure.equations] = blocks
-        A, E, *noise = (_diagonal_blocks(M, of_rows, blocks) for M in (system.A, system.E, *system.noise))
-        return Dynamics(make_pencil(A, E), Modes(noise))
-
-
-class _LinkedChoice(_Choice):
-    """The entries miss the couplings through constraints. So the units are those that were chosen for all unknowns."""
-
-    def __init__(self, system: Dynamics, links: Links) -> None:
-        super().__init__(system, links.matrices, [])
-        similarity = np.log(np.abs(links.units.right) / self.structure.units().right)
-        self.similarity = similarity - similarity.mean() if np.ptp(similarity) > _NO_CHANGE else 0 * similarity
-        self._groups, self._trend, self._meaningful = links.groups, links.trend, False
-        self._is_tempered = bool(links.trend.any())
-        if np.bincount(self._rigid).min() > Dense.ALWAYS:  # such as the components of a velocity, which go together
-            self.parts = links.groups
-
-    def even_sizes(
-        self, source: Square | None, initial: Square | None, lowest: float | None, found: VectorArray | None
-    ) -> np.ndarray:
-        changes = super().even_sizes(source, initial, lowest, found)
-        largest = np.full(self._groups.max() + 1, -np.inf)
-        np.maximum.at(largest, self._groups, changes)
-        return np.maximum(changes, largest[self._groups] - _LINKED_RANGE)
-
-    @property
-    def _may_be_grid(self) -> bool:
-        return self._has_mesh
-
-    @cached_property
-    def for_spectrum(self) -> Dynamics:
-        return (self.apply(self.similarity + self._trend) if self._trend.any() else self.scaled).system
-
-
-def _diagonal_blocks(operator: MatrixOperator, of_rows: np.ndarray, of_columns: np.ndarray) -> MatrixOperator:
-    M = sp.coo_array(operator.matrix)
-    kept = couplings.select(M, of_rows[M.row] == of_columns[M.col])
-    return MatrixOperator(kept if operator.sparse else kept.toarray())

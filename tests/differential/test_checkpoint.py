@@ -94,3 +94,13 @@ def test_a_checkpoint_of_version_2_resumes_in_its_own_units(method, tmp_path):
     system, arguments, x0, expected = in_mixed_units()
     solution = ll.solve_differential(system, method=method, checkpoint=path, **arguments)
     assert solution.functional(x0) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_structure_resumes_from_a_basis_that_is_not_orthonormal_in_its_energy(tmp_path):
+    path = tmp_path / "run.npz"
+    path.write_bytes((Path(__file__).parent / "version_2" / "structure.npz").read_bytes())
+    identity, K = sp.eye_array(100), sp.diags_array([-40.0, 81.0, -40.0], offsets=[-1, 0, 1], shape=(100, 100))
+    chain, arguments = ll.System.second_order(identity, identity, K), {"running": np.eye(200)[30], "T": 1, "steps": 8}
+    Z = ll.solve_differential(chain, method="projected", checkpoint=path, **arguments).Z
+    right = ll.solve_differential(chain, method="dense", tol=1e-10, **arguments).Z
+    assert np.abs(Z @ Z.T - right @ right.T).max() < 1e-6 * np.linalg.norm(right, 2) ** 2

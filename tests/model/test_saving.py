@@ -50,7 +50,7 @@ def test_second_moments_of_version_1_open(name):
 def test_version_1_opens():
     """It holds two steps of length 1/2 for E = 2 I, A = -diag(2, 4) and the running observation x1 + x2."""
     loaded = ll.load(FIXTURE)
-    assert loaded.times == (0.5, 1.0)
+    assert (loaded.times, loaded.residual) == ((0.5, 1.0), None)
     assert loaded.at(0.5).functional([1, 1]) == pytest.approx((2 / 3 + 1 / 2) ** 2 / 2)
     assert loaded.functional([1, 1]) == pytest.approx(((2 / 3 + 1 / 2) ** 2 + (4 / 9 + 1 / 4) ** 2) / 2)
 
