@@ -20,7 +20,7 @@ def documented(package):
         value = getattr(package, name)
         if inspect.isfunction(value) or (inspect.isclass(value) and ">>>" in value.__doc__):
             yield name, value
-        for method, function in inspect.getmembers(value, inspect.isroutine) if inspect.isclass(value) else ():
+        for method, function in inspect.getmembers(value, callable) if inspect.isclass(value) else ():
             if method[0] != "_" and str(getattr(function, "__module__", "")).startswith(("fem", "lowrank_lyap")):
                 yield f"{name}.{method}", function
 

@@ -21,7 +21,7 @@ def test_benchmarks(data, check, name, sizes):
     model = read_model(data / f"{name}.mat")
     assert (model.order, model.dim_input, model.dim_output) == sizes
     assert model.A.sparse and not model.B.sparse and not model.C.sparse
-    stored = scipy.io.loadmat(data / f"{name}.mat")
+    stored = scipy.io.loadmat(data / f"{name}.mat", spmatrix=False)
     check(model, **{letter: sp.coo_array(stored[letter]).toarray() for letter in "ABCE" if letter in stored})
 
 

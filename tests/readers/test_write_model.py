@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -51,8 +52,10 @@ def test_order_one_and_composed_operators(tmp_path, check, name):
 
 def test_other_programs_read_the_matlab_file(tmp_path, check, m, terms):
     write_model(tmp_path / "model.mat", build("none", m, terms))
-    check(LTIModel.from_mat_file(str(tmp_path / "model.mat")), **vars(m))
-    assert scipy.io.loadmat(tmp_path / "model.mat")["noise_kind"] == "none"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The default value for `spmatrix`")  # pyMOR does not pass that argument
+        check(LTIModel.from_mat_file(str(tmp_path / "model.mat")), **vars(m))
+    assert scipy.io.loadmat(tmp_path / "model.mat", spmatrix=False)["noise_kind"] == "none"
 
 
 @pytest.mark.parametrize(("kind", "message"), [("bilinear", "holds a bilinear model"), ("none", "no noise terms")])
