@@ -23,7 +23,8 @@ from lowrank_lyap.support import log, serial_blas
 DEFAULT_AIM = 1e-10  # where the user gives no tol; a finer one costs columns, and is more often below rounding
 DEFAULT_LIMIT = 1e-6  # the most that is returned where the user gives no tol
 _MARGIN = 0.3  # on the next aim, since the residuals and the error do not fall quite alike
-_TRUST = 100.0  # an error up to so many times the residual is ordinary, and does not discredit it
+_ORDINARY = 1000.0  # times the residual: an error that does not discredit it, as is usual with a point source
+_FAR = 100.0  # times tol: an error that is too large for a user all the same, unless it is within DEFAULT_LIMIT
 _HARMLESS = math.sqrt(EPS)  # nor does one up to this, if no refinement removes it
 _USELESS = 0.01  # an error that no user would accept as tol
 _REFINEMENTS, _PROGRESS = 12, 0.7  # the most steps, and the factor by which each must lower the error
@@ -77,7 +78,8 @@ class Outcome:
 
     @property
     def _ordinary_error(self) -> float:
-        return float(np.clip(_TRUST * self._worst_residual, self.goal, max(self.limit, _TRUST * self.goal)))
+        most = max(DEFAULT_LIMIT, (_FAR if self.for_user else _ORDINARY) * self.goal)
+        return float(np.clip(_ORDINARY * self._worst_residual, self.goal, most))
 
     @property
     def error(self) -> float:

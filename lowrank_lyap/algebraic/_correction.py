@@ -17,7 +17,7 @@ from lowrank_lyap.algebraic._balanced import Balanced, Vectors
 from lowrank_lyap.algebraic._defect import View
 from lowrank_lyap.algebraic._galerkin import weighted_factors
 from lowrank_lyap.algebraic._residual import Factors
-from lowrank_lyap.linalg import EPS, inner, rows_times, symmetrized, take, truncate
+from lowrank_lyap.linalg import EPS, inner, join, rows_times, symmetrized, take, truncate
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import Basis, Frame, Pencil, WholeSpace
 from lowrank_lyap.projection import stationary_poles
@@ -47,7 +47,12 @@ class Correction:
     @cached_property
     def coordinates(self) -> list[np.ndarray]:
         """Those of the factors."""
-        return [frame.restrict(frame.pencil.E.apply(Z)) for frame, Z in zip(self.frames, self.Zs, strict=True)]
+        return [
+            frame.restrict(frame.pencil.E.apply(Z))
+            if frame.size >= len(Z)
+            else frame.left @ inner([Z], join(frame.test), frame.pencil.T.E).T
+            for frame, Z in zip(self.frames, self.Zs, strict=True)
+        ]
 
     @cached_property
     def size(self) -> float:

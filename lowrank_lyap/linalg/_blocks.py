@@ -66,6 +66,8 @@ def inner_each(blocks: Blocks, U: VectorArray, operators: Sequence[Operator | No
         isinstance(U.space, NumpyVectorSpace) and all(N is None or isinstance(N, MatrixOperator) for N in operators)
     ):
         products = (U if N is None else N.apply(U) for N in operators)
+        if isinstance(U.space, NumpyVectorSpace):
+            return np.array([inner(blocks, product) for product in products])
         return np.array([np.vstack([block.inner(product) for block in blocks]) for product in products])
     arrays, X = _arrays(blocks), np.ascontiguousarray(U.to_numpy())
     width, columns = stencil_width(operators), len(operators) * len(U)

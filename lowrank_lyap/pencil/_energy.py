@@ -4,6 +4,7 @@ In any norm that units can give, a slow vibration is far from normal: its displa
 own frequency. Rounding errors then move its damping by the condition of ``K``. In the energy it is a plain rotation.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from lowrank_lyap.linalg import EPS, SparseInverse, Units
+from lowrank_lyap.linalg import EPS, MatrixOperator, SparseInverse, Units
 from lowrank_lyap.pencil._mechanics import Mechanics
 
 
@@ -40,22 +41,33 @@ class Energy(Operator):
     def _flexibility(self) -> SparseInverse:
         return SparseInverse(self.stiffness, Units(*np.ones((2, self.stiffness.shape[0]))))
 
-    def _halves(self, U: VectorArray) -> tuple[np.ndarray, np.ndarray]:
-        """What the energy makes of the positions, and the velocities as they are."""
-        q, v = np.split((self._per_equation.T if self.dual else self._per_state) @ U.to_numpy(), 2)
-        return self._flexibility.times(q) if self.dual else self.stiffness @ q, v
+    def _weighed(self, mass: sp.sparray, back: sp.sparray) -> Callable[[VectorArray], VectorArray]:
+        """The map that applies the stiffness or its inverse to the positions and `mass` to the velocities."""
+        if not self.dual:
+            return MatrixOperator(sp.csr_array(back @ sp.block_diag([self.stiffness, mass]) @ self._per_state)).apply
+
+        def apply(U: VectorArray) -> VectorArray:
+            q, v = np.split(self._per_equation.T @ U.to_numpy(), 2)
+            return self.range.make_array(back @ np.vstack([self._flexibility.times(q), mass @ v]))
+
+        return apply
 
     def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
         """The product with `U`."""
-        forces, v = self._halves(U)
-        back = self._per_equation if self.dual else self._per_state.T
-        return self.range.make_array(back @ np.vstack([forces, self.parts.M.matrix @ v]))
+        return self._maps[0](U)
 
     def tests(self, U: VectorArray) -> VectorArray:
         """The vectors ``W`` for which ``W' E`` is ``U'`` times the energy. Those of `T` undo this."""
-        return self.range.make_array(
-            (self.parts.states if self.dual else self.parts.equations.T) @ np.vstack(self._halves(U))
-        )
+        return self._maps[1](U)
+
+    @cached_property
+    def _maps(self) -> list[Callable[[VectorArray], VectorArray]]:
+        parts = self.parts
+        backs = (self._per_equation, parts.states) if self.dual else (self._per_state.T, parts.equations.T)
+        return list(map(self._weighed, (parts.M.matrix, sp.eye_array(parts.M.source.dim)), backs))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self.parts, self.stiffness, self.is_held, self.dual)
 
     def rounding(self, U: VectorArray) -> np.ndarray:
         """About the error that rounding leaves in the energy of each state, whose terms cancel."""

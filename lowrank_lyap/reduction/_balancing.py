@@ -14,7 +14,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.algebraic import in_continuous_time
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import EPS, combine, inner
-from lowrank_lyap.reduction._gramians import AIM, Gramian
+from lowrank_lyap.reduction._gramians import AIM, MISSED_MARGIN, Gramian
 from lowrank_lyap.reduction._plant import Plant, small_plant
 from lowrank_lyap.scaling import Scaled, for_gramians
 from lowrank_lyap.small import SmallModel
@@ -29,7 +29,6 @@ ROUNDINGS = 100  # so many rounding errors of the largest Hankel value, or of a 
 _GRAMIAN_ROUNDINGS = 10  # that the Gramians are taken to have, however small their residuals are
 _UNRESOLVED = 1e-5  # of the largest value: the most of a gain that the errors of the Gramians can explain
 _RESONANT = 2  # the states of the largest resonance
-_MISSED_MARGIN = 100  # from their errors to the Hankel values that they miss; more is safer, and loosens the bound
 
 
 class Variant(ABC):
@@ -124,7 +123,7 @@ class Balancing:
     def missed(self) -> float:
         """An allowance for twice the values that the Gramians miss."""
         error = self.P.error + self.Q.error + _GRAMIAN_ROUNDINGS * EPS
-        share = _MISSED_MARGIN * max(1.0, self.imbalance) ** 2 * error + self._stiffness_rounding
+        share = MISSED_MARGIN * max(1.0, self.imbalance) ** 2 * error + self._stiffness_rounding
         return float(share * self.values.max(initial=0.0))
 
     def tail(self, order: int) -> float:

@@ -16,6 +16,7 @@ from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.support import serial_blas
 
 AIM = 1e-12  # the residual of a Gramian; a finer one resolves smaller Hankel values, and costs columns
+MISSED_MARGIN = 100  # from their errors to the Hankel values that they miss; more is safer, and loosens the bound
 _TIME_LIMITED_TOL = 1e-10  # coarser than AIM, since the differential solver raises where rounding stops it short
 
 
@@ -71,7 +72,8 @@ def factor_to_aim(equation: Balanced, aim: float) -> tuple[list[VectorArray], fl
     """The factors of any equation for a reduction, and their accuracy in the balanced units."""
     outcome = solve_to(equation, aim, DEFAULT_LIMIT, for_user=False)
     outcome.require()
-    return outcome.factors, outcome.error if equation.pencils[0].energy() else outcome.estimate
+    is_structure = bool(equation.pencils[0].energy())
+    return outcome.factors, outcome.error if is_structure else max(outcome.estimate, outcome.error / MISSED_MARGIN)
 
 
 def time_limited_gramian(side: Side, T: float, scaled: Scaled | None = None) -> Gramian:
