@@ -25,7 +25,7 @@ DEFAULT_LIMIT = 1e-6  # the most that is returned where the user gives no tol
 _MARGIN = 0.3  # on the next aim, since the residuals and the error do not fall quite alike
 _ORDINARY = 1000.0  # times the residual: an error that does not discredit it, as is usual with a point source
 _FAR = 100.0  # times tol: an error that is too large for a user all the same, unless it is within DEFAULT_LIMIT
-_HARMLESS = math.sqrt(EPS)  # nor does one up to this, if no refinement removes it
+_HARMLESS = math.sqrt(EPS)  # an error up to this passes beside a residual that meets tol, if it cannot be removed
 _USELESS = 0.01  # an error that no user would accept as tol
 _REFINEMENTS, _PROGRESS = 12, 0.7  # the most steps, and the factor by which each must lower the error
 
@@ -69,7 +69,7 @@ class Outcome:
     def _seen_error(self) -> float:
         """The error that a correction shows. Beside a small residual, a quick one can clear the solution."""
         if not len(self.factors[0]):
-            return 0.0
+            return 0.0 if self.result.residual <= self.limit else math.inf
         if self._worst_residual <= self.limit and self.result.method != "dense":
             quick = correction(self.equation, self.result, thorough=False).error
             if quick <= self._ordinary_error:
@@ -134,8 +134,8 @@ class Outcome:
         remedy = f"Raise tol to {2 * estimate:.0e} or more." if self.for_user else "Use a coarser model."
         if self.is_judged_by_residual:
             cause = (
-                "The solution is not of low rank at this accuracy, as "
-                "with strong local noise or light damping, or the system is barely stable; stability(system) tells."
+                "The solution is not of low rank at this accuracy, as with strong local noise or light damping, or "
+                "the system is barely stable; stability(system) tells."
             )
         elif estimate < _USELESS:
             cause = "The target is below what rounding allows for an equation of this condition."
@@ -210,5 +210,5 @@ def _shortened(outcome: Outcome) -> Outcome:
     if rank == len(Z):
         return outcome
     shorter = outcome.with_factors([combine([Z], rotation[:, :rank])], abs(values[rank]))
-    shorter.__dict__["_seen_error"] = outcome._seen_error
+    shorter.__dict__["_seen_error"] = outcome._seen_error  # what was dropped counts in its remainder
     return shorter
