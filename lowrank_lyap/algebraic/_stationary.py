@@ -25,6 +25,12 @@ def _prefers_dense(side: Side) -> bool:
     return (small or full or wide or system.noise.rough) and _dense_fits(side)
 
 
+def _may_gain(side: Side, result: Factors) -> bool:
+    """Whether the dense method is worth a try. Its refinement gets past a stall that the residual has hidden."""
+    is_hidden = result.remainder < result.residual and Dense.ALL_MODES.holds(side.system.space)
+    return _dense_fits(side) and (is_hidden or not result.has_stalled)
+
+
 @serial_blas()
 def solve_stationary(sides: Sequence[Side], tol: float) -> Factors:
     """The best result for the equation of one or two `sides`, even if it misses `tol`."""
@@ -44,7 +50,7 @@ def solve_stationary(sides: Sequence[Side], tol: float) -> Factors:
     plain = len(sides) == 1 and not len(sides[0].system.noise)
     log.info("Solving to a residual of %.0e with the method %s.", tol, "adi" if plain else "projected")
     result = solve_adi(sides[0], tol) if plain else solve_galerkin(sides, tol)
-    if min(result.residual, result.remainder) > tol and not result.has_stalled and all(map(_dense_fits, sides)):
+    if min(result.residual, result.remainder) > tol and all(_may_gain(side, result) for side in sides):
         log.info("It reached only %.1e. Falling back on the dense method.", result.residual)
         return solve_galerkin(sides, tol, whole=True)
     return result

@@ -29,7 +29,8 @@ _EDGE = 1e-14  # of T: how far inside a panel its outermost points lie, so that 
 _CLOSE = 0.05  # the share of its length to which the end of a panel is sought, and over which its polynomial holds on
 _ABRUPT = 30.0  # a misfit that grows by more within that share comes from a jump or a kink
 _SHORTER = 0.15  # the share that is taken off the length of the last panel, if the next cannot have it all
-_TRIED_PANELS, _MOST_PANELS = 500, 30_000  # after the first, a pace that would exceed the second is given up
+_MOST_PANELS = 30_000  # each costs milliseconds in every round
+_TRIED_SHARE = 0.02  # of those, after which a pace that would take too many is given up
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ class _Fit:
         """Each as long as it can be."""
         panels = [self._longest(0.0)]
         while panels[-1].end < self.T:
-            if len(panels) > max(_TRIED_PANELS, _MOST_PANELS * panels[-1].end / self.T):
+            if len(panels) > _MOST_PANELS * max(_TRIED_SHARE, panels[-1].end / self.T):
                 raise InputError(
                     "With steps=None, forcing(t) must be smooth between its jumps, and have at most a few thousand "
                     f"periods. But {len(panels):,} polynomials reach only t = {panels[-1].end:.3g}. Give a number of "

@@ -93,7 +93,7 @@ def test_a_free_beam(cells):
     n, first = len(s.b), s.modal[3][0]
     b = np.eye(n)[:, [0, n - 2]]
     B, system = np.vstack([0 * b, b]), s.system()
-    with pytest.raises(ll.UnstableSystemError):
+    with pytest.raises((ll.UnstableSystemError, ll.ConvergenceError)):  # rounding K may let one input reach both
         ll.solve_riccati(system, B[:, 0], running=np.vstack([b, 0 * b]).T, R=s.weight())
     K = ll.solve_riccati(system, B, running=np.vstack([b, 0 * b]).T, R=s.weight()).feedback
     reduction = ll.balanced_truncation(system.to_model(B, np.vstack([b, 0 * b]).T), order=14)
