@@ -20,22 +20,19 @@ from lowrank_lyap.pencil._mechanics import Mechanics
 
 
 class Energy(Operator):
-    """``diag(stiffness, M)`` for the states of these `parts`. The `dual` one is that of the transposed system.
-
-    Unless the structure `is_held`, its `stiffness` has a trace of a support that makes it definite.
-    """
+    """``diag(stiffness, M)`` for the states of these `parts`. The `dual` one is that of the transposed system."""
 
     linear = True
 
-    def __init__(self, parts: Mechanics, stiffness: sp.csr_array, is_held: bool, dual: bool = False) -> None:
-        self.parts, self.stiffness, self.is_held, self.dual = parts, stiffness, is_held, dual
+    def __init__(self, parts: Mechanics, stiffness: sp.csr_array, dual: bool = False) -> None:
+        self.parts, self.stiffness, self.dual = parts, stiffness, dual
         self.source = self.range = NumpyVectorSpace(parts.states.shape[0])
         self._per_state, self._per_equation = (M.T.power(-1) for M in (parts.states, parts.equations))
 
     @cached_property
     def T(self) -> "Energy":
         """That of the transposed system."""
-        return Energy(self.parts, self.stiffness, self.is_held, not self.dual)
+        return Energy(self.parts, self.stiffness, not self.dual)
 
     @cached_property
     def _flexibility(self) -> SparseInverse:
@@ -67,7 +64,7 @@ class Energy(Operator):
         return list(map(self._weighed, (parts.M.matrix, sp.eye_array(parts.M.source.dim)), backs))
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), (self.parts, self.stiffness, self.is_held, self.dual)
+        return type(self), (self.parts, self.stiffness, self.dual)
 
     def rounding(self, U: VectorArray) -> np.ndarray:
         """About the error that rounding leaves in the energy of each state, whose terms cancel."""

@@ -163,11 +163,12 @@ class Pencil(ABC):
     def norm(self, rate: float = 0.0, pace: float = 0.0) -> Operator | None:
         """The inner product in which errors count: the `energy` of a structure, else `product`.
 
-        A feedback that moves it at the rate `pace` acts as a spring. A rigid motion counts as if it had the `rate`.
+        A feedback that moves it at the rate `pace` acts as a spring. A motion that is slower than `rate` counts as if
+        it were that fast: it would cost so little energy that an error could hide beside it.
         """
-        energy = self.energy(pace)
-        if energy and not energy.is_held:
-            energy = self.energy(max(pace, min(rate, energy.parts.frequency)))
+        energy = self.energy(max(rate, pace))
+        if energy and rate > max(pace, energy.parts.frequency):  # no motion is that fast
+            energy = self.energy(max(pace, energy.parts.frequency))
         return energy or self.product
 
     def tests(self, rate: float) -> Tests | None:

@@ -99,7 +99,7 @@ class SecondOrderPencil(MatrixPencil):
         return known[shift]
 
     def energy(self, rate: float = 0.0) -> Energy | None:
-        """``diag(K + rate^2 M, M)``."""
+        """``diag(K + rate^2 M, M)``, with a trace of a support if that is singular."""
         if rate not in (known := self.estimates.setdefault("energies", {})):
             known[rate] = self._new_energy(rate) if self._has_energy() else None
         return known[rate] and (known[rate].T if self.is_dual else known[rate])
@@ -110,5 +110,5 @@ class SecondOrderPencil(MatrixPencil):
         for support in (0.0, _SUPPORT):
             M = sp.csr_array(stiffness + support * sp.diags_array(stiffness.diagonal()))
             if is_positive_definite(MatrixOperator.known_symmetric(M)):
-                return Energy(parts, M, is_held=not support)
+                return Energy(parts, M)
         return None

@@ -55,7 +55,7 @@ def test_a_growing_basis_against_the_units_given(monkeypatch):
         return ll.stability(square_problem(24, (0.8, 0.4))[1])
 
     ours = stability()
-    monkeypatch.setattr("lowrank_lyap.scaling._choose.align_modes", lambda system: system)
+    monkeypatch.setattr("lowrank_lyap.scaling._choice.align_modes", lambda system: system)
     plain = stability()
     assert (ours.rate, ours.critical_scale) == pytest.approx((plain.rate, plain.critical_scale), rel=3e-6)
 
