@@ -192,3 +192,11 @@ def test_noise_that_overcomes_convection_is_called_unstable(speed, excess):
     with pytest.raises(ll.UnstableSystemError, match="critical_scale") as caught:
         ll.solve_lyapunov(ll.System(A, E, [np.sqrt(-excess * drift) * E]), space.load(1.0))
     assert caught.value.rate == pytest.approx((1 - excess) * drift, rel=0.02)
+
+
+def test_white_noise_on_both_sides_of_a_sylvester_equation():
+    space = fem.Space(fem.interval(12))
+    left, right = (ll.heat_system(space, diffusion, noise=ll.WhiteNoise(0.3)) for diffusion in (0.05, 0.2))
+    b, c = space.load(1.0), space.load(lambda x: x[0])
+    X, exact = ll.solve_sylvester(left, right, b, c), np.linalg.solve(kronecker(left, right), -np.kron(b, c))
+    assert (X.U @ X.V.T).ravel() == pytest.approx(exact, abs=1e-9 * abs(exact).max())

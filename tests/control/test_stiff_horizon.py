@@ -62,3 +62,12 @@ def test_a_rod_settles_at_its_algebraic_solution():
         ll.solve_riccati(system, **options).Z,
     )
     assert la.norm(Z @ Z.T - right @ right.T, 2) < 1e-5 * la.norm(right, 2) ** 2
+
+
+def test_a_mass_matrix_that_is_not_symmetric():
+    A, E, N = np.array([[[0, 1], [-25, -0.1]], [[2e3, 7e2], [-1e-3, 3e-3]], [[0.4, 0], [-0.4, 0.4]]])
+    B, C = np.array([[0.0], [1.0]]), np.array([[1.0, 0.0]])
+    right = integrated(A, B / 1e-4, C.T @ C, 0 * A, N, 2.0)
+    system = ll.System(E @ A, E, [E @ N])
+    Z = E.T @ ll.solve_differential_riccati(system, E @ B, running=C, R=1e-8, T=2, steps=None, tol=1e-8).Z
+    assert la.norm(Z @ Z.T - right, 2) < 1e-6 * la.norm(right, 2)

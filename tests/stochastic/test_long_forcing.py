@@ -62,3 +62,11 @@ def test_a_square_wave(rate):
         )
     options = {"T": 1, "steps": None, "running": [1], "forcing": lambda t: [(-1) ** int(t * halves)]}
     assert ll.functional(ll.System([[-rate]], noise=[[[0.5]]]), [0], **options) == pytest.approx(state[2], rel=1e-6)
+
+
+def test_a_mass_matrix_that_is_not_symmetric():
+    A, rng, omega = rod(6), np.random.default_rng(0), 100.0
+    E, N, b = np.geomspace(1e-3, 1e3, 6)[:, None] * (np.eye(6) + np.eye(6, k=1) / 3), np.eye(6, k=-1), rng.random(6)
+    system, right = ll.System(E @ A, E, [E @ N]), exact(A, N, b, 0 * b, omega, 2.0)[0]
+    Z = ll.second_moment(system, 0 * b, T=2, steps=None, forcing=lambda t: E @ b * np.cos(omega * t)).Z
+    assert la.norm(Z @ Z.T - right, 2) < 1e-6 * la.norm(right, 2)
