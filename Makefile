@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint docs outputs bench
+.PHONY: demo test test-all lint docs outputs bench calibrate
 
 demo: $(VENV)/.installed
 	$(BIN)/lowrank-lyap demo
@@ -31,6 +31,9 @@ outputs: $(VENV)/.with-test
 bench: $(VENV)/.with-test
 	mkdir -p benchmarks/results
 	$(BIN)/pytest benchmarks -rs --benchmark-json benchmarks/results/latest.json $(ARGS)
+
+calibrate: $(VENV)/.with-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m calibration $(ARGS)
 
 # scikit-sparse is compiled against SuiteSparse: 0.5 needs its version 7.4, and 0.4 serves the older ones.
 $(VENV)/.installed: pyproject.toml

@@ -1,0 +1,30 @@
+"""Switching one mechanism of the solvers off, to see what it buys. The answers must stay right without it."""
+
+from unittest import mock
+
+from lowrank_lyap.algebraic._galerkin import solve_galerkin
+
+
+def _nothing(*_, **__):
+    return None
+
+
+# What to replace, and by what.
+MECHANISMS = {
+    "adi": ("algebraic._stationary.solve_adi", lambda side, tol: solve_galerkin([side], tol)),
+    "radi": ("control._stationary.solve_radi", _nothing),
+    "series": ("small._integrators._MOST_TERMS", 0),
+    "jump": ("small._integrators.jump", _nothing),
+    "adjoint-modes": ("projection._settling.add_adjoint_modes", _nothing),
+    "growing-modes": ("differential._projected.growing_modes", _nothing),
+    "waves": ("differential._projected.add_waves", _nothing),
+    "following-pole": ("projection._growth.Growth.follow_decay", _nothing),
+    "secant": ("small._eigenvalues._rate_from_radii", _nothing),
+    "single-precision": ("model._noise._SINGLE_WORK", float("inf")),
+}
+
+
+def without(name):
+    """A context in which this mechanism is off."""
+    target, replacement = MECHANISMS[name]
+    return mock.patch(f"lowrank_lyap.{target}", replacement)

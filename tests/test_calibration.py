@@ -1,0 +1,61 @@
+"""A short slice of `make calibrate`, and the parts of it that must be right for its table to mean something."""
+
+import time
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+
+import lowrank_lyap as ll
+from calibration import dense, questions
+from calibration import trial as trial_module
+from calibration.__main__ import table
+from calibration.mechanisms import MECHANISMS, without
+from calibration.trial import Trial, trial, trials
+
+
+@pytest.mark.parametrize("seed", range(44))
+def test_each_solver_on_each_kind_of_plant(seed):
+    result = trial(seed, largest=110)
+    assert result.verdict == "right", result
+
+
+@pytest.mark.parametrize("name", MECHANISMS)
+def test_a_mechanism_can_be_switched_off(name):
+    with without(name):
+        assert trial(93, largest=110).verdict == "right"
+
+
+def test_an_error_of_a_few_times_tol_is_found(monkeypatch):
+    exact = ll.functional
+    monkeypatch.setattr(ll, "functional", lambda *a, tol, **k: exact(*a, tol=tol, **k) * (1 + 3 * tol))
+    assert trial(96, largest=20).verdict == "wrong"
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_run_ends_though_a_solver_does_not(monkeypatch):
+    monkeypatch.setattr(trial_module, "Problem", lambda *_: "a problem")
+    monkeypatch.setattr(
+        trial_module, "QUESTIONS", [lambda _, solve: solve(time.sleep, 1e6), lambda *_: time.sleep(1e6)]
+    )
+    assert {result.seed: result.verdict for result in trials([0, 1], 2, 1, 2)} == {0: "too slow", 1: "no answer"}
+
+
+def test_the_table_leaves_out_problems_without_an_answer():
+    name = questions.stability.__name__
+    results = [Trial(0, name, "right", ratio=0.5), Trial(1, name, "refused"), Trial(2, name, "no answer")]
+    assert "| `stability` | 2 | 50.0% | 50.0% | 0.0% | 0.0% | 0.50 |" in table(results)
+
+
+def test_the_dense_answers_against_kronecker_products(monkeypatch):
+    rng, n = np.random.default_rng(0), 12
+    F, N, B = rng.standard_normal((3, n, n)) / n
+    F, noise, W = F - np.diag(np.geomspace(1, 300, n)), [2 * N], B @ B.T
+    generator = np.kron(F, np.eye(n)) + np.kron(np.eye(n), F) + 4 * np.kron(N, N)
+    X = la.solve(generator, -W.ravel())
+    monkeypatch.setattr(dense, "KRONECKER", 0)
+    assert dense.Lyapunov(F, noise).solve(W).ravel() == pytest.approx(X, abs=1e-11 * X.max())
+    assert dense.Lyapunov(F, noise).rate() == pytest.approx(la.eigvals(generator).real.max(), rel=1e-8)
+    for T in (0.1, 40.0):
+        exact = X - la.expm(T * generator) @ X
+        assert dense.flow(F, noise, T, W, 0 * W, 1e-6).ravel() == pytest.approx(exact, abs=1e-6 * X.max())
