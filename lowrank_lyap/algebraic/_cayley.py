@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import make_pencil
 from lowrank_lyap.projection import SampledSpectrum, cayley
 from lowrank_lyap.scaling import for_spectrum
 from lowrank_lyap.support import serial_blas
@@ -27,11 +26,11 @@ def in_continuous_time(system: Dynamics, discrete: bool = True) -> Iterator[Dyna
         yield system
         return
     try:
-        pencil = make_pencil(*cayley(system))
+        continuous = cayley(system)
     except InputError:  # e is singular, so -1 is an eigenvalue
         raise _unstable(system) from None
     try:
-        yield Dynamics(pencil, system.noise, given=system.descriptor)
+        yield continuous
     except UnstableSystemError:
         raise _unstable(system) from None
 

@@ -12,7 +12,7 @@ from lowrank_lyap.control._cost import Inputs
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Blocks, Extended, combine, inner, join, spectral_norm, square_root, symmetric_norm
 from lowrank_lyap.model import Dynamics, Square
-from lowrank_lyap.pencil import Mass, make_pencil, with_update
+from lowrank_lyap.pencil import Mass, with_update
 from lowrank_lyap.projection import cayley
 from lowrank_lyap.scaling import Scaled
 
@@ -47,7 +47,7 @@ class Regulator:
     def continuous(self) -> Dynamics | None:
         """The system with the same linear part in continuous time. None if -1 is a pole of a discrete one."""
         try:
-            return Dynamics(make_pencil(*cayley(self.system)), self.system.noise) if self.discrete else self.system
+            return cayley(self.system) if self.discrete else self.system
         except InputError:
             return None
 
@@ -55,7 +55,7 @@ class Regulator:
     def linear_part(self) -> Side:
         """The Lyapunov equation in it, with `running` as its source if that has a factor."""
         factor = self.running.factor if self.running else None
-        system = self.continuous or Dynamics(make_pencil(*cayley(self.system), Mass.INVERTIBLE), self.system.noise)
+        system = self.continuous or cayley(self.system, mass=Mass.INVERTIBLE)
         return Side(system, self.system.space.zeros(1) if factor is None else factor)
 
     @property

@@ -15,7 +15,7 @@ from lowrank_lyap.control._units import feedback_rate, riccati_units, units_of_f
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import sorted_schur, truncate
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import Pencil, has_penalty, is_dissipative, is_negative, make_pencil, stability_threshold
+from lowrank_lyap.pencil import Pencil, has_penalty, is_dissipative, is_negative, stability_threshold
 from lowrank_lyap.projection import cayley, search_spectrum, stationary_poles
 from lowrank_lyap.scaling import Scaled, for_steps, has_free_sizes
 from lowrank_lyap.support import Dense, log
@@ -69,7 +69,7 @@ def _linearized(regulator: Regulator, Z: VectorArray) -> Dynamics:
     """The closed loop of ``X = Z Z'``, in continuous time."""
     closed = regulator.closed_loop(regulator.gain(Z))
     try:
-        return Dynamics(make_pencil(*cayley(closed)), closed.noise) if regulator.discrete else closed
+        return cayley(closed) if regulator.discrete else closed
     except InputError:
         raise no_solution(regulator) from None
 

@@ -36,6 +36,7 @@ from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator, den
 from lowrank_lyap.linalg._pivoted import pivoted_cholesky
 from lowrank_lyap.linalg._root import sparse_root
 from lowrank_lyap.linalg._schur import Schur, schur, schur_eigenvalues, sorted_schur
+from lowrank_lyap.linalg._solver import LinearSolver
 from lowrank_lyap.linalg._units import Structure, Units, own_units, penalties
 from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
 
@@ -46,6 +47,7 @@ __all__ = [
     "DirectSolver",
     "Extended",
     "ImplicitOperator",
+    "LinearSolver",
     "Matrix",
     "MatrixOperator",
     "Schur",

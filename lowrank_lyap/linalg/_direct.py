@@ -39,7 +39,7 @@ class Factorization(NamedTuple):
 
 
 class DirectSolver(Solver):
-    """Factors each operator once, and analyses each sparsity pattern once.
+    """The `LinearSolver` that factors each operator once, and analyses each sparsity pattern once.
 
     Symmetric positive definite matrices go to CHOLMOD. Those of 3D meshes that it does not take go to PARDISO, other
     sparse ones to SuperLU, and dense ones to LAPACK. If the matrices are `balanced`, a small diagonal entry is no sign
@@ -69,26 +69,34 @@ class DirectSolver(Solver):
                 self._factorizations[operator] = (hopeful and self._cholesky(M)) or _lu(M, self.balanced)
             return self._factorizations[operator]
 
+    def is_definite(self, operator: Operator) -> bool:
+        """Whether a symmetric `operator` is positive definite: then it has a Cholesky factor."""
+        try:
+            return self.factorization(operator).positive_definite
+        except InversionError:
+            return False
+
     def _solve(self, operator: Operator, V: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict]:
-        return self._apply(operator, V, transposed=False), {}
+        return self.inverse_times(operator, V, adjoint=False), {}
 
     def _solve_adjoint(
         self, operator: Operator, U: VectorArray, mu: Any, initial_guess: Any
     ) -> tuple[VectorArray, dict]:
-        return self._apply(operator, U, transposed=True), {}
+        return self.inverse_times(operator, U, adjoint=True), {}
 
-    def _apply(self, operator: Operator, V: VectorArray, transposed: bool) -> VectorArray:
-        (solve, backend, _), b = self.factorization(operator), V.to_numpy()
+    def inverse_times(self, operator: Operator, U: VectorArray, adjoint: bool, accuracy: float = 0.0) -> VectorArray:
+        """The inverse of `operator`, or of its `adjoint`, times `U`. A lower `accuracy` would save nothing."""
+        (solve, backend, _), b = self.factorization(operator), U.to_numpy()
         x = np.empty(b.shape, np.result_type(b, entries(operator).dtype))
         width = max(_SOLVE_COLUMNS, _SOLVE_ENTRIES // len(b))
         # Only SuperLU lets go of Python's lock, and has no threads of its own.
         cores = allowed_threads() if backend == "superlu" and b.size >= _THREADED_ENTRIES else 1
-        count = min(len(V), cores * math.ceil(len(V) / width / cores))
-        edges = np.linspace(0, len(V), count + 1).round().astype(int)
+        count = min(len(U), cores * math.ceil(len(U) / width / cores))
+        edges = np.linspace(0, len(U), count + 1).round().astype(int)
 
         def fill(share: slice) -> None:
             for start, stop in itertools.pairwise(edges[share.start : share.stop + 1]):
-                x[:, start:stop] = solve(b[:, start:stop], transposed)
+                x[:, start:stop] = solve(b[:, start:stop], adjoint)
 
         in_parallel(fill, count, least=1 if cores > 1 else max(1, count))
         return operator.source.make_array(x)

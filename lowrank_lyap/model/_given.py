@@ -95,7 +95,7 @@ class Descriptor(Given):
     def in_discrete_time(self, pencil: Pencil) -> Pencil:
         if (damping := self.elimination.damping) is None:
             return pencil
-        return make_pencil(combination([pencil.A, damping], [1.0, -1.0]), pencil.E, pencil.mass)
+        return make_pencil(combination([pencil.A, damping], [1.0, -1.0]), pencil.E, pencil.mass, pencil.solver)
 
 
 class Supported(Descriptor):

@@ -28,4 +28,4 @@ def coarse_pencil(pencil: Pencil, line: np.ndarray, count: int) -> tuple[Pencil,
     columns, weights = np.column_stack([left, left + 1]).ravel(), np.column_stack([1 - share, share]).ravel()
     P = sp.csr_array((weights, columns, np.arange(0, len(columns) + 1, 2)), shape=(len(line), len(nodes)))
     A, E = (MatrixOperator.known_symmetric(sp.csr_array(symmetrized(P.T @ M @ P))) for M in (A, E))
-    return make_pencil(A, E, Mass.DEFINITE), P
+    return make_pencil(A, E, Mass.DEFINITE, pencil.solver), P

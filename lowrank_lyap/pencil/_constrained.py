@@ -11,8 +11,15 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from lowrank_lyap.linalg import DirectSolver, ImplicitOperator, MatrixOperator, SparseInverse, Units, combination
-from lowrank_lyap.pencil._pencil import Links, OperatorSolve, Pencil, Solve
+from lowrank_lyap.linalg import (
+    ImplicitOperator,
+    LinearSolver,
+    MatrixOperator,
+    SparseInverse,
+    Units,
+    combination,
+)
+from lowrank_lyap.pencil._pencil import Links, Mass, MatrixSolve, Pencil, Solve
 
 _PROBES = 4  # random vectors, so that hardly ever all of them are small in one row
 _ASYMMETRY = 1e-12  # in a row of a product, which the rounding errors of its solves explain
@@ -104,7 +111,15 @@ class ConstrainedOperator(ImplicitOperator):
 
 
 class ConstrainedPencil(Pencil):
-    """A shifted solve is one with the whole sparse pencil, constraints included (Freitas, Rommes and Martins)."""
+    """A shifted solve is one with the whole sparse pencil, constraints included (Freitas, Rommes and Martins).
+
+    That matrix is indefinite, so it is factored whatever the `solver`.
+    """
+
+    def __init__(self, A: Operator, E: Operator, mass: Mass, solver: type[LinearSolver]) -> None:
+        super().__init__(A, E, mass, solver)
+        self._backends: set[str] = set()
+        self._definite: dict[float, bool] = {}
 
     @staticmethod
     def accepts(A: Operator, E: Operator) -> bool:
@@ -115,14 +130,14 @@ class ConstrainedPencil(Pencil):
 
     def _factor(self, shift: complex) -> Solve:
         if shift == math.inf and isinstance(self.E, MatrixOperator):
-            return OperatorSolve(self.E, DirectSolver())
+            return MatrixSolve(self.E, self.solver())
         M = self._shifted(shift)
         # The adjoint of a transpose is the conjugate, so that is what the constraints get.
         term, weight = (M.term.conjugate(), M.weight.conjugate()) if M.transposed else (M.term, M.weight)
         bordered = M.constraints.bordered(term)
-        self.estimates["backend"] = bordered.backend
+        self._backends.add(bordered.backend)
 
-        def solve(U: VectorArray, adjoint: bool) -> VectorArray:
+        def solve(U: VectorArray, adjoint: bool, accuracy: float) -> VectorArray:
             units = M.units.T if adjoint else M.units
             X = M.constraints.solve(bordered, weight, U.to_numpy() / units.left[:, None], adjoint != M.transposed)
             return self.space.make_array(X / units.right[:, None])
@@ -131,7 +146,7 @@ class ConstrainedPencil(Pencil):
 
     @property
     def backend(self) -> str:
-        return self.estimates.get("backend", "superlu")
+        return "+".join(sorted(self._backends)) or "superlu"
 
     @property
     def takes_complex_shifts(self) -> bool:
@@ -142,9 +157,9 @@ class ConstrainedPencil(Pencil):
         return self.A.links
 
     def is_definite(self, shift: float) -> bool | None:
-        if shift not in (known := self.estimates.setdefault("definite", {})):
+        if shift not in self._definite:
             M, units = self._shifted(shift), self.links.units
             ratios = np.abs(units.left / units.right)
             comparable = isinstance(self.E, MatrixOperator) and ratios.max() < _LIKE_UNITS * ratios.min()
-            known[shift] = (comparable and M.constraints.is_definite(M.term, M.weight.real)) or None
-        return known[shift]
+            self._definite[shift] = comparable and M.constraints.is_definite(M.term, M.weight.real)
+        return self._definite[shift] or None

@@ -9,6 +9,8 @@ from pymor.operators.interface import Operator
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import (
+    DirectSolver,
+    LinearSolver,
     MatrixOperator,
     Units,
     as_dense,
@@ -31,11 +33,13 @@ SUPPORTED_STRUCTURES = (
 _FULL = 0.1  # the share of nonzero entries from which a matrix is better kept dense
 
 
-def make_pencil(A: Operator, E: Operator, mass: Mass | None = None) -> Pencil:
+def make_pencil(
+    A: Operator, E: Operator, mass: Mass | None = None, solver: type[LinearSolver] = DirectSolver
+) -> Pencil:
     """The pencil of these checked operators. Unless the caller knows its `mass`, `E` is examined."""
     if MatrixPencil.accepts(A, E) and A.sparse != E.sparse:
         A, E = _same_storage(A, E)
-    kind = next(kind for kind in KINDS if kind.accepts(A, E))
+    kind = partial(next(kind for kind in KINDS if kind.accepts(A, E)), solver=solver)
     if mass is not None:
         return kind(A, E, mass)
     has_entries, symmetric = isinstance(E, MatrixOperator), is_symmetric(E)

@@ -2,26 +2,25 @@
 
 import math
 
-from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
 
-from lowrank_lyap.linalg import DirectSolver, MatrixOperator, is_positive_definite, symmetric_part
-from lowrank_lyap.pencil._pencil import Mass, Matrices, OperatorSolve, Pencil, Solve
+from lowrank_lyap.linalg import LinearSolver, MatrixOperator, is_positive_definite, symmetric_part
+from lowrank_lyap.pencil._pencil import Mass, Matrices, MatrixSolve, Pencil, Solve
 
 
 class MatrixPencil(Pencil):
-    """Its shifted matrices are factored directly, and share one analysis of their pattern."""
+    """A pencil with entries. One solver takes all its shifted matrices, which have the same pattern."""
 
-    def __init__(self, A: Operator, E: Operator, mass: Mass) -> None:
-        super().__init__(A, E, mass)
-        self._solver = DirectSolver()
+    def __init__(self, A: Operator, E: Operator, mass: Mass, solver: type[LinearSolver]) -> None:
+        super().__init__(A, E, mass, solver)
+        self._solver = solver()
 
     @staticmethod
     def accepts(A: Operator, E: Operator) -> bool:
         return isinstance(A, MatrixOperator) and isinstance(E, MatrixOperator)
 
     def _factor(self, shift: complex) -> Solve:
-        return OperatorSolve(self.E if shift == math.inf else self._shifted(shift), self._solver)
+        return MatrixSolve(self.E if shift == math.inf else self._shifted(shift), self._solver)
 
     def _shifted(self, shift: complex) -> MatrixOperator:
         symmetric = self.A.symmetric and self.E.symmetric and not shift.imag
@@ -43,8 +42,5 @@ class MatrixPencil(Pencil):
         if not self.symmetric:
             return bool(is_positive_definite(symmetric_part(self._shifted(shift))))
         solve = self._solves.get(shift, self._factor)  # kept, since the caller tends to solve with this shift next
-        assert isinstance(solve, OperatorSolve)
-        try:
-            return self._solver.factorization(solve.operator).positive_definite
-        except InversionError:
-            return False
+        assert isinstance(solve, MatrixSolve)
+        return self._solver.is_definite(solve.operator)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.operators.interface import Operator
 
-from lowrank_lyap.linalg import MatrixOperator, Structure
+from lowrank_lyap.linalg import MatrixOperator, Structure, is_positive_definite
 
 
 class Layout(NamedTuple):
@@ -73,8 +73,13 @@ class Mechanics:
     states: sp.csr_array
 
     @cached_property
+    def has_energy(self) -> bool:
+        """Whether `M` and `K` are symmetric, and `M` is positive definite."""
+        return self.M.symmetric and self.K.symmetric and bool(is_positive_definite(self.M))
+
+    @cached_property
     def frequency(self) -> float:
-        """Roughly the highest."""
+        """Roughly the highest frequency."""
         return float(np.sqrt(abs(self.K.matrix).sum() / abs(self.M.matrix).sum()))
 
 

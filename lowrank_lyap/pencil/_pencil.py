@@ -9,19 +9,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import EPS, MatrixOperator, Units, is_symmetric
+from lowrank_lyap.linalg import EPS, LinearSolver, MatrixOperator, Units, is_symmetric
 from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.support import log
 
-# ``solve(U, adjoint)`` applies the inverse of a shifted matrix, or that of its adjoint.
-Solve = Callable[[VectorArray, bool], VectorArray]
+# ``solve(U, adjoint, accuracy)`` applies the inverse of a shifted matrix, or that of its adjoint.
+Solve = Callable[[VectorArray, bool, float], VectorArray]
 
 _KEPT = 14  # factorizations: enough for the shifts of ADI, which bounds the memory
 
@@ -92,16 +91,15 @@ class Pencil(ABC):
         Whether ``E + E'`` is positive definite, so that ``V' E V`` is invertible on every basis.
     symmetric : bool
         Whether `A` is symmetric and `E` symmetric positive definite.
-    estimates : dict
-        What has been found out about it, mostly by the functions of `_spectrum`. The transpose shares it.
+    solver : type
+        The kind of `LinearSolver` for its matrices, and for those of the pencils that are derived from it.
     """
 
-    def __init__(self, A: Operator, E: Operator, mass: Mass) -> None:
-        self.A, self.E, self.mass, self.space = A, E, mass, A.source
+    def __init__(self, A: Operator, E: Operator, mass: Mass, solver: type[LinearSolver]) -> None:
+        self.A, self.E, self.mass, self.solver, self.space = A, E, mass, solver, A.source
         self.product = E if mass is Mass.DEFINITE else None
         self.coercive = mass is not Mass.INVERTIBLE
         self.symmetric = mass is Mass.DEFINITE and is_symmetric(A)
-        self.estimates: dict[str, Any] = {}
         self._solves, self._transposed = _Recent(), False
 
     @staticmethod
@@ -183,7 +181,7 @@ class Pencil(ABC):
 
     @cached_property
     def T(self) -> "Pencil":
-        """The pencil ``(A', E')``, on the same factorizations."""
+        """The pencil ``(A', E')``. It shares the factorizations, and every other mutable attribute."""
         if self.symmetric:
             return self
         other = copy.copy(self)
@@ -196,11 +194,11 @@ class Pencil(ABC):
         """Of a pencil and its transpose, the one that was made first. It factors for both."""
         return self.T if self._transposed else self
 
-    def solve(self, shift: complex, U: VectorArray) -> VectorArray:
-        """``(shift E - A)^-1 U``, or ``E^-1 U`` for an infinite shift."""
+    def solve(self, shift: complex, U: VectorArray, accuracy: float = 0.0) -> VectorArray:
+        """``(shift E - A)^-1 U``, or ``E^-1 U`` for an infinite shift. An iterative solver may stop at `accuracy`."""
         if not len(U):
             return U.copy()
-        return self._solves.get(self._stored(shift), self.original._factor)(U, self._transposed)
+        return self._solves.get(self._stored(shift), self.original._factor)(U, self._transposed, accuracy)
 
     def is_factored(self, shift: complex) -> bool:
         """Whether a solve with this shift needs no new factorization."""
@@ -231,16 +229,14 @@ class Pencil(ABC):
 
 
 @dataclass(frozen=True)
-class OperatorSolve:
-    """The `Solve` with a pyMOR operator and solver."""
+class MatrixSolve:
+    """The `Solve` with one matrix."""
 
     operator: Operator
-    solver: Any
+    solver: LinearSolver
 
-    def __call__(self, U: VectorArray, adjoint: bool) -> VectorArray:
-        if isinstance(self.operator, IdentityOperator):
-            return U.copy()
-        return (self.operator.apply_inverse_adjoint if adjoint else self.operator.apply_inverse)(U, solver=self.solver)
+    def __call__(self, U: VectorArray, adjoint: bool, accuracy: float) -> VectorArray:
+        return self.solver.inverse_times(self.operator, U, adjoint, accuracy)
 
 
 class _Recent:

@@ -1,6 +1,7 @@
 """The pencil of ``M q'' + D q' + K q``, written for the state ``(q, q')``."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,6 +9,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import (
+    LinearSolver,
     MatrixOperator,
     combination,
     is_positive_definite,
@@ -17,7 +19,7 @@ from lowrank_lyap.linalg import (
 from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.pencil._matrices import MatrixPencil
 from lowrank_lyap.pencil._mechanics import Mechanics, entry_counts, find_layout, find_mechanics
-from lowrank_lyap.pencil._pencil import Mass, OperatorSolve, Solve
+from lowrank_lyap.pencil._pencil import Mass, MatrixSolve, Solve
 
 _SUPPORT = 1e-10  # of its diagonal, added to a singular stiffness; less would leave it singular in double precision
 
@@ -28,9 +30,11 @@ class SecondOrderPencil(MatrixPencil):
     `A` and `E` may be the transposes of such a pencil.
     """
 
-    def __init__(self, A: Operator, E: Operator, mass: Mass) -> None:
-        super().__init__(A, E, mass)
+    def __init__(self, A: Operator, E: Operator, mass: Mass, solver: type[LinearSolver]) -> None:
+        super().__init__(A, E, mass, solver)
         self._flipped = find_layout(A, E) is None
+        self._dissipates: dict[float, bool] = {}
+        self._energies: dict[float, Energy | None] = {}
 
     @staticmethod
     def accepts(A: Operator, E: Operator) -> bool:
@@ -49,15 +53,15 @@ class SecondOrderPencil(MatrixPencil):
         """Whether it is the transpose of a mechanical system."""
         return self._flipped != self._transposed
 
-    @property
+    @cached_property
     def mechanics(self) -> Mechanics:
         """The matrices of half the size. The transpose shares them."""
-        if "mechanics" not in self.estimates:
-            A, E = (self.A.H, self.E.H) if self.is_dual else (self.A, self.E)
-            layout = find_layout(A, E)
-            assert layout is not None
-            self.estimates["mechanics"] = find_mechanics(A, E, layout)
-        return self.estimates["mechanics"]
+        if isinstance(original := self.original, SecondOrderPencil) and original is not self:
+            return original.mechanics
+        A, E = (self.A.H, self.E.H) if self.is_dual else (self.A, self.E)
+        layout = find_layout(A, E)
+        assert layout is not None
+        return find_mechanics(A, E, layout)
 
     def _factor(self, shift: complex) -> Solve:
         if shift == math.inf or not self.A.sparse:
@@ -66,14 +70,14 @@ class SecondOrderPencil(MatrixPencil):
         M, D, K = parts.M, parts.D, parts.K
         symmetric = M.symmetric and D.symmetric and K.symmetric and not shift.imag
         quadratic = MatrixOperator.known_symmetric(s**2 * M.matrix + s * D.matrix + K.matrix, symmetric)
-        half, slope = OperatorSolve(quadratic, self._solver), s * M.matrix + D.matrix
+        half, slope = MatrixSolve(quadratic, self._solver), s * M.matrix + D.matrix
         # Of the two ways to get one half of the solution from the other, each cancels digits on one side of this.
         fast = abs(s) > parts.frequency
 
-        def inverse(X: np.ndarray, adjoint: bool) -> np.ndarray:
-            return half(M.range.make_array(X), adjoint).to_numpy()
+        def solve(U: VectorArray, adjoint: bool, accuracy: float) -> VectorArray:
+            def inverse(X: np.ndarray, adjoint: bool) -> np.ndarray:
+                return half(M.range.make_array(X), adjoint, accuracy).to_numpy()
 
-        def solve(U: VectorArray, adjoint: bool) -> VectorArray:
             if adjoint != self._flipped:
                 (a, b), t = np.split(parts.states.T @ U.to_numpy(), 2), s.conjugate()
                 y = inverse(a + t * b, True)
@@ -85,24 +89,21 @@ class SecondOrderPencil(MatrixPencil):
 
         return solve
 
-    def _has_energy(self, *terms: tuple[float, float, float]) -> bool:
-        """Whether `M` and `K` are symmetric, and `M` and these combinations of `M`, `D` and `K` positive definite."""
-        parts = self.mechanics
-        combinations = (combination([parts.M, parts.D, parts.K], weights) for weights in ((1.0, 0.0, 0.0), *terms))
-        definite = (is_positive_definite(symmetric_part(matrix)) for matrix in combinations)
-        return parts.M.symmetric and parts.K.symmetric and all(definite)
-
     def dissipates_beyond(self, shift: float) -> bool:
-        """Here the energy is that of ``exp(-shift t) q``, which is a mechanical system too."""
-        if shift not in (known := self.estimates.setdefault("dissipates", {})):
-            known[shift] = self._has_energy((2 * shift, 1.0, 0.0), (shift**2, shift, 1.0))
-        return known[shift]
+        """Whether ``exp(-shift t) q``, which moves as a mechanical system too, has an energy that falls."""
+        if shift not in self._dissipates:
+            parts, weights = self.mechanics, ((2 * shift, 1.0, 0.0), (shift**2, shift, 1.0))
+            damping_and_stiffness = (combination([parts.M, parts.D, parts.K], w) for w in weights)
+            definite = (is_positive_definite(symmetric_part(matrix)) for matrix in damping_and_stiffness)
+            self._dissipates[shift] = parts.has_energy and all(definite)
+        return self._dissipates[shift]
 
     def energy(self, rate: float = 0.0) -> Energy | None:
         """``diag(K + rate^2 M, M)``, with a trace of a support if that is singular."""
-        if rate not in (known := self.estimates.setdefault("energies", {})):
-            known[rate] = self._new_energy(rate) if self._has_energy() else None
-        return known[rate] and (known[rate].T if self.is_dual else known[rate])
+        if rate not in self._energies:
+            self._energies[rate] = self._new_energy(rate) if self.mechanics.has_energy else None
+        energy = self._energies[rate]
+        return energy.T if energy and self.is_dual else energy
 
     def _new_energy(self, rate: float) -> Energy | None:
         parts = self.mechanics

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from functools import wraps
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -28,12 +29,13 @@ _MASS_MARGIN = 2  # on Gershgorin's bound, which sees only the diagonal of the m
 
 def _remembered(estimate: Callable[[Pencil], _Value]) -> Callable[[Pencil], _Value]:
     """Make the estimate once for a pencil and its transpose."""
+    known: WeakKeyDictionary[Pencil, _Value] = WeakKeyDictionary()
 
     @wraps(estimate)
     def lookup(pencil: Pencil) -> _Value:
-        if estimate.__name__ not in pencil.estimates:
-            pencil.estimates[estimate.__name__] = estimate(pencil.original)
-        return pencil.estimates[estimate.__name__]
+        if pencil.original not in known:
+            known[pencil.original] = estimate(pencil.original)
+        return known[pencil.original]
 
     return lookup
 

@@ -12,6 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import (
     DirectSolver,
+    LinearSolver,
     Matrix,
     MatrixOperator,
     UpdatedOperator,
@@ -23,13 +24,15 @@ from lowrank_lyap.pencil._constrained import ConstrainedPencil
 from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.pencil._foreign import ForeignPencil
 from lowrank_lyap.pencil._matrices import MatrixPencil
-from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, OperatorSolve, Pencil, Solve
+from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, MatrixSolve, Pencil, Solve
 from lowrank_lyap.pencil._second_order import SecondOrderPencil
 
 BASE_KINDS: tuple[type[Pencil], ...] = (SecondOrderPencil, MatrixPencil, ConstrainedPencil, ForeignPencil)
 
 _CANCELLATION = 1e3  # the factor that Woodbury's formula may lose before the bordered matrix is worth its cost
 _BORDER = 1e-6  # the size of the full rows beside the diagonal, which keeps the pivots out of them while it can
+
+_Inverse = Callable[[VectorArray, float], VectorArray]  # to an accuracy
 
 
 class UpdatedPencil(Pencil):
@@ -41,12 +44,14 @@ class UpdatedPencil(Pencil):
     `base` is the pencil without the updates. A caller who has it passes it, to share its factorizations.
     """
 
-    def __init__(self, A: Operator, E: Operator, mass: Mass, base: Pencil | None = None) -> None:
-        super().__init__(A, E, mass)
+    def __init__(
+        self, A: Operator, E: Operator, mass: Mass, solver: type[LinearSolver], base: Pencil | None = None
+    ) -> None:
+        super().__init__(A, E, mass, solver)
         if base is None:
             bare_A, bare_E = (M.base if isinstance(M, UpdatedOperator) else M for M in (A, E))
             kind = next(kind for kind in BASE_KINDS if kind.accepts(bare_A, bare_E))
-            base = kind(bare_A, bare_E, mass if bare_E is E else Mass.INVERTIBLE)
+            base = kind(bare_A, bare_E, mass if bare_E is E else Mass.INVERTIBLE, solver)
         self._base = base
 
     @staticmethod
@@ -64,26 +69,22 @@ class UpdatedPencil(Pencil):
         if not updates:
             return partial(self._solve_base, shift)
         left, right = map(side_by_side, zip(*updates, strict=True))
-        ways: dict[bool, Callable[[VectorArray], VectorArray]] = {}  # each direction is prepared when first used
+        ways: dict[bool, _Inverse] = {}  # each direction is prepared when first used
 
-        def solve(U: VectorArray, adjoint: bool) -> VectorArray:
+        def solve(U: VectorArray, adjoint: bool, accuracy: float) -> VectorArray:
             if adjoint not in ways:
                 ways[adjoint] = self._prepare(shift, left, right, adjoint)
-            return ways[adjoint](U)
+            return ways[adjoint](U, accuracy)
 
         return solve
 
-    def _solve_base(self, shift: complex, U: VectorArray, adjoint: bool) -> VectorArray:
-        return self._base.T.solve(shift.conjugate(), U) if adjoint else self._base.solve(shift, U)
+    def _solve_base(self, shift: complex, U: VectorArray, adjoint: bool, accuracy: float = 0.0) -> VectorArray:
+        return self._base.T.solve(shift.conjugate(), U, accuracy) if adjoint else self._base.solve(shift, U, accuracy)
 
-    def _prepare(
-        self, shift: complex, left: VectorArray, right: VectorArray, adjoint: bool
-    ) -> Callable[[VectorArray], VectorArray]:
+    def _prepare(self, shift: complex, left: VectorArray, right: VectorArray, adjoint: bool) -> _Inverse:
         """The inverse of ``M + left right'`` or of its adjoint, where ``M`` is the shifted matrix of the base."""
-        base, (columns, tests) = (
-            partial(self._solve_base, shift, adjoint=adjoint),
-            (left, right)[:: -1 if adjoint else 1],
-        )
+        base = partial(self._solve_base, shift, adjoint=adjoint)
+        columns, tests = (right, left) if adjoint else (left, right)
         matrices = self._base.matrices
         try:
             images = base(columns)
@@ -94,16 +95,16 @@ class UpdatedPencil(Pencil):
 
             probe = base(random_vectors(self.space, 1, np.random.default_rng(0)))
             if probe.norm()[0] <= _CANCELLATION * corrected(probe).norm()[0] or not matrices:
-                return lambda U: corrected(base(U))
+                return lambda U, accuracy: corrected(base(U, accuracy=accuracy / _CANCELLATION))
         except (InversionError, np.linalg.LinAlgError) as error:
             if not matrices:
                 raise InversionError("The matrix is singular, with or without its term of low rank.") from error
         M = matrices.E.matrix if shift == math.inf else shift * matrices.E.matrix - matrices.A.matrix
-        bordered = OperatorSolve(_bordered(M, left.to_numpy(), right.to_numpy()), DirectSolver())
+        bordered = MatrixSolve(_bordered(M, left.to_numpy(), right.to_numpy()), DirectSolver())
 
-        def solve(U: VectorArray) -> VectorArray:
+        def solve(U: VectorArray, accuracy: float) -> VectorArray:
             padded = bordered.operator.range.from_numpy(np.pad(U.to_numpy(), ((0, len(left)), (0, 0))))
-            return self.space.from_numpy(bordered(padded, adjoint).to_numpy()[: U.dim])
+            return self.space.from_numpy(bordered(padded, adjoint, accuracy).to_numpy()[: U.dim])
 
         return solve
 
@@ -154,4 +155,4 @@ def _bordered(M: Matrix, left: np.ndarray, right: np.ndarray) -> MatrixOperator:
 def with_update(pencil: Pencil, left: VectorArray, right: VectorArray) -> Pencil:
     """The pencil ``(A + left right', E)``, on the factorizations of this one."""
     base = pencil.base if isinstance(pencil, UpdatedPencil) else pencil
-    return UpdatedPencil(updated(pencil.A, left, right), pencil.E, pencil.mass, base)
+    return UpdatedPencil(updated(pencil.A, left, right), pencil.E, pencil.mass, pencil.solver, base)

@@ -26,6 +26,7 @@ from lowrank_lyap.projection._poles import Poles
 from lowrank_lyap.small import SmallSystem
 from lowrank_lyap.support import log
 
+_SOLVE_ACCURACY = 1e-3  # trades speed only: rougher solves take more columns
 _BLOCK = 32  # the least columns of a round: fewer would make products slow, and changes too small to judge by
 _BLOCK_SHARE = 4  # a large basis grows by one part in so many, which keeps the number of rounds logarithmic
 _LEAST_FILL = 2  # a round should add one part in so many of its block, or its change says too little
@@ -117,6 +118,10 @@ class Growth:
         log.info("Taking the whole space of %d unknowns, since %s.", self.pencil.space.dim, reason)
         self.basis = WholeSpace(self.pencil, *self._rates)
 
+    def _solve(self, pole: float, U: VectorArray) -> VectorArray:
+        """A solve for the basis. It may be rough, since the projection takes its matrices from ``A`` itself."""
+        return self.pencil.solve(pole, U, _SOLVE_ACCURACY)
+
     def begin(self) -> None:
         """Add what the basis needs whatever its sources are."""
 
@@ -125,20 +130,20 @@ class Growth:
         if source.factor is None:
             self.add_slow_modes(FIRST_MODES, source)
             return
-        U = self.basis.extend(self.pencil.solve(self.poles[0], source.factor))
+        U = self.basis.extend(self._solve(self.poles[0], source.factor))
         for k in _KRYLOV_POLES[: max(0, _KRYLOV_COLUMNS // max(1, len(U)) - 1)]:
             U = self._add_krylov(self.poles[k], U)
 
     def _add_krylov(self, pole: float, U: VectorArray, keep: int | None = None) -> VectorArray:
-        return self.basis.extend(self.pencil.solve(pole, self.pencil.E.apply(U)), keep)
+        return self.basis.extend(self._solve(pole, self.pencil.E.apply(U)), keep)
 
     def add_slow_modes(self, count: int, source: Square | None = None, sweeps: int = _SWEEPS) -> None:
         """Add about the `count` slowest directions that are missing, of those that `source` excites."""
         pencil = self.pencil
         U = (source or pencil.E).apply(random_vectors(pencil.space, count + count // _SPARE_MODES_SHARE, self.rng))
         for _ in range(sweeps - 1):
-            U = pencil.E.apply(orthonormalize(pencil.solve(self.poles[0], U), self.basis.product, self.basis.trial))
-        self.basis.extend(pencil.solve(self.poles[0], U), keep=count)
+            U = pencil.E.apply(orthonormalize(self._solve(self.poles[0], U), self.basis.product, self.basis.trial))
+        self.basis.extend(self._solve(self.poles[0], U), keep=count)
 
     def follow_decay(self, rate: float) -> None:
         """Move the first pole towards the modes of a solution whose square grows at this negative `rate`.
@@ -209,7 +214,7 @@ class Growth:
         kept = None if needed is None else self._restart(frame, needed)
         before, edges = len(self.basis), np.cumsum([0, *(G.shape[1] for G in tests)])
         corrections, poles = self._solve_bands(residual, edges, poles, by_residual=by_residual)
-        from_noise = pencil.solve(
+        from_noise = self._solve(
             next(filter(pencil.is_factored, poles[1:]), poles[0]), take(residual, slice(edges[-1], None))
         )
         del residual  # this is the peak of the memory
@@ -249,7 +254,7 @@ class Growth:
             negligible = size <= _WORTH_A_POLE * (max(sizes) if by_residual else abs(pole) * largest)
             taken.append(taken[-1] if taken and negligible and pole not in self._poles_in_use else pole)
             self._poles_in_use.add(taken[-1])
-            U = self.pencil.solve(taken[-1], take(residual, columns))
+            U = self._solve(taken[-1], take(residual, columns))
             if frugal and size < max(sizes):  # the others factor again in each round
                 self.pencil.forget(taken[-1])
             length = float(np.linalg.norm(norms(self.pencil.E.apply(U))))

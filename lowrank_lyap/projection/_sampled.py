@@ -4,14 +4,13 @@ import math
 from functools import cache
 
 import numpy as np
-from pymor.operators.interface import Operator
 from scipy.optimize import brentq
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import EPS, combination, schur_eigenvalues
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import WholeSpace, make_pencil
+from lowrank_lyap.pencil import Mass, WholeSpace, make_pencil
 from lowrank_lyap.projection._spectrum import search_spectrum
 from lowrank_lyap.support import Dense
 
@@ -20,13 +19,14 @@ _ROUNDINGS = 20  # so many rounding errors can move a pole off the unit circle
 _WIDENING = math.log(10.0)  # of the bracket around the logarithm of what the noise adds
 
 
-def cayley(system: Dynamics, radius: float = 1.0) -> tuple[Operator, Operator]:
-    """``a = (A - radius E) / sqrt(2)`` and ``e = (A + radius E) / sqrt(2)``, which map that circle to the axis.
+def cayley(system: Dynamics, radius: float = 1.0, mass: Mass | None = None) -> Dynamics:
+    """The Cayley transform of a sampled `system`, which maps the circle of this `radius` to the imaginary axis.
 
-    Then ``a X e' + e X a' = A X A' - radius^2 E X E'``.
+    Its matrices ``a = (A - radius E) / sqrt(2)`` and ``e = (A + radius E) / sqrt(2)`` have
+    ``a X e' + e X a' = A X A' - radius^2 E X E'``. Without a `mass`, raises `InputError` if ``e`` is singular.
     """
-    half, operators = math.sqrt(0.5), [system.A, system.E]
-    return combination(operators, [half, -radius * half]), combination(operators, [half, radius * half])
+    a, e = (combination([system.A, system.E], [math.sqrt(0.5), sign * radius * math.sqrt(0.5)]) for sign in (-1, 1))
+    return Dynamics(make_pencil(a, e, mass, system.pencil.solver), system.noise, given=system.descriptor)
 
 
 def is_contraction(growth: float) -> bool:
@@ -43,7 +43,7 @@ class SampledSpectrum:
     def _transformed(self, growth: float) -> Dynamics:
         """The system that is stable in continuous time if ours grows by less. Its slow modes lie on the pole's side."""
         radius = math.copysign(math.sqrt(growth), self.pole.real)
-        return Dynamics(make_pencil(*cayley(self.system, radius)), self.system.noise)
+        return cayley(self.system, radius)
 
     def growth(self) -> float:
         """The factor of a step. With noise, it is the one for which the Cayley transform has the rate 0."""

@@ -114,7 +114,8 @@ class Spectrum:
         images = (N.apply(Z) for N in system.noise)
         c, squares = np.transpose([(EZ.pairwise_inner(U).sum(), U.norm2().sum()) for U in images]) / EZ.norm2().sum()
         A = combination([system.A, system.E, *system.noise], [1.0, -(c @ c) / 2, *c])
-        least = search_spectrum(Dynamics(make_pencil(A, system.E, system.pencil.mass))).rate(_ROUGH_TOL)
+        pencil = make_pencil(A, system.E, system.pencil.mass, system.pencil.solver)
+        least = search_spectrum(Dynamics(pencil)).rate(_ROUGH_TOL)
         return least.value, max(0.0, float(squares.sum() - c @ c))
 
     def dominant(self, tau: float, tol: float) -> VectorArray:

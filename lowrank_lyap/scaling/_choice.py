@@ -250,7 +250,7 @@ class Choice:
         of_rows = np.empty_like(blocks)
         of_rows[self.structure.equations] = blocks
         A, E, *noise = (_diagonal_blocks(M, of_rows, blocks) for M in (system.A, system.E, *system.noise))
-        return Dynamics(make_pencil(A, E), Modes(noise))
+        return Dynamics(make_pencil(A, E, solver=system.pencil.solver), Modes(noise))
 
 
 class _LinkedChoice(Choice):

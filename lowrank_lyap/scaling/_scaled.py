@@ -22,7 +22,7 @@ class Scaled:
     def __init__(self, given: Dynamics, units: Units | None = None) -> None:
         self.given, self.units, self.system = given, units, given
         if units is not None:
-            pencil = make_pencil(units.of(given.A), units.of(given.E))
+            pencil = make_pencil(units.of(given.A), units.of(given.E), solver=given.pencil.solver)
             self.system = Dynamics(pencil, Modes([units.of(N) for N in given.noise]), given.proved)
 
     @property

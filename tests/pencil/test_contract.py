@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import types
 
 import numpy as np
 import pytest
@@ -11,9 +12,9 @@ from pymor.operators.constructions import LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 import lowrank_lyap as ll
-from lowrank_lyap.linalg import dense
+from lowrank_lyap.linalg import DirectSolver, dense
 from lowrank_lyap.model import Dynamics, system_of
-from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate
+from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate, make_pencil
 from lowrank_lyap.pencil._kinds import KINDS
 from tests import structured
 from tests.foreign import ForeignOperator
@@ -113,3 +114,25 @@ def test_an_updated_pencil_in_bad_units():
     left, right = base.source.from_numpy(U / units[:, None]), base.source.from_numpy(V * units[:, None])
     Z = ll.solve_lyapunov(ll.System(base + LowRankOperator(left, np.eye(2), right), E), B / units[:, None]).Z
     assert residual(ll.System(full(plain.A) + U @ V.T, full(plain.E)), units[:, None] * Z, B) < 1e-7
+
+
+@pytest.mark.parametrize("units", [1.0, np.geomspace(1e-4, 1e4, 400)], ids=["natural", "graded"])
+def test_a_solver_that_is_only_as_accurate_as_it_is_asked_to_be(units):
+    asked, rng = set(), np.random.default_rng(0)
+
+    class Sloppy(DirectSolver):
+        def inverse_times(self, operator, U, adjoint, accuracy=0.0):
+            asked.add(accuracy)
+            exact = super().inverse_times(operator, U, adjoint)
+            wrong = super().inverse_times(
+                operator, U.space.from_numpy(U.to_numpy() * rng.uniform(-1, 1, (U.dim, 1))), adjoint
+            )
+            return exact + wrong * accuracy
+
+    natural, D = sparse_system(400, mass="definite"), sp.diags_array(units * np.ones(400))
+    plain = ll.System(*(D @ M.matrix @ D for M in (natural.A, natural.E)), [D @ natural.noise[0].matrix @ D])
+    system = system_of(Dynamics(make_pencil(plain.A, plain.E, solver=Sloppy), plain._dynamics.noise))
+    C = rng.standard_normal((2, 400)) @ D
+    Z = D @ ll.solve_differential(system, running=C, T=1, steps=20, method="projected").Z
+    L = iterate(natural, 1, 20, (C / units).T @ (C / units))
+    assert distance(types.SimpleNamespace(Z=Z), L, natural) < 1e-6 and max(asked) > 1e-6
