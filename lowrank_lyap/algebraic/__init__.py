@@ -18,7 +18,7 @@ from lowrank_lyap.algebraic._residual import (
     source_norm,
 )
 from lowrank_lyap.algebraic._solve import as_side, solve_lyapunov, solve_stein, solve_sylvester
-from lowrank_lyap.algebraic._stable import decisive_rate, require_stable
+from lowrank_lyap.algebraic._stable import require_stable
 
 __all__ = [
     "DEFAULT_LIMIT",
@@ -32,7 +32,6 @@ __all__ = [
     "View",
     "as_side",
     "cut_factor",
-    "decisive_rate",
     "dense_residual",
     "fewest",
     "has_stalled",

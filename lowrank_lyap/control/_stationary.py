@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors, Residual, View, decisive_rate
+from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors, Residual, View
 from lowrank_lyap.control._galerkin import solve_on_basis
 from lowrank_lyap.control._radi import solve_radi
 from lowrank_lyap.control._refusal import no_solution
@@ -14,9 +15,9 @@ from lowrank_lyap.control._regulator import Regulator
 from lowrank_lyap.control._units import feedback_rate, riccati_units, units_of_first_solution
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import sorted_schur, truncate
-from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import Pencil, has_penalty, is_dissipative, is_negative, stability_threshold
-from lowrank_lyap.projection import cayley, search_spectrum, stationary_poles
+from lowrank_lyap.model import Dynamics, Verdict
+from lowrank_lyap.pencil import Pencil, has_penalty, is_dissipative, stability_threshold
+from lowrank_lyap.projection import cayley, check_decay, search_spectrum, stationary_poles
 from lowrank_lyap.scaling import Scaled, for_steps, has_free_sizes
 from lowrank_lyap.support import Dense, log
 
@@ -84,17 +85,16 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
         return None
     closed = _linearized(regulator, Z)
     poles = None if regulator.discrete else stationary_poles(system.pencil)
-    spectrum = search_spectrum(closed, poles=poles, may_oscillate=not (inherits and system.pencil.symmetric))
-    rate = decisive_rate(spectrum)
-    if rate is None:
+    search = partial(search_spectrum, poles=poles, may_oscillate=not (inherits and system.pencil.symmetric))
+    decay = check_decay(closed, search=search)
+    if decay.verdict is Verdict.STABLE:
+        return None
+    if decay.verdict is Verdict.UNKNOWN or decay.rate is None:
         raise ConvergenceError(
             "The solution has a small residual, but the stability of its closed loop could not be confirmed: that rate "
             "is too ill-conditioned, as under strong convection. Try a coarser mesh, where the dense method proves it."
         )
-    log.info("The mean square of the closed loop has the rate %.3g.", rate.value)
-    if is_negative(rate.value, closed.pencil):
-        return None
-    small = rate.answer.small
+    rate, small = decay.rate, decay.rate.answer.small
     # In Schur form, the leading vectors up to the last growing mode span all of them.
     _, Q, count = sorted_schur(small.A, lambda values: values.real >= stability_threshold(closed.pencil))
     return small.frame.expand(np.hstack([truncate(rate.answer.iterate, _MODE_TOL)[0], Q[:, :count]]))

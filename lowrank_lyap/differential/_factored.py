@@ -97,7 +97,7 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
     size, tol = problem.system.size, problem.aim
     full_rank = problem.initial is not None and problem.initial.factor is None
     modes = 0 if not full_rank else size if Dense.QUICK.holds(problem.system.space) else _FIRST_MODES
-    spectrum = growing_modes(problem.system, problem.T, problem.slowest_rate)
+    spectrum = growing_modes(problem.system, problem.slowest_rate)
     growth = _step_growth(problem, spectrum.dominant(problem.tau, _PROBE_TOL)) if spectrum else 0.0
     run = _resume(checkpoint) or _start(problem, max(_FINEST, _FIRST_AIM * tol / problem.stops[-1]), modes, [])
     while True:

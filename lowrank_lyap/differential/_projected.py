@@ -83,7 +83,7 @@ def seed_basis(growth: Growth, problem: Problem, *, at_zero: bool = False) -> No
     pencil, system, initial = problem.pencil, problem.system, problem.initial
     if Dense.ALWAYS.holds(system.space) or (problem.unfactored and needs_all_modes(system)):
         growth.use_whole_space("the system is small")
-    elif spectrum := growing_modes(system, problem.T, problem.slowest_rate):
+    elif spectrum := growing_modes(system, problem.slowest_rate):
         growth.basis = spectrum.growth.basis  # it holds the modes that grow
     if growth.basis.whole:
         return

@@ -3,7 +3,7 @@
 from lowrank_lyap.model._archive import FilePath, npy_header
 from lowrank_lyap.model._checkpoint import Checkpoint, Maps
 from lowrank_lyap.model._congruences import noise_term
-from lowrank_lyap.model._dynamics import Dynamics
+from lowrank_lyap.model._dynamics import Dynamics, Verdict
 from lowrank_lyap.model._given import Given
 from lowrank_lyap.model._models import Model, first_order, in_first_order, matrix_of, noise_of, reducible
 from lowrank_lyap.model._noise import Modes, Noise, ProjectedNoise
@@ -57,6 +57,7 @@ __all__ = [
     "SylvesterSolution",
     "System",
     "Unfactored",
+    "Verdict",
     "as_cost",
     "as_model",
     "as_square",

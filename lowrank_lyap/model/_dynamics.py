@@ -1,7 +1,10 @@
 """What the solvers see of a `System`."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
@@ -14,6 +17,29 @@ from lowrank_lyap.model._noise import Modes, Noise
 from lowrank_lyap.pencil import Pencil, UpdatedPencil, make_pencil, with_update
 from lowrank_lyap.support import Dense
 
+_Value = TypeVar("_Value")
+
+
+class Verdict(Enum):
+    """The answer to whether all modes of a system decay in the mean square."""
+
+    STABLE = "stable"
+    UNSTABLE = "unstable"
+    UNKNOWN = "unknown"
+
+
+@dataclass
+class Known:
+    """What holds for a system in any units, and for its transpose.
+
+    Attributes
+    ----------
+    verdict
+        That of a search which has shown no growth, and is not worth repeating.
+    """
+
+    verdict: Verdict | None = None
+
 
 class Dynamics:
     """A `pencil` with its `noise`: ``E dx = A x dt + sum_k N_k x dW_k``.
@@ -22,19 +48,23 @@ class Dynamics:
     ----------
     given : Given
         The system as its user gave it. It differs where constraints were eliminated.
-    proved : set of str
-        Such as "stable". The transpose shares it.
-    cache : dict
-        What later packages have worked out about this system, such as its units.
+    known : Known
+        What solvers have found out about it.
     """
 
     def __init__(
-        self, pencil: Pencil, noise: Noise | None = None, proved: set[str] | None = None, given: Given | None = None
+        self, pencil: Pencil, noise: Noise | None = None, known: Known | None = None, given: Given | None = None
     ) -> None:
         self.pencil, self.noise = pencil, Modes(()) if noise is None else noise
         self.given = given or Given(pencil.A, pencil.E, self.noise)
-        self.proved = set() if proved is None else proved
-        self.cache: dict[str, Any] = {}
+        self.known = known or Known()
+        self._derived: dict[Callable[[Dynamics], Any], Any] = {}
+
+    def derived(self, work_out: Callable[["Dynamics"], _Value]) -> _Value:
+        """What this function makes of the system, such as its units. It is called only once."""
+        if work_out not in self._derived:
+            self._derived[work_out] = work_out(self)
+        return self._derived[work_out]
 
     @property
     def A(self) -> Operator:
@@ -64,7 +94,7 @@ class Dynamics:
     @cached_property
     def T(self) -> "Dynamics":
         """The transposed system, on the same factorizations."""
-        other = Dynamics(self.pencil.T, self.noise.T, self.proved, self.descriptor and self.descriptor.T)
+        other = Dynamics(self.pencil.T, self.noise.T, self.known, self.descriptor and self.descriptor.T)
         other.__dict__["T"] = self
         return other
 
@@ -82,19 +112,10 @@ class Dynamics:
     @cached_property
     def without_supports(self) -> "Dynamics":
         """The system that a solver takes if no time step damps the modes of a structure's penalties."""
-        A = self.A
-        if (
-            self.descriptor
-            or isinstance(self.E, UpdatedOperator)
-            or self.noise.rough
-            or not all(isinstance(N, MatrixOperator) for N in self.noise)
-        ):
+        A, pencil = self.A, self.pencil.base if isinstance(self.pencil, UpdatedPencil) else self.pencil
+        if self.descriptor or isinstance(self.E, UpdatedOperator) or not self.noise.is_matrices:
             return self
-        if not (
-            elimination := eliminate_supports(
-                self.pencil.base if isinstance(self.pencil, UpdatedPencil) else self.pencil, list(self.noise)
-            )
-        ):
+        if not (elimination := eliminate_supports(pencil, list(self.noise))):
             return self
         elimination = elimination.updated(A.left, A.right) if isinstance(A, UpdatedOperator) else elimination
         return Dynamics(
@@ -121,7 +142,7 @@ def make_dynamics(A: Operator, E: Operator, noise: Noise) -> Dynamics:
         return Dynamics(make_pencil(A, E), noise)
     if isinstance(A, UpdatedOperator):
         return make_dynamics(A.base, E, noise).updated(A.left, A.right)
-    if noise.rough or not all(isinstance(N, MatrixOperator) for N in noise):
+    if not noise.is_matrices:
         raise InputError("With a singular E, the noise must be a list of matrices, whose pattern shows where it acts.")
     return _eliminated(A, E, noise, eliminate(A, E, list(noise)))
 

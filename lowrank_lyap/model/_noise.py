@@ -87,6 +87,11 @@ class Noise(ABC):
         return (self[index] for index in range(len(self)))
 
     @property
+    def is_matrices(self) -> bool:
+        """Whether it is a short list of matrices, whose entries can be read."""
+        return False
+
+    @property
     @abstractmethod
     def T(self) -> "Noise":
         """The noise with the transposed matrices."""
@@ -138,6 +143,10 @@ class Modes(Noise):
     def __getitem__(self, index: int) -> Operator:
         return self.operators[index]
 
+    @property
+    def is_matrices(self) -> bool:
+        return all(isinstance(N, MatrixOperator) for N in self.operators)
+
     @cached_property
     def T(self) -> "Modes":
         return self if self.symmetric else Modes([N.H for N in self.operators])
@@ -156,7 +165,7 @@ class Modes(Noise):
         return total
 
     def strength(self, E: Operator) -> float:
-        if not all(isinstance(M, MatrixOperator) for M in (E, *self.operators)):
+        if not (self.is_matrices and isinstance(E, MatrixOperator)):
             return math.inf
         # For weighted mass matrices this is the largest variance of the noise field.
         mass = abs(E.matrix).sum(axis=1)

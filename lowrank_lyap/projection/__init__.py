@@ -1,6 +1,6 @@
 """The growing basis, the one loop that solves an equation on it, and the search for the modes that last."""
 
-from lowrank_lyap.projection._amplification import growing_modes
+from lowrank_lyap.projection._decay import Decay, check_decay, growing_modes
 from lowrank_lyap.projection._growth import Growth, Sampler, Source, Sources, residual_sampler, whole_growth
 from lowrank_lyap.projection._loop import Equation, UnfitBasisError, project
 from lowrank_lyap.projection._modal import new_growth
@@ -12,6 +12,7 @@ from lowrank_lyap.projection._spectrum import Rate, Spectrum, needs_all_modes, s
 
 __all__ = [
     "Answer",
+    "Decay",
     "Equation",
     "Growth",
     "Poles",
@@ -26,6 +27,7 @@ __all__ = [
     "add_oscillations",
     "add_oscillations_of",
     "cayley",
+    "check_decay",
     "growing_modes",
     "is_contraction",
     "needs_all_modes",

@@ -10,21 +10,20 @@ import numpy as np
 import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import decisive_rate, has_stalled, in_continuous_time
+from lowrank_lyap.algebraic import has_stalled, in_continuous_time
 from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
 from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, random_vectors, schur_eigenvalues
-from lowrank_lyap.model import Dynamics
+from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import (
     Frame,
     Pencil,
     WholeSpace,
     has_wrong_sign,
-    is_dissipative,
     sign_hint,
     stability_threshold,
     typical_rate,
 )
-from lowrank_lyap.projection import Equation, Growth, project, search_spectrum, whole_growth
+from lowrank_lyap.projection import Equation, Growth, check_decay, project, search_spectrum, whole_growth
 from lowrank_lyap.reduction._plant import Plant
 from lowrank_lyap.scaling import for_spectrum, for_steps
 from lowrank_lyap.small import SmallSystem
@@ -66,7 +65,7 @@ def split_unstable(plant: Plant) -> Split:
         B, C = plant.B - combine([EV], inner([left], plant.B)), plant.C - combine([EW], inner([right], plant.C))
         plant = Plant(moved, B * float(len(V) < system.size), C, plant.D, plant.discrete)
         if len(right) <= _SURELY_ALL and not plant.discrete:
-            moved.proved.add("stable")
+            moved.known.verdict = Verdict.STABLE
         if len(V) > _MOST_MODES and not Dense.ALL_MODES.holds(system.space):
             raise _too_many(system.pencil)
     if len(V) > _MOST_MODES:
@@ -104,22 +103,16 @@ def _lasting_modes(plant: Plant) -> tuple[VectorArray, VectorArray, float] | Non
 
 def _search(system: Dynamics, balanced: Dynamics) -> tuple[Growth, "_Modes"] | None:
     """The lasting modes of a large system, in its `balanced` form."""
-    if "stable" in system.proved or is_dissipative(balanced.pencil):
-        return None
     if has_wrong_sign(balanced.pencil) and not Dense.ALL_MODES.holds(system.space):
         raise _too_many(balanced.pencil)
     # The units that suit the eigenvalues best decide whether there are any, but they may not give the vectors.
-    spectrum, choose = search_spectrum(for_spectrum(system)), partial(_with_neighbours, discrete=False)
-    modes = _converge(spectrum.growth, choose)
-    if not (len(modes.vectors) and modes.residual <= _ACCEPTED):
-        rate = decisive_rate(spectrum)
-        if not rate or rate.value < 2 * _MARGINAL * stability_threshold(spectrum.system.pencil):
-            system.proved.add("stable")  # without a rate, a solution with a small residual is still right
-            return None
-    elif spectrum.system is balanced:
-        return spectrum.growth, modes
-    growth = spectrum.growth if spectrum.system is balanced else search_spectrum(balanced).growth
-    return growth, _converge(growth, choose)
+    limit = 2 * _MARGINAL * stability_threshold(balanced.pencil)
+    decay = check_decay(balanced, limit, lambda _: search_spectrum(for_spectrum(system)))
+    if not (decay.spectrum and decay.rate) or decay.rate.value < limit:
+        system.known.verdict = decay.verdict
+        return None
+    growth = decay.spectrum.growth if decay.spectrum.system is balanced else search_spectrum(balanced).growth
+    return growth, _converge(growth, partial(_with_neighbours, discrete=False))
 
 
 def _lasts(frame: Frame, discrete: bool) -> np.ndarray:

@@ -56,13 +56,7 @@ class Choice:
     @staticmethod
     def of(system: Dynamics) -> "Choice | None":
         """The choice, made once for a system. None where there are no entries to go by, or a mesh sets the units."""
-        if "units" not in system.cache:
-            matrices, noise, links = system.pencil.unit_matrices, system.noise, system.pencil.links
-            if matrices and not noise.rough and all(isinstance(N, MatrixOperator) for N in noise):
-                system.cache["units"] = Choice(system, matrices, list(noise))
-            else:
-                system.cache["units"] = links and _LinkedChoice(system, links)
-        return system.cache["units"]
+        return system.derived(_new_choice)
 
     @cached_property
     def _meaningful(self) -> bool:
@@ -282,6 +276,13 @@ class _LinkedChoice(Choice):
     @cached_property
     def for_spectrum(self) -> Dynamics:
         return (self._with_trend if self.trend.any() else self).scaled.system
+
+
+def _new_choice(system: Dynamics) -> Choice | None:
+    matrices, links = system.pencil.unit_matrices, system.pencil.links
+    if matrices and system.noise.is_matrices:
+        return Choice(system, matrices, list(system.noise))
+    return links and _LinkedChoice(system, links)
 
 
 def _diagonal_blocks(operator: MatrixOperator, of_rows: np.ndarray, of_columns: np.ndarray) -> MatrixOperator:

@@ -23,7 +23,7 @@ class Scaled:
         self.given, self.units, self.system = given, units, given
         if units is not None:
             pencil = make_pencil(units.of(given.A), units.of(given.E), solver=given.pencil.solver)
-            self.system = Dynamics(pencil, Modes([units.of(N) for N in given.noise]), given.proved)
+            self.system = Dynamics(pencil, Modes([units.of(N) for N in given.noise]), given.known)
 
     @property
     def T(self) -> "Scaled":
