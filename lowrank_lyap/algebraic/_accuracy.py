@@ -11,8 +11,8 @@ import numpy as np
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._balanced import Balanced, Vectors
 from lowrank_lyap.algebraic._correction import Correction, correction
+from lowrank_lyap.algebraic._equation import Balanced, Vectors
 from lowrank_lyap.algebraic._residual import Factors, settled_norm
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import EPS, combine, descending_eigh
@@ -32,28 +32,29 @@ _REFINEMENTS, _PROGRESS = 12, 0.7  # the most steps, and the factor by which eac
 
 @dataclass(frozen=True)
 class Outcome:
-    """A `result` of an `equation` that should reach the `goal`, and must reach the `limit`.
+    """A `result` of a `balanced` equation that should reach the `goal`, and must reach the `limit`.
 
     Unless it is `for_user`, only balanced units count, and the residual in the given ones is never measured.
     """
 
-    equation: Balanced
+    balanced: Balanced
     result: Factors
     goal: float
     limit: float
     for_user: bool = True
+    known_error: float | None = None  # that of an earlier correction
 
     @cached_property
     def factors(self) -> list[VectorArray]:
         """Those of the solution, in the given units."""
-        return self.equation.in_given_units(self.result.factors)
+        return self.balanced.in_given_units(self.result.factors)
 
     @cached_property
     def residual(self) -> float:
         """The relative one, in the given units."""
-        if not (self.for_user and self.equation.rescaled and (rank := len(self.factors[0]))):
+        if not (self.for_user and self.balanced.is_rescaled and (rank := len(self.factors[0]))):
             return self.result.residual
-        return settled_norm(self.equation.residual(self.factors, given=True), rank)
+        return settled_norm(self.balanced.given.residual_of(self.factors), rank)
 
     @property
     def _worst_residual(self) -> float:
@@ -63,15 +64,17 @@ class Outcome:
     @cached_property
     def correction(self) -> Correction:
         """The thorough one."""
-        return correction(self.equation, self.result, thorough=True)
+        return correction(self.balanced, self.result, thorough=True)
 
     @cached_property
-    def _seen_error(self) -> float:
+    def shown_error(self) -> float:
         """The error that a correction shows. Beside a small residual, a quick one can clear the solution."""
+        if self.known_error is not None:
+            return self.known_error
         if not len(self.factors[0]):
             return 0.0 if self.result.residual <= self.limit else math.inf
         if self._worst_residual <= self.limit and self.result.method != "dense":
-            quick = correction(self.equation, self.result, thorough=False).error
+            quick = correction(self.balanced, self.result, thorough=False).error
             if quick <= self._ordinary_error:
                 return quick
         return self.correction.error
@@ -84,12 +87,12 @@ class Outcome:
     @property
     def error(self) -> float:
         """The relative error. A projected correction may miss what the method itself has left."""
-        return self._seen_error + self.result.remainder + EPS
+        return self.shown_error + self.result.remainder + EPS
 
     @property
     def is_trusted(self) -> bool:
         """Whether the residual is small enough, and the error does not belie it."""
-        return self._worst_residual <= self.limit and self._seen_error <= self._ordinary_error
+        return self._worst_residual <= self.limit and self.shown_error <= self._ordinary_error
 
     @property
     def is_judged_by_residual(self) -> bool:
@@ -108,11 +111,11 @@ class Outcome:
         """The factor by which a finer aim should lower the residual."""
         if self.residual > self.goal:
             return self.residual / self.goal
-        return 1.0 if self.is_trusted else self._seen_error / self.goal
+        return 1.0 if self.is_trusted else self.shown_error / self.goal
 
     def with_factors(self, factors: Vectors, dropped: float = 0.0) -> "Outcome":
         """That of other balanced factors, which lack so much more."""
-        residual = settled_norm(self.equation.residual(factors, given=False), len(factors[0]))
+        residual = settled_norm(self.balanced.equation.residual_of(factors), len(factors[0]))
         remainder = self.result.remainder + dropped
         return dataclasses.replace(
             self, result=dataclasses.replace(self.result, factors=factors, residual=residual, remainder=remainder)
@@ -121,7 +124,7 @@ class Outcome:
     def solution(self, E: Operator) -> Solution:
         """That of a symmetric equation."""
         method = self.result.method
-        backend = "lapack" if method == "dense" else self.equation.pencils[0].backend
+        backend = "lapack" if method == "dense" else self.balanced.equation.sides[0].system.pencil.backend
         figures: dict[str, Any] = {"error_estimate": self.estimate, "residual": self.residual}
         return Solution(self.factors[0], E, method=method, backend=backend, history=self.result.history, **figures)
 
@@ -151,31 +154,31 @@ class Outcome:
 
 
 @serial_blas()
-def solve_to(equation: Balanced, goal: float, limit: float, *, for_user: bool = True) -> Outcome:
+def solve_to(balanced: Balanced, goal: float, limit: float, *, for_user: bool = True) -> Outcome:
     """Solve as far towards the `goal` as is possible.
 
     The units rest on a guess of the states' sizes. A dense result that fails may show better ones.
     """
-    outcome = _solve_in_units(equation, goal, limit, for_user)
+    outcome = _solve_in_units(balanced, goal, limit, for_user)
     if outcome.estimate <= limit or outcome.result.method != "dense" or not len(outcome.factors[0]):
         return outcome
-    revised = [for_factor(scaled, Z) for scaled, Z in zip(equation.scalings, outcome.result.factors, strict=True)]
-    if all(scaled.is_like(other) for scaled, other in zip(equation.scalings, revised, strict=True)):
+    revised = [for_factor(scaled, Z) for scaled, Z in zip(balanced.scalings, outcome.result.factors, strict=True)]
+    if all(scaled.is_like(other) for scaled, other in zip(balanced.scalings, revised, strict=True)):
         return outcome
     log.info("Starting again in the units that this result suggests.")
     with suppress(UnstableSystemError, InputError):  # what worse units make of it proves nothing
-        other = _solve_in_units(equation.in_units(revised), goal, limit, for_user)
+        other = _solve_in_units(Balanced(balanced.given, revised), goal, limit, for_user)
         return min(outcome, other, key=lambda candidate: candidate.estimate)
     return outcome
 
 
-def _solve_in_units(equation: Balanced, goal: float, limit: float, for_user: bool) -> Outcome:
+def _solve_in_units(balanced: Balanced, goal: float, limit: float, for_user: bool) -> Outcome:
     """With finer aims while those are met, and then by refinement."""
     aim = goal
-    outcome = Outcome(equation, equation.solve(aim), goal, limit, for_user)
+    outcome = Outcome(balanced, balanced.equation.solve(aim), goal, limit, for_user)
     while EPS < outcome.result.residual <= aim and outcome.excess > 1:
         aim = max(_MARGIN * outcome.result.residual / outcome.excess, EPS)
-        outcome = dataclasses.replace(outcome, result=equation.solve(aim))
+        outcome = dataclasses.replace(outcome, result=balanced.equation.solve(aim))
     for _ in range(_REFINEMENTS if outcome.result.remainder <= limit else 0):
         if outcome.is_trusted or not goal < outcome.error < math.inf:
             break
@@ -191,9 +194,9 @@ def _solve_in_units(equation: Balanced, goal: float, limit: float, for_user: boo
 
 
 @serial_blas()
-def solve_for_user(equation: Balanced, tol: float | None) -> Outcome:
+def solve_for_user(balanced: Balanced, tol: float | None) -> Outcome:
     """The outcome for this `tol`, or for the default."""
-    outcome = solve_to(equation, tol or DEFAULT_AIM, tol or DEFAULT_LIMIT)
+    outcome = solve_to(balanced, tol or DEFAULT_AIM, tol or DEFAULT_LIMIT)
     return outcome if outcome.is_judged_by_residual or outcome.estimate > outcome.limit else _shortened(outcome)
 
 
@@ -203,12 +206,11 @@ def _shortened(outcome: Outcome) -> Outcome:
     A feedback may hinge on the faintest.
     """
     found, (Z, *others) = outcome.correction, outcome.result.factors
-    if others or not (found.frames[0].basis.energy and outcome.equation.is_linear):
+    if others or not (found.frames[0].basis.energy and outcome.balanced.equation.is_linear):
         return outcome
     values, rotation = descending_eigh(found.coordinates[0].T @ found.coordinates[0] / found.size)
     rank = np.count_nonzero(values > _MARGIN * min(outcome.goal, outcome.limit - outcome.error))
     if rank == len(Z):
         return outcome
     shorter = outcome.with_factors([combine([Z], rotation[:, :rank])], abs(values[rank]))
-    shorter.__dict__["_seen_error"] = outcome._seen_error  # what was dropped counts in its remainder
-    return shorter
+    return dataclasses.replace(shorter, known_error=outcome.shown_error)  # what was dropped counts in its remainder

@@ -36,17 +36,17 @@ class AdiIteration:
     `B` is the first `W`, and the relative residual is that norm over `scale`.
 
     The residual of a structure falls in its energy, while it can swing by the condition of ``K`` in any other norm. So
-    that `norm` leads the iteration, until `leave_energy`. For `pace`, see `Pencil.norm`.
+    that `norm` leads the iteration, until `leave_energy`. For `feedback_rate`, see `Pencil.norm`.
     """
 
     method = "adi"
 
-    def __init__(self, side: Side, B: VectorArray, scale: float, tol: float, pace: float = 0.0) -> None:
+    def __init__(self, side: Side, B: VectorArray, scale: float, tol: float, feedback_rate: float = 0.0) -> None:
         self.side, self.pencil, self.scale, self.tol = side, side.system.pencil, scale, tol
         self.aim = max(tol / _HEADROOM, _FINEST)
         self.Z = Columns(self.pencil)
         self._recent: deque[VectorArray] = deque(maxlen=max(_RITZ_BLOCKS, _RITZ_COLUMNS // len(B)))
-        self.norm, self._plain_scale = self.pencil.energy(pace), scale
+        self.norm, self._plain_scale = self.pencil.energy(feedback_rate), scale
         self.scale = symmetric_norm(self._gram(B)) if self.norm else scale
         self._set_residual(B)
 

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic._balanced import Balanced, Vectors
 from lowrank_lyap.algebraic._defect import View
+from lowrank_lyap.algebraic._equation import AlgebraicEquation, Balanced, Vectors
 from lowrank_lyap.algebraic._galerkin import weighted_factors
 from lowrank_lyap.algebraic._residual import Factors
 from lowrank_lyap.linalg import EPS, inner, join, rows_times, symmetrized, take, truncate
@@ -32,9 +32,9 @@ _SOLVES = 2  # with each sample; a mode that is slow enough to hide an error sta
 
 @dataclass(frozen=True)
 class Correction:
-    """What the factors `Zs` of an `equation` lack: `D`, in the coordinates of the `smalls`."""
+    """What the factors `Zs` of a `balanced` equation lack: `D`, in the coordinates of the `smalls`."""
 
-    equation: Balanced
+    balanced: Balanced
     Zs: Vectors
     smalls: Sequence[SmallSystem]
     D: np.ndarray
@@ -62,13 +62,15 @@ class Correction:
     @property
     def has_two_norms(self) -> bool:
         """Whether the user's units measure an error differently. An energy does not depend on them."""
-        pairs = zip(self.equation.scalings, self.frames, strict=True)
+        pairs = zip(self.balanced.scalings, self.frames, strict=True)
         return not all(scaled.keeps_norm or frame.basis.energy for scaled, frame in pairs)
 
     @cached_property
     def error(self) -> float:
         """The relative error of the factors, in balanced units and in the user's."""
-        unstable = not self.equation.is_linear and self.frames[0].basis.whole and self.smalls[0].drift_rate >= 0
+        unstable = (
+            not self.balanced.equation.is_linear and self.frames[0].basis.whole and self.smalls[0].drift_rate >= 0
+        )
         if unstable or not np.isfinite(self.D).all():
             return math.inf
         error = float(np.linalg.norm(self.D / self.size))
@@ -76,7 +78,7 @@ class Correction:
 
     def _given_error(self) -> float:
         def grams(blocks: Vectors) -> list[np.ndarray]:
-            pairs = zip(self.equation.in_given_units(blocks), self.equation.scalings, strict=True)
+            pairs = zip(self.balanced.in_given_units(blocks), self.balanced.scalings, strict=True)
             return [inner([U], U, scaled.given.pencil.product) for U, scaled in pairs]
 
         G = grams([frame.expand(np.eye(frame.size)) for frame in self.frames])
@@ -110,17 +112,20 @@ def _norm(grams: Sequence[np.ndarray]) -> float:
     return math.sqrt(np.abs(np.linalg.eigvals(grams[0] @ grams[1])).max())
 
 
-def correction(equation: Balanced, result: Factors, *, thorough: bool) -> Correction:
+def correction(balanced: Balanced, result: Factors, *, thorough: bool) -> Correction:
     """That of a `result`. A look that is not `thorough` is cheap, but shows only an error far above the residual."""
+    equation = balanced.equation
     Zs, systems = result.factors, equation.linearized(result.factors)
     if result.method == "dense":
         known = result.frames if equation.is_linear else ()
         with threaded_blas(Zs[0].dim):
-            frames = known or [WholeSpace(system.pencil, pace=equation.pace).frame() for system in systems]
+            frames = known or [
+                WholeSpace(system.pencil, feedback_rate=equation.feedback_rate).frame() for system in systems
+            ]
     else:
         frames = _frames_around(equation, systems, Zs, thorough)
     views, lefts = [], []
-    for scaled, frame, Z in zip(equation.scalings, frames, Zs, strict=True):
+    for scaled, frame, Z in zip(balanced.scalings, frames, Zs, strict=True):
         if frame.basis.whole:
             views.append(View(scaled.states(Z), None, precise=True))
             lefts.append(frame.left * (scaled.units.left if scaled.units else 1.0))
@@ -131,22 +136,25 @@ def correction(equation: Balanced, result: Factors, *, thorough: bool) -> Correc
             )
             lefts.append(np.eye(frame.size))
     with threaded_blas(frames[0].size), np.errstate(all="ignore"):
-        F = lefts[0] @ equation.defect(views) @ lefts[-1].T
+        F = lefts[0] @ balanced.given.defect(views) @ lefts[-1].T
         smalls = [SmallSystem(frame, system.noise) for frame, system in zip(frames, systems, strict=True)]
         D = (
             solve_small_stationary(smalls[0], smalls[-1], F if len(Zs) > 1 else symmetrized(F), _ACCURACY)
             if F.any()
             else F
         )
-    return Correction(equation, Zs, smalls, D)
+    return Correction(balanced, Zs, smalls, D)
 
 
-def _frames_around(equation: Balanced, systems: Sequence[Dynamics], Zs: Vectors, thorough: bool) -> list[Frame]:
-    shifts = [_slow_shift(pencil) for pencil in equation.pencils]
+def _frames_around(
+    equation: AlgebraicEquation, systems: Sequence[Dynamics], Zs: Vectors, thorough: bool
+) -> list[Frame]:
+    shifts = [_slow_shift(side.system.pencil) for side in equation.sides]
     bases = [
-        Basis(system.pencil, max(shift, 0.0), equation.pace) for system, shift in zip(systems, shifts, strict=True)
+        Basis(system.pencil, max(shift, 0.0), equation.feedback_rate)
+        for system, shift in zip(systems, shifts, strict=True)
     ]
-    seen = equation.residual(Zs, given=False)
+    seen = equation.residual_of(Zs)
     for basis, Z, side in zip(bases, Zs, (seen.left, seen.right), strict=False):
         basis.extend(take(Z, slice(_LEADING)))
         if thorough:

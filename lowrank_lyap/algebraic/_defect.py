@@ -50,6 +50,10 @@ class View:
             )
         return self._known[system]
 
+    def image(self, system: Dynamics, operator: Operator) -> Extended:
+        """The one of those `images` that belongs to this `operator` of the system."""
+        return self.images(system)[[system.A, system.E, *system.noise].index(operator)]
+
     def _image(self, operator: Operator) -> Extended:
         if self.tests is None:
             return extended_product(operator, self.Z)

@@ -1,144 +1,183 @@
-"""The algebraic equations on growing bases; on the whole space this is the dense solver."""
+"""An algebraic equation on growing bases, judged by its residual. On the whole space this is the dense method.
 
+Each round solves the small equation, orders the columns of its solution by their weight in the residual, and probes the
+residual of the large equation. Once that meets the tolerance, the factor is cut to the fewest columns that do.
+"""
+
+import dataclasses
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
-from pymor.vectorarrays.interface import VectorArray
 
+from lowrank_lyap.algebraic._equation import AlgebraicEquation
 from lowrank_lyap.algebraic._progress import Progress
-from lowrank_lyap.algebraic._residual import (
-    Factors,
-    Residual,
-    Side,
-    cut_factor,
-    dense_residual,
-    fewest,
-    source_norm,
-)
-from lowrank_lyap.algebraic._stable import require_stable
-from lowrank_lyap.linalg import apply_each, combine, descending_eigh, symmetric_norm
-from lowrank_lyap.model import Factored
+from lowrank_lyap.algebraic._residual import Factors, cut_factor, fewest
+from lowrank_lyap.linalg import descending_eigh, symmetric_norm
 from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import Equation, Growth, Sampler, project, residual_sampler, stationary_poles, whole_growth
+from lowrank_lyap.projection import Equation, Growth, Sampler, project
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
 from lowrank_lyap.support import Dense, threaded_blas
 
-# A basis stops at this share of tol, since a solution that only just meets tol could drop nothing. With noise, each
-# digit costs so many columns that a little room must do.
-_BASIS_SHARE, _NOISY_BASIS_SHARE = 1 / 3, 0.8
+# These trade speed and rank only, since the residual is measured.
+_BASIS_SHARE = 0.8  # of tol, at which a basis stops: a solution that only just meets tol could drop no column
 _SMALL_SHARE = 0.01  # of tol, for the small equation
-_NEXT_RESIDUAL = 1e-4  # while the basis is poor, it is solved to this share of the last residual
-_REFINEMENT = 1e-4  # the accuracy of a correction, which is itself near rounding
+_NEXT_RESIDUAL = 1e-3  # the most that a round or a refinement is expected to gain, and so the accuracy that it needs
 _NEGLIGIBLE = 1e-18  # the relative weight below which a column holds only rounding errors
 
 
 @dataclass(frozen=True)
-class _Round:
-    """The small solution `Y` between the `smalls`, its shortest `factors` in their coordinates, and their residual.
+class SmallSolution:
+    """The solution `Y` of a projected equation between the `smalls`, whose source has the norm `source`.
 
-    `estimate` is that of all columns. Where it is too large, the `residual` is infinite, and the factors are
-    those that are not faint.
+    The methods are those of a linear equation.
     """
 
     smalls: Sequence[SmallSystem]
     Y: np.ndarray
+    source: float
+
+    @property
+    def frames(self) -> list[Frame]:
+        """Those of the `smalls`."""
+        return [small.frame for small in self.smalls]
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether this is the solution of the equation itself."""
+        return all(frame.basis.whole for frame in self.frames)
+
+    @property
+    def exists(self) -> bool:
+        """Whether a solution was found. If not, `Y` spans the modes to blame."""
+        return True
+
+    @property
+    def rates(self) -> list[np.ndarray]:
+        """For each side, the factors with which its coordinates enter the residual."""
+        return [np.abs(small.eigenvalues) for small in self.smalls]
+
+    def least_rank(self, C: np.ndarray, tol: float) -> int:
+        """The leading columns of the factor `C` that must stay, whatever their residual."""
+        return 0
+
+    def correction(self, defect: np.ndarray, accuracy: float) -> np.ndarray:
+        """The solution of the linearized equation with this source."""
+        return solve_small_stationary(self.smalls[0], self.smalls[-1], defect, accuracy)
+
+
+Small = TypeVar("Small", bound=SmallSolution)
+
+
+@dataclass(frozen=True)
+class Round(Generic[Small]):
+    """A `small` solution, the shortest `factors` of it that meet the tolerance, and their `residual`.
+
+    `estimate` is the residual of all columns, from a few probes. Where that is too large, the `residual` is infinite,
+    and the factors hold the columns that the next round needs.
+    """
+
+    small: Small
     factors: list[np.ndarray]
     residual: float
     estimate: float
 
-    @property
-    def whole(self) -> bool:
-        return all(small.frame.basis.whole for small in self.smalls)
 
+class ResidualEquation(Equation[Round[Small]]):
+    """An `equation` in the loop of the projection. A subclass says how to solve it there, and to sample its residual.
 
-class _Stationary(Equation[_Round]):
-    """The equation of one or two `sides`, judged by its true residual."""
+    Attributes
+    ----------
+    may_restart : bool
+        Whether the basis may drop the directions that the solution does not need.
+    """
 
-    def __init__(self, sides: Sequence[Side], growths: Sequence[Growth], tol: float) -> None:
-        super().__init__(growths, (_NOISY_BASIS_SHARE if len(sides[0].system.noise) else _BASIS_SHARE) * tol)
-        self.sides, self.final_tol = sides, tol
-        self.progress, self._source = Progress(self.tol), 0.0  # that is the norm of the projected source
-        self._previous: list[np.ndarray] = []  # the last factors, in the coordinates of the bases
+    may_restart = True
 
-    def solve(self, frames: Sequence[Frame]) -> _Round:
-        smalls = [SmallSystem(frame, side.system.noise) for side, frame in zip(self.sides, frames, strict=True)]
-        Bs = [frame.restrict(side.B) for side, frame in zip(self.sides, frames, strict=True)]
-        F, accuracy = Bs[0] @ Bs[-1].T, _SMALL_SHARE * self.final_tol
-        if all(frame.basis.whole for frame in frames):
-            return self._solve_whole(smalls, F, accuracy)
-        self._source = float(np.linalg.norm(Bs[0], 2) * np.linalg.norm(Bs[-1], 2))
-        accuracy = max(accuracy, _NEXT_RESIDUAL * self.progress.level)
-        Y = solve_small_stationary(smalls[0], smalls[-1], F, accuracy, guess := self._guess(frames))
-        result = self.compress(smalls, Y, unless_above=self.tol)
-        self._previous = [frame.right @ C for frame, C in zip(frames, result.factors, strict=True)]
-        self.progress.record(result.estimate, Y, guess)
+    def __init__(self, equation: AlgebraicEquation, growths: Sequence[Growth], tol: float) -> None:
+        super().__init__(growths, _BASIS_SHARE * tol)
+        self.equation, self.final_tol, self.progress = equation, tol, Progress(self.tol)
+        self._previous: np.ndarray | None = None  # the last solution, in the coordinates of the bases
+
+    @abstractmethod
+    def solve_small(self, frames: Sequence[Frame], accuracy: float, guess: np.ndarray | None) -> Small:
+        """The solution on these frames, to a relative residual `accuracy`."""
+
+    @abstractmethod
+    def sampler(self, side: int, solution: Small) -> Sampler:
+        """That of the residual on this `side`."""
+
+    def run(self) -> tuple[Factors, Small]:
+        """Grow the bases until the residual meets the tolerance, or stops falling."""
+        last, _ = project(self)
+        small, progress = last.small, self.progress
+        if last.residual == math.inf:
+            with threaded_blas(len(small.Y)):
+                last = self._compress(small)
+        factors = [frame.expand(C) for frame, C in zip(small.frames, last.factors, strict=True)]
+        if small.is_whole:
+            return Factors(factors, last.residual, "dense", frames=small.frames), small
+        return Factors(factors, last.residual, "projected", self.history, progress.remainder, progress.has_ended), small
+
+    def solve(self, frames: Sequence[Frame]) -> Round[Small]:
+        accuracy, guess, previous = _SMALL_SHARE * self.final_tol, None, self._previous
+        if not all(frame.basis.whole for frame in frames):
+            accuracy = max(accuracy, _NEXT_RESIDUAL * self.progress.level)
+        if previous is not None and not any(frame.basis.whole for frame in frames):
+            guess = frames[0].right[: len(previous)].T @ previous @ frames[-1].right[: previous.shape[1]]
+        small, self._previous = self.solve_small(frames, accuracy, guess), None
+        if not small.exists:
+            return Round(small, [small.Y[:, :0]], 1.0, 1.0)
+        if small.is_whole:
+            return self._refined(self._compress(small))
+        result = self._compress(small, unless_above=self.tol)
+        self._previous = frames[0].right @ small.Y @ frames[-1].right.T
+        self.progress.record(result.estimate, small.Y, guess)
         return result
 
-    def _guess(self, frames: Sequence[Frame]) -> np.ndarray | None:
-        """The previous solution in the new frames."""
-        if not self._previous or any(frame.basis.whole for frame in frames):
-            return None
-        moved = [frame.right[: len(C)].T @ C for frame, C in zip(frames, self._previous, strict=True)]
-        return moved[0] @ moved[-1].T
-
-    def _solve_whole(self, smalls: Sequence[SmallSystem], F: np.ndarray, accuracy: float) -> _Round:
-        for side, small in zip(self.sides, smalls, strict=True):
-            require_stable(side.system, small.eigenvalues)
-        first = self.compress(smalls, solve_small_stationary(smalls[0], smalls[-1], F, accuracy))
-        if first.residual <= self.final_tol or len(smalls) == 2:
+    def _refined(self, first: Round[Small]) -> Round[Small]:
+        """The coordinates of the whole space carry rounding errors of the size of A. A Newton step takes those out."""
+        if first.residual <= self.final_tol or len(first.factors) > 1:
             return first
-        # The coordinates carry rounding errors of the size of A. One refinement takes those out.
-        (small,), (C,) = smalls, first.factors
-        defect = small.frame.left @ dense_residual(self.sides[0], small.frame.right @ C) @ small.frame.left.T
-        Y = C @ C.T + solve_small_stationary(small, small, defect, _REFINEMENT)
-        return min(first, self.compress(smalls, Y), key=lambda result: result.residual)
+        (frame,), (C,) = first.small.frames, first.factors
+        defect = frame.left @ self.equation.dense_residual(frame.right @ C) @ frame.left.T
+        refined = dataclasses.replace(first.small, Y=C @ C.T + first.small.correction(defect, _NEXT_RESIDUAL))
+        return min(first, self._compress(refined), key=lambda result: result.residual)
 
-    def compress(self, smalls: Sequence[SmallSystem], Y: np.ndarray, unless_above: float = math.inf) -> _Round:
-        """The shortest factors of `Y` that meet the tolerance. For `unless_above`, see `cut_factor`."""
-        tol = self.final_tol
-        factors, weights = weighted_factors([np.abs(small.eigenvalues) for small in smalls], Y)
-        side, frames = self.sides[0], [small.frame for small in smalls]
-        can_form = len(frames) == 1 and frames[0].basis.whole
-        if can_form and (Dense.SCHUR.holds(side.system.space) or side.system.noise.rough):
-            Z, scale = frames[0].right @ factors[0], source_norm(self.sides)
-            rank, residual = fewest(lambda r: symmetric_norm(dense_residual(side, Z[:, :r])) / scale, weights, tol)
-            return _Round(smalls, Y, [factors[0][:, :rank]], residual, residual)
-        seen = Residual(self.sides, [(frame.trial, frame.right @ C) for frame, C in zip(frames, factors, strict=True)])
-        rank, residual, estimate = cut_factor(seen, weights, tol, self._source, unless_above)
-        return _Round(smalls, Y, [C[:, :rank] for C in factors], residual, estimate)
+    def _compress(self, small: Small, unless_above: float = math.inf) -> Round[Small]:
+        """The shortest factors that meet the tolerance. For `unless_above`, see `cut_factor`."""
+        equation, frames, tol = self.equation, small.frames, self.final_tol
+        factors, weights = weighted_factors(small.rates, small.Y)
+        least, system = small.least_rank(factors[0], tol), equation.sides[0].system
+        if small.is_whole and len(frames) == 1 and (Dense.SCHUR.holds(system.space) or system.noise.rough):
+            Z = frames[0].right @ factors[0]
+            scale = equation.scale([system.space.from_numpy(Z)])
+            rank, residual = fewest(
+                lambda rank: symmetric_norm(equation.dense_residual(Z[:, :rank])) / scale, weights, tol, least
+            )
+            estimate = residual
+        else:
+            seen = equation.residual([(frame.trial, frame.right @ C) for frame, C in zip(frames, factors, strict=True)])
+            rank, residual, estimate = cut_factor(seen, weights, tol, small.source, unless_above, least)
+        return Round(small, [C[:, :rank] for C in factors], residual, estimate)
 
-    def judge(self, result: _Round) -> float:
+    def judge(self, result: Round[Small]) -> float:
         return result.estimate
 
-    def is_hopeless(self, result: _Round) -> bool:
+    def is_hopeless(self, result: Round[Small]) -> bool:
         return self.progress.has_ended
 
-    def enlarge(self, side: int, result: _Round) -> None:
-        growth, small, far = self.growths[side], result.smalls[side], result.smalls[-1 - side]
-        if len(self.sides) == 1:
-            sample = residual_sampler(small, result.Y, [(Factored(self.sides[0].B), 1.0)], growth.rng)
-        else:
-            sample = self._sylvester_sampler(side, small, far, result.Y.T if side else result.Y)
+    def enlarge(self, side: int, result: Round[Small]) -> None:
+        smalls, sample = result.small.smalls, self.sampler(side, result.small)
         # Only for a symmetric pencil is a projection sure to stay stable without the faint columns.
-        restarts = len(self.sides) == 1 and small.diagonal and result.residual == math.inf
-        kept = growth.add_corrections(small, far, sample, self.tol, result.factors[0] if restarts else None)
+        restarts = self.may_restart and len(smalls) == 1 and smalls[0].diagonal and result.residual == math.inf
+        needed = result.factors[0] if restarts else None
+        kept = self.growths[side].add_corrections(smalls[side], smalls[-1 - side], sample, self.tol, needed)
         if kept is not None:
-            self._previous = [kept.T @ self._previous[0]]
-
-    def _sylvester_sampler(self, side: int, small: SmallSystem, far: SmallSystem, Y: np.ndarray) -> Sampler:
-        (system, B), frame, rng = self.sides[side], small.frame, self.growths[side].rng
-        far_B = far.frame.restrict(self.sides[1 - side].B)
-
-        def sample(G: np.ndarray, extra: int) -> VectorArray:
-            G = np.pad(G, ((0, 0), (0, extra)))
-            tests = np.concatenate([G[None], far.modes.mT @ G])
-            tests[1:, :, G.shape[1] - extra :] = rng.standard_normal((len(tests) - 1, len(G), extra))
-            source = combine([B], far_B.T @ G)
-            return apply_each([system.A, *system.noise], frame.trial, frame.right @ (Y @ tests), source)
-
-        return sample
+            self._previous = kept.T @ self._previous @ kept
 
 
 def weighted_factors(rates: Sequence[np.ndarray], Y: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -156,26 +195,3 @@ def weighted_factors(rates: Sequence[np.ndarray], Y: np.ndarray) -> tuple[list[n
         bases = [left, right.T]
     weights = weights[weights > _NEGLIGIBLE * abs(weights[0])]
     return [Q[:, : len(weights)] * np.sqrt(weights) / scale for Q, scale in zip(bases, scales, strict=True)], weights
-
-
-def solve_galerkin(sides: Sequence[Side], tol: float, *, whole: bool = False) -> Factors:
-    """Grow a basis for each side until the residual meets `tol`, or stops falling; or take the `whole` spaces."""
-    equation = _Stationary(sides, [_first_basis(side, whole) for side in sides], tol)
-    result, _ = project(equation)
-    if result.residual == math.inf and not result.whole:
-        with threaded_blas(len(result.Y)):
-            result = equation.compress(result.smalls, result.Y)
-    factors = [small.frame.expand(C) for small, C in zip(result.smalls, result.factors, strict=True)]
-    if result.whole:
-        return Factors(factors, result.residual, "dense", frames=[small.frame for small in result.smalls])
-    progress = equation.progress
-    return Factors(factors, result.residual, "projected", equation.history, progress.remainder, progress.has_ended)
-
-
-def _first_basis(side: Side, whole: bool) -> Growth:
-    pencil = side.system.pencil
-    if whole:
-        return whole_growth(pencil)
-    growth = Growth(pencil, stationary_poles(pencil))
-    growth.add_source(Factored(side.B))
-    return growth

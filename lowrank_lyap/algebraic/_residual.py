@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import (
@@ -106,15 +107,19 @@ def dense_residual(side: Side, Z: np.ndarray) -> np.ndarray:
 
 
 class _Probed:
-    """The terms of one side for the factor ``[blocks] C``, as seen by orthonormal probe vectors."""
+    """The terms of one side for the factor ``[blocks] C``, as seen by orthonormal probe vectors.
 
-    def __init__(self, side: Side, blocks: Blocks, C: np.ndarray) -> None:
+    Those of ``A``, ``E`` and the ``N_k`` come first, and then those of any `others` operators.
+    """
+
+    def __init__(self, side: Side, blocks: Blocks, C: np.ndarray, others: Sequence[Operator]) -> None:
         system, transposed = side.system, side.system.T
         self.B, self.blocks, self.C = side.B, blocks, C
         self.operators = [system.A, system.E, *system.noise]
-        self.transposes = [transposed.A, transposed.E, *transposed.noise]
+        self._others = [operator for operator in others if operator not in self.operators]
+        self.transposes = [transposed.A, transposed.E, *transposed.noise, *(operator.H for operator in self._others)]
         self.probes: list[VectorArray] = []
-        self.terms, self.source = np.zeros((len(self.operators), 0, C.shape[1])), np.zeros((0, len(side.B)))
+        self.terms, self.source = np.zeros((len(self.transposes), 0, C.shape[1])), np.zeros((0, len(side.B)))
 
     def add(self, U: VectorArray) -> None:
         if len(U := orthonormalize(U, None, self.probes)):
@@ -122,9 +127,13 @@ class _Probed:
             self.terms = np.concatenate([self.terms, inner_each(self.blocks, U, self.transposes).mT @ self.C], axis=1)
             self.source = np.vstack([self.source, inner([U], self.B)])
 
+    def term(self, operator: Operator) -> np.ndarray:
+        """The probes times the `operator` times the factor."""
+        return self.terms[[*self.operators, *self._others].index(operator)]
+
     def partners(self) -> list[np.ndarray]:
         """The terms that meet the other side's ``A``, ``E`` and ``N_k``."""
-        return [self.terms[1], self.terms[0], *self.terms[2:]]
+        return [self.terms[1], self.terms[0], *self.terms[2 : len(self.operators)]]
 
     def image(self, other: "_Probed", G: np.ndarray, rank: int) -> VectorArray:
         """The residual on the combinations `G` of the `other` side's probes."""
@@ -139,15 +148,18 @@ class Residual:
     Each of the `parts` is ``(blocks, C)``, for the factor ``[blocks] C`` of that side.
     """
 
-    def __init__(self, sides: Sequence[Side], parts: Sequence[tuple[Blocks, np.ndarray]]) -> None:
-        probed, rng = [_Probed(side, *part) for side, part in zip(sides, parts, strict=True)], np.random.default_rng(0)
+    def __init__(
+        self, sides: Sequence[Side], parts: Sequence[tuple[Blocks, np.ndarray]], others: Sequence[Operator] = ()
+    ) -> None:
+        probed = [_Probed(side, *part, others) for side, part in zip(sides, parts, strict=True)]
+        rng = np.random.default_rng(0)
         for side in probed:
             side.add(random_vectors(side.B.space, _PROBES, rng))
         self.left, self.right, self.scale = probed[0], probed[-1], source_norm(sides)
 
     def between_probes(self, rank: int) -> np.ndarray:
         """The relative residual of the leading columns, as the probes see it."""
-        terms = zip(self.left.terms, self.right.partners(), strict=True)
+        terms = zip(self.left.terms, self.right.partners(), strict=False)
         products = sum(ours[:, :rank] @ theirs[:, :rank].T for ours, theirs in terms)
         return (products + self.left.source @ self.right.source.T) / self.scale
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from lowrank_lyap.algebraic._accuracy import solve_for_user
-from lowrank_lyap.algebraic._balanced import BalancedEquation
 from lowrank_lyap.algebraic._cayley import in_continuous_time
+from lowrank_lyap.algebraic._linear import balance_linear
 from lowrank_lyap.algebraic._residual import Side
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import MatrixOperator, as_vectors, entries, pivoted_cholesky
@@ -61,7 +61,7 @@ def _as_tolerance(tol: Any) -> float | None:
 
 
 def _solve_symmetric(side: Side, tol: float | None, system: Dynamics) -> Solution:
-    outcome = solve_for_user(BalancedEquation([side]), tol)
+    outcome = solve_for_user(balance_linear([side]), tol)
     solution = in_given_unknowns(outcome.solution(system.E), system)
     outcome.require(solution)
     return solution
@@ -153,7 +153,7 @@ def solve_sylvester(left: System, right: System, B: Any, C: Any, *, tol: float |
             f"left has {len(left.noise)} noise terms and right has {len(right.noise)}, but they enter in pairs. "
             "Give both the same number, with zero matrices where needed."
         )
-    outcome = solve_for_user(BalancedEquation([as_side(first, B), as_side(second, C, "C")]), tol)
+    outcome = solve_for_user(balance_linear([as_side(first, B), as_side(second, C, "C")]), tol)
     (U, V), result = outcome.factors, outcome.result
     U, V = first.given.states(U), second.given.states(V)
     solution = SylvesterSolution(

@@ -1,6 +1,7 @@
 """The inputs of a control problem, and their part in the cost."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,7 @@ from lowrank_lyap.linalg import (
 )
 from lowrank_lyap.model import Dynamics, Square, given_square
 from lowrank_lyap.scaling import Scaled
-from lowrank_lyap.small import SmallRiccati, SmallSystem
+from lowrank_lyap.small import Coupling, Pair, SmallRiccati, SmallSystem, input_pair
 
 _SINGULAR = 1e-13  # the ratio of eigenvalues from which R, with rows of a like size, counts as singular
 
@@ -55,11 +56,16 @@ class Inputs:
         B = self.B if scaled.units is None else rows_times(self.B, scaled.units.right)
         return dataclasses.replace(self, B=B, S=scaled.loads(self.S))
 
-    def gain(self, system: Dynamics, Z: VectorArray, *, discrete: bool = False) -> VectorArray:
-        """``F R^-1`` for ``X = Z Z'``; in discrete time ``(A X B + S) (R + B' X B)^-1``."""
-        b = inner([Z], self.B)
-        F = self.S + (system.A if discrete else system.E).apply(combine([Z], b)) if len(Z) else self.S
-        return combine([F], np.linalg.inv(np.diag(self.signs) + discrete * b.T @ b))
+    def pairs(self, system: Dynamics, *, discrete: bool = False) -> list[Pair]:
+        """Those of their `Coupling` with this `system`."""
+        return [input_pair(system.A, system.E, self.B, discrete=discrete)]
+
+    def gain(self, pairs: Sequence[Pair], Z: VectorArray) -> tuple[VectorArray, np.ndarray]:
+        """``F R^-1`` and ``R`` at ``X = Z Z'``."""
+        pairs = [pair._replace(M=inner([Z], pair.M)) for pair in pairs if len(Z)]
+        F = sum((N.apply(combine([Z], M)) for N, M, _ in pairs), self.S)
+        R = Coupling(F, np.diag(self.signs), pairs).R()
+        return combine([F], np.linalg.inv(R)), R
 
     def feedback(self, gain: VectorArray) -> VectorArray:
         """The rows of the feedback for the user's inputs."""

@@ -14,7 +14,7 @@ from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import AdiIteration, Factors, Residual, run_adi
-from lowrank_lyap.control._regulator import Regulator
+from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.linalg import combine, descending_eigh, inner, join, norms, scaled, square_root, symmetrized
 from lowrank_lyap.pencil import Pencil, is_dissipative, with_update
 from lowrank_lyap.support import log
@@ -29,8 +29,8 @@ class _Radi(AdiIteration):
 
     method = "radi"
 
-    def __init__(self, regulator: Regulator, W: VectorArray, tol: float) -> None:
-        super().__init__(regulator.linear_part, W, regulator.scale(W.empty()), tol, regulator.pace)
+    def __init__(self, regulator: RiccatiEquation, W: VectorArray, tol: float) -> None:
+        super().__init__(regulator.sides[0], W, regulator.scale([W.empty()]), tol, regulator.feedback_rate)
         inputs = regulator.inputs
         self.regulator, self.inputs, self.gain = regulator, inputs, scaled(inputs.S, inputs.signs)
         self._solved: dict[complex, tuple[VectorArray, VectorArray]] = {}
@@ -80,15 +80,15 @@ class _Radi(AdiIteration):
         yield from self._ritz_steps()
 
     def true_residual(self, Z: VectorArray) -> Residual:
-        return self.regulator.residual([Z], np.eye(len(Z)))
+        return self.regulator.residual_of([Z])
 
     def _iterated_pencil(self) -> Pencil:
         return with_update(self.pencil, -self.gain, self.inputs.B)
 
 
-def _first_residual(regulator: Regulator) -> VectorArray | None:
+def _first_residual(regulator: RiccatiEquation) -> VectorArray | None:
     """A factor of ``Q - S R^-1 S'``, the residual of ``X = 0``. None unless that is semidefinite and stays so."""
-    inputs, B = regulator.inputs, regulator.linear_part.B
+    inputs, B = regulator.inputs, regulator.sides[0].B
     if abs(inputs.signs.sum()) < len(inputs.signs) or not (regulator.running or inputs.has_cross_term):
         return None
     if not inputs.has_cross_term or inputs.signs[0] < 0:
@@ -99,7 +99,7 @@ def _first_residual(regulator: Regulator) -> VectorArray | None:
     return combine([B], square_root(np.eye(len(K)) - K @ K.T)) if is_output and np.linalg.norm(K, 2) < 1 else None
 
 
-def solve_radi(regulator: Regulator, tol: float) -> Factors | None:
+def solve_radi(regulator: RiccatiEquation, tol: float) -> Factors | None:
     """The solution from ``X = 0``, which need not stabilize. None if the iteration does not suit, or not get there."""
     if (
         regulator.discrete

@@ -1,6 +1,6 @@
 """Saying why a Riccati equation has no stabilizing solution, as far as that was shown."""
 
-from lowrank_lyap.control._regulator import Regulator
+from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.errors import UnstableSystemError
 from lowrank_lyap.linalg import dense
 from lowrank_lyap.pencil import has_wrong_sign, sign_hint
@@ -8,7 +8,7 @@ from lowrank_lyap.small import NoSolutionError, Obstacle, is_unreached_in_any_un
 from lowrank_lyap.support import Dense
 
 
-def no_solution(regulator: Regulator, failure: NoSolutionError | None = None) -> UnstableSystemError:
+def no_solution(regulator: RiccatiEquation, failure: NoSolutionError | None = None) -> UnstableSystemError:
     """The error for a `failure` of the small equation, or for a feedback that was found not to stabilize."""
     obstacle, pole = (failure.obstacle, failure.pole) if failure else (None, 0j)
     if obstacle is Obstacle.UNREACHED and Dense.SCHUR.holds(regulator.system.space):

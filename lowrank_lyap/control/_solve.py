@@ -7,11 +7,10 @@ from typing import Any
 from lowrank_lyap.algebraic import solve_for_user
 from lowrank_lyap.control._cost import Inputs, as_inputs
 from lowrank_lyap.control._differential import solve_riccati_scheme
-from lowrank_lyap.control._regulator import Regulator
-from lowrank_lyap.control._stationary import balance_regulator
+from lowrank_lyap.control._stationary import Regulator, balance_regulator
 from lowrank_lyap.differential import as_problem
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import as_operator, as_vectors
+from lowrank_lyap.linalg import as_vectors
 from lowrank_lyap.model import (
     IDENTITY,
     Dynamics,
@@ -51,7 +50,7 @@ def _observation(system: System, running: Any, Q: Any) -> Any:
     if isinstance(Q, Gram) or Q is IDENTITY:
         return Q
     space = dynamics_of(system, discrete=None, stepped=True).given.space
-    return gram_of(as_operator(Q, "Q", space), "Q")
+    return gram_of(Q, "Q", space)
 
 
 def _with_feedback(
@@ -62,7 +61,7 @@ def _with_feedback(
     B = as_vectors(B, dynamics.given.space, "B")
 
     def feedback(part: Solution) -> Feedback:
-        rows = inputs.feedback(inputs.gain(dynamics, part.factor, discrete=discrete))
+        rows = inputs.feedback(inputs.gain(inputs.pairs(dynamics, discrete=discrete), part.factor)[0])
         if given := dynamics.descriptor:  # E x does not hold what the input sets at once
             rows = given.E.apply(given.states(for_steps(dynamics).solve(math.inf, rows)))
         return Feedback(rows, partial((sampled(system) if discrete else system).with_feedback, B, rows))

@@ -7,16 +7,16 @@ from functools import partial
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors, Residual, View
+from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors
+from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.control._galerkin import solve_on_basis
 from lowrank_lyap.control._radi import solve_radi
 from lowrank_lyap.control._refusal import no_solution
-from lowrank_lyap.control._regulator import Regulator
 from lowrank_lyap.control._units import feedback_rate, riccati_units, units_of_first_solution
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import sorted_schur, truncate
 from lowrank_lyap.model import Dynamics, Verdict
-from lowrank_lyap.pencil import Pencil, has_penalty, is_dissipative, stability_threshold
+from lowrank_lyap.pencil import has_penalty, is_dissipative, stability_threshold
 from lowrank_lyap.projection import cayley, check_decay, search_spectrum, stationary_poles
 from lowrank_lyap.scaling import Scaled, for_steps, has_free_sizes
 from lowrank_lyap.support import Dense, log
@@ -25,6 +25,37 @@ _ARRAYS, _NOISY_ARRAYS = 25, 85  # n x n arrays of the dense solver; with noise,
 _OUTSIDE_THE_CIRCLE = 2.0  # a shift that is clear of the stable poles of discrete time
 _RESTARTS = 6  # with more modes to stabilize; each finds a block of them
 _MODE_TOL = 1e-6  # of the factor of a growing mode that seeds the next basis
+
+
+class Regulator(RiccatiEquation):
+    """A Riccati equation with the choice of its method."""
+
+    def solve(self, aim: float) -> Factors:
+        """Dense if small, else RADI or the projection, and again with any mode that the feedback leaves growing."""
+        if _takes_dense(self):
+            return solve_on_basis(self, aim, whole=True)
+        if _needs_dense(self):
+            raise _too_large(self)
+        result, seeds = solve_radi(self, aim), list[VectorArray]()
+        for _ in range(_RESTARTS):
+            if result is None:
+                log.info("Solving to a residual of %.0e with the method projected.", aim)
+                result = solve_on_basis(self, aim, seeds=seeds)
+            if result.method == "dense" or result.remainder > max(aim, DEFAULT_LIMIT):
+                return result
+            if (modes := _growing_modes(self, result.factors[0])) is None:
+                return result
+            log.info("That feedback leaves a mode growing. Starting again with it in the basis.")
+            seeds, result = [*seeds, result.factors[0], modes], None
+        raise no_solution(self)
+
+    def linearized(self, factors: Sequence[VectorArray]) -> Sequence[Dynamics]:
+        """The closed loop, in continuous time."""
+        closed = self.closed_loop(factors[0])
+        try:
+            return [cayley(closed) if self.discrete else closed]
+        except InputError:
+            raise no_solution(self) from None
 
 
 def _needs_dense(regulator: Regulator) -> bool:
@@ -39,40 +70,12 @@ def _takes_dense(regulator: Regulator) -> bool:
     return fits and (full or quick or _needs_dense(regulator))
 
 
-def solve_regulator(regulator: Regulator, tol: float, guess: np.ndarray | None = None) -> Factors:
-    """The best stabilizing result, even if it misses `tol`. The dense method can start from a `guess`."""
-    system = regulator.system
-    if _takes_dense(regulator):
-        return solve_on_basis(regulator, tol, whole=True, guess=guess)
-    if _needs_dense(regulator):
-        cause = (
-            "White noise leaves no solution of low rank with a small residual" if system.noise.rough else "-1 is a pole"
-        )
-        raise InputError(
-            f"{cause}, and this system is too large for the dense solver. Use a coarser mesh"
-            + (", or solve_differential_riccati with a long T." if not regulator.discrete else ".")
-        )
-    result, seeds = solve_radi(regulator, tol), list[VectorArray]()
-    for _ in range(_RESTARTS):
-        if result is None:
-            log.info("Solving to a residual of %.0e with the method projected.", tol)
-            result = solve_on_basis(regulator, tol, seeds=seeds)
-        if result.method == "dense" or result.remainder > max(tol, DEFAULT_LIMIT):
-            return result
-        if (modes := _growing_modes(regulator, result.factors[0])) is None:
-            return result
-        log.info("That feedback leaves a mode growing. Starting again with it in the basis.")
-        seeds, result = [*seeds, result.factors[0], modes], None
-    raise no_solution(regulator)
-
-
-def _linearized(regulator: Regulator, Z: VectorArray) -> Dynamics:
-    """The closed loop of ``X = Z Z'``, in continuous time."""
-    closed = regulator.closed_loop(regulator.gain(Z))
-    try:
-        return cayley(closed) if regulator.discrete else closed
-    except InputError:
-        raise no_solution(regulator) from None
+def _too_large(regulator: Regulator) -> InputError:
+    cause = (
+        "White noise leaves no solution of low rank with a small residual" if regulator.continuous else "-1 is a pole"
+    )
+    horizon = "" if regulator.discrete else ", or solve_differential_riccati with a long T"
+    return InputError(f"{cause}, and this system is too large for the dense solver. Use a coarser mesh{horizon}.")
 
 
 def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
@@ -83,7 +86,7 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
     inherits = inputs.keep_cost_positive
     if inherits and not len(system.noise) and is_dissipative(system.pencil):
         return None
-    closed = _linearized(regulator, Z)
+    (closed,) = regulator.linearized([Z])
     poles = None if regulator.discrete else stationary_poles(system.pencil)
     search = partial(search_spectrum, poles=poles, may_oscillate=not (inherits and system.pencil.symmetric))
     decay = check_decay(closed, search=search)
@@ -100,35 +103,6 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
     return small.frame.expand(np.hstack([truncate(rate.answer.iterate, _MODE_TOL)[0], Q[:, :count]]))
 
 
-class BalancedRegulator(Balanced):
-    """The `given` equation, with its own `regulator` in balanced units."""
-
-    is_linear = False
-
-    def __init__(self, given: Regulator, scaled: Scaled, guess: np.ndarray | None = None) -> None:
-        self._guess, self.pace = guess, given.pace
-        self.given, self.scalings, self.regulator = given, [scaled], given.in_units(scaled) if scaled.units else given
-
-    def in_units(self, scalings: Sequence[Scaled]) -> "BalancedRegulator":
-        return BalancedRegulator(self.given, scalings[0])
-
-    @property
-    def pencils(self) -> Sequence[Pencil]:
-        return [(self.regulator.continuous or self.regulator.system).pencil]
-
-    def solve(self, aim: float) -> Factors:
-        return solve_regulator(self.regulator, aim, self._guess)
-
-    def residual(self, factors: Sequence[VectorArray], *, given: bool) -> Residual:
-        return (self.given if given else self.regulator).residual(factors, np.eye(len(factors[0])))
-
-    def defect(self, views: Sequence[View]) -> np.ndarray:
-        return self.given.defect(views[0])
-
-    def linearized(self, factors: Sequence[VectorArray]) -> Sequence[Dynamics]:
-        return [_linearized(self.regulator, factors[0])]
-
-
 def _suits_hamiltonian(regulator: Regulator) -> bool:
     """It costs some thirty Schur forms, which only units that are in doubt repay. A structure has its energy."""
     system = regulator.system
@@ -138,15 +112,16 @@ def _suits_hamiltonian(regulator: Regulator) -> bool:
     return bool(is_worth and _takes_dense(regulator) and not has_own_norm)
 
 
-def balance_regulator(given: Regulator, scaled: Scaled | None = None) -> BalancedRegulator:
+def balance_regulator(given: Regulator, scaled: Scaled | None = None) -> Balanced:
     """Choose the units, unless `scaled` has. In discrete time they come from the Cayley transform, if there is one."""
     if not given.discrete and given.system.pencil.energy():
-        given = dataclasses.replace(given, pace=feedback_rate(given))
+        given = dataclasses.replace(given, feedback_rate=feedback_rate(given))
     if scaled:
-        return BalancedRegulator(given, scaled)
+        return Balanced(given, [scaled])
     if _suits_hamiltonian(given) and (first := units_of_first_solution(given)):
-        return BalancedRegulator(given, *first)
+        scaled, guess = first
+        return Balanced(given, [scaled], dataclasses.replace(given.in_units([scaled]), guess=guess))
     if given.continuous is None:
-        return BalancedRegulator(given, riccati_units(given.system, given.inputs, [given.running], _OUTSIDE_THE_CIRCLE))
+        return Balanced(given, [riccati_units(given.system, given.inputs, [given.running], _OUTSIDE_THE_CIRCLE)])
     scaled = riccati_units(given.continuous, given.inputs, [given.running])
-    return BalancedRegulator(given, Scaled(given.system, scaled.units) if given.discrete else scaled)
+    return Balanced(given, [Scaled(given.system, scaled.units) if given.discrete else scaled])

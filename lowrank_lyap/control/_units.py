@@ -9,7 +9,7 @@ from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.control._cost import Inputs
-from lowrank_lyap.control._regulator import Regulator
+from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.linalg import dense, inner, join
 from lowrank_lyap.model import Dynamics, Factored, Square
 from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate, least_pole, pole_above
@@ -42,13 +42,13 @@ def riccati_units(
     return scale(system, source, initial[0] if initial else None, rate)
 
 
-def feedback_rate(regulator: Regulator) -> float:
+def feedback_rate(regulator: RiccatiEquation) -> float:
     """Roughly the slowest rate of the closed loop."""
     seen = [regulator.inputs.S, *([regulator.running.sketch()] if regulator.running else [])]
     return _slowest_rate(for_steps(regulator.system), regulator.inputs.B, join(seen), None)
 
 
-def units_of_first_solution(regulator: Regulator) -> tuple[Scaled, np.ndarray] | None:
+def units_of_first_solution(regulator: RiccatiEquation) -> tuple[Scaled, np.ndarray] | None:
     """For a small equation, the units that its solution calls for, and that solution in them. None if there is none."""
     system, inputs, base = regulator.system, regulator.inputs, for_steps(regulator.system)
 

@@ -49,6 +49,9 @@ class Extended:
     def __sub__(self, other: "Extended") -> "Extended":
         return self + Extended(-other.high, -other.low)
 
+    def __mul__(self, factor: float) -> "Extended":
+        return Extended(factor * self.high, factor * self.low)  # exact for a power of 2
+
     def __matmul__(self, other: "Extended") -> "Extended":
         return _product(self.high, other.high) + Extended.of(self.high @ other.low + self.low @ other.rounded)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from pymor.operators.interface import Operator
-from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import (
@@ -56,10 +56,10 @@ class Gram:
         return f"Gram({self._operator.source.dim:,} unknowns)"
 
 
-def gram_of(W: Any, name: str) -> Gram:
+def gram_of(W: Any, name: str, space: VectorSpace | None = None) -> Gram:
     """``Gram(W)``, where the user knows `W` by this `name`."""
     gram = Gram.__new__(Gram)
-    gram._operator = _semidefinite(as_operator(W, name), name)
+    gram._operator = _semidefinite(as_operator(W, name, space), name)
     return gram
 
 

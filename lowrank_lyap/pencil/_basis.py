@@ -38,9 +38,9 @@ class Basis:
 
     whole = False
 
-    def __init__(self, pencil: Pencil, rate: float = 0.0, pace: float = 0.0) -> None:
+    def __init__(self, pencil: Pencil, rate: float = 0.0, feedback_rate: float = 0.0) -> None:
         self.pencil, self._tests = pencil, None if self.whole else pencil.tests(rate)
-        self.product = pencil.norm(rate, pace)
+        self.product = pencil.norm(rate, feedback_rate)
         self.energy = self.product if isinstance(self.product, Energy) else None
         self.trial: list[VectorArray] = []
         self.test: list[VectorArray] = [] if self._tests else self.trial
@@ -137,8 +137,8 @@ class WholeSpace(Basis):
 
     whole = True
 
-    def __init__(self, pencil: Pencil, rate: float = 0.0, pace: float = 0.0) -> None:
-        super().__init__(pencil, rate, pace)
+    def __init__(self, pencil: Pencil, rate: float = 0.0, feedback_rate: float = 0.0) -> None:
+        super().__init__(pencil, rate, feedback_rate)
         self.trial = self.test = [pencil.space.from_numpy(np.eye(pencil.space.dim))]
 
     def matrices(self, operators: Sequence[Operator], left: Blocks, right: Blocks) -> np.ndarray:

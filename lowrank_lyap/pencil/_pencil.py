@@ -158,15 +158,15 @@ class Pencil(ABC):
         """That of a structure, with a spring on each mass that makes it swing at this `rate`."""
         return None
 
-    def norm(self, rate: float = 0.0, pace: float = 0.0) -> Operator | None:
+    def norm(self, rate: float = 0.0, feedback_rate: float = 0.0) -> Operator | None:
         """The inner product in which errors count: the `energy` of a structure, else `product`.
 
-        A feedback that moves it at the rate `pace` acts as a spring. A motion that is slower than `rate` counts as if
-        it were that fast: it would cost so little energy that an error could hide beside it.
+        A feedback that moves it at the `feedback_rate` acts as a spring. A motion that is slower than `rate` counts as
+        if it were that fast: it would cost so little energy that an error could hide beside it.
         """
-        energy = self.energy(max(rate, pace))
-        if energy and rate > max(pace, energy.parts.frequency):  # no motion is that fast
-            energy = self.energy(max(pace, energy.parts.frequency))
+        energy = self.energy(max(rate, feedback_rate))
+        if energy and rate > max(feedback_rate, energy.parts.frequency):  # no motion is that fast
+            energy = self.energy(max(feedback_rate, energy.parts.frequency))
         return energy or self.product
 
     def tests(self, rate: float) -> Tests | None:

@@ -72,7 +72,7 @@ class Growth:
     """A `basis` for one side of an equation, and the rules by which it grows.
 
     It stops at `wanted` columns, or at a default limit without that, or earlier where memory ends: see `capacity`.
-    For `pace`, see `Pencil.norm`.
+    For `feedback_rate`, see `Pencil.norm`.
 
     Attributes
     ----------
@@ -84,9 +84,9 @@ class Growth:
 
     margin = 3.0
 
-    def __init__(self, pencil: Pencil, poles: Poles, wanted: int | None = None, pace: float = 0.0) -> None:
+    def __init__(self, pencil: Pencil, poles: Poles, wanted: int | None = None, feedback_rate: float = 0.0) -> None:
         self.pencil, self.poles, self.capacity = pencil, poles, capacity(pencil.space, wanted)
-        self._rates = max(poles.lowest, 0.0), pace
+        self._rates = max(poles.lowest, 0.0), feedback_rate
         self.basis = Basis(pencil, *self._rates)
         self.history: list[tuple[int, float]] = []
         self.dropped = 0
@@ -281,9 +281,9 @@ class Growth:
         return is_same
 
 
-def whole_growth(pencil: Pencil, pace: float = 0.0) -> Growth:
+def whole_growth(pencil: Pencil, feedback_rate: float = 0.0) -> Growth:
     """That of a dense method, which starts with the whole space."""
-    growth = Growth(pencil, Poles(0.0, 1.0), pace=pace)  # it never solves with them
+    growth = Growth(pencil, Poles(0.0, 1.0), feedback_rate=feedback_rate)  # it never solves with them
     growth.use_whole_space("the dense method was chosen")
     return growth
 

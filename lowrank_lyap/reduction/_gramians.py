@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, BalancedEquation, Side, solve_to, source_norm
+from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Side, balance_linear, solve_to, source_norm
 from lowrank_lyap.differential import Problem, solve_problem
 from lowrank_lyap.linalg import norms, rows_times, symmetric_norm
 from lowrank_lyap.model import factored
@@ -55,8 +55,8 @@ class Gramian:
 
 def gramian(sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = ()) -> Gramian:
     """Solve to the residual `aim`. Rounding may stop short of that, and the error bounds allow for it."""
-    equation = BalancedEquation(sides, scalings)
-    return Gramian(*factor_to_aim(equation, aim), equation.scalings, _source_size(sides, equation.scalings))
+    balanced = balance_linear(sides, scalings)
+    return Gramian(*factor_to_aim(balanced, aim), balanced.scalings, _source_size(sides, balanced.scalings))
 
 
 def _source_size(sides: Sequence[Side], scalings: Sequence[Scaled]) -> float:
@@ -68,11 +68,11 @@ def _source_size(sides: Sequence[Side], scalings: Sequence[Scaled]) -> float:
 
 
 @serial_blas()
-def factor_to_aim(equation: Balanced, aim: float) -> tuple[list[VectorArray], float]:
+def factor_to_aim(balanced: Balanced, aim: float) -> tuple[list[VectorArray], float]:
     """The factors of any equation for a reduction, and their accuracy in the balanced units."""
-    outcome = solve_to(equation, aim, DEFAULT_LIMIT, for_user=False)
+    outcome = solve_to(balanced, aim, DEFAULT_LIMIT, for_user=False)
     outcome.require()
-    is_structure = bool(equation.pencils[0].energy())
+    is_structure = bool(balanced.equation.sides[0].system.pencil.energy())
     return outcome.factors, outcome.error if is_structure else max(outcome.estimate, outcome.error / MISSED_MARGIN)
 
 

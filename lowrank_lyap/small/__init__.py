@@ -1,5 +1,6 @@
 """Dense equations on a basis: stationary ones, their course in time, and their eigenvalues."""
 
+from lowrank_lyap.small._coupling import Coupling, Pair, input_pair
 from lowrank_lyap.small._eigenvalues import small_radius, small_rate
 from lowrank_lyap.small._evolve import evolve
 from lowrank_lyap.small._extrapolation import evolve_riccati
@@ -20,11 +21,13 @@ from lowrank_lyap.small._system import FINEST, SmallSystem
 __all__ = [
     "FINEST",
     "ClosedLoop",
+    "Coupling",
     "Course",
     "Eigenpair",
     "Moments",
     "NoSolutionError",
     "Obstacle",
+    "Pair",
     "Panel",
     "Signal",
     "SmallModel",
@@ -35,6 +38,7 @@ __all__ = [
     "evolve_sum",
     "first_solution",
     "flow_without_noise",
+    "input_pair",
     "is_unreached_in_any_units",
     "small_radius",
     "small_rate",

@@ -123,10 +123,9 @@ def _step_counts(turns: float) -> Iterator[int]:
 def _run(equation: SmallRiccati, Y: np.ndarray, h: float, count: int, *, oscillates: bool) -> list[np.ndarray]:
     """The iterates at the sampled shares of `count` steps of length `h`. They are infinite after an escape."""
     step = _second_order_step(equation.small, h) if oscillates else _euler_step(equation.small, h)
-    marks, kept, weight = [math.ceil(share * count) for share in _SAMPLED], {}, np.diag(equation.signs)
+    marks, kept, coupling = [math.ceil(share * count) for share in _SAMPLED], {}, equation.coupling.over_step(h)
     for n in range(1, count + 1):
-        YB = Y @ equation.B
-        F, R = YB + equation.S, weight + h * equation.B.T @ YB
+        F, R = coupling.F(Y), coupling.R(Y)
         # Past the point where that matrix is singular, the cost has escaped to infinity.
         if not (np.isfinite(R).all() and np.sign(np.linalg.eigvalsh(R)).sum() == equation.signs.sum()):
             return [np.full_like(Y, math.inf)] * len(marks)

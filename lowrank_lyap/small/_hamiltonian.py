@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lowrank_lyap.linalg import EPS, symmetrized
+from lowrank_lyap.small._coupling import Coupling, input_pair
 
 _SWEEPS = 10  # each lets the noise act once more, and so reach further states
 _SETTLED = 2.0  # the factor within which the sizes of two sweeps agree well enough for units
@@ -67,8 +68,8 @@ def first_solution(
             return None
         before, sizes = sizes, np.sqrt(np.maximum(Y.diagonal(), EPS * Y.diagonal().max()))
         if noise is None or np.all(sizes < _SETTLED * before):
-            F, R = (A @ Y @ B + S, np.diag(signs) + B.T @ Y @ B) if discrete else (Y @ B + S, np.diag(signs))
-            gain = np.linalg.lstsq(R, F.T)[0].T
+            coupling = Coupling(S, np.diag(signs), [input_pair(A, None, B, discrete=discrete)])
+            gain = np.linalg.lstsq(coupling.R(Y), coupling.F(Y).T)[0].T
             return FirstSolution(Y * square, sizes * units) if is_stable(A - gain @ B.T) else None
         source = Q + noise(Y * square)
     return None

@@ -17,6 +17,7 @@ import numpy as np
 
 from lowrank_lyap.linalg import EPS, TINY, Schur, schur, schur_eigenvalues, symmetrized
 from lowrank_lyap.pencil import unpenalized_rate
+from lowrank_lyap.small._coupling import Coupling, input_pair
 from lowrank_lyap.small._splitting import Splitting, solve_split
 from lowrank_lyap.small._system import SmallSystem
 from lowrank_lyap.small._triangular import solve_triangular_lyapunov
@@ -57,15 +58,14 @@ class SmallRiccati:
     S: np.ndarray
     signs: np.ndarray
 
-    def coupling(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``F``, and the matrix that divides it."""
-        YB, R = Y @ self.B, np.diag(self.signs)
-        return (YB + self.S, R) if self.E is None else (self.A @ YB + self.S, R + self.B.T @ YB)
+    @cached_property
+    def coupling(self) -> Coupling:
+        """The maps ``F`` and ``R`` of its quadratic term."""
+        return Coupling(self.S, np.diag(self.signs), [input_pair(self.A, None, self.B, discrete=self.E is not None)])
 
     def gain(self, Y: np.ndarray) -> np.ndarray:
-        """That of `Y`."""
-        F, R = self.coupling(Y)
-        return np.linalg.solve(R, F.T).T
+        """The gain of the solution `Y`."""
+        return self.coupling.gain(Y)
 
     def noise(self, Y: np.ndarray) -> np.ndarray:
         """The noise term."""
@@ -75,7 +75,7 @@ class SmallRiccati:
         """The left side of the equation."""
         AY = self.A @ Y
         drift = AY + AY.T if self.E is None else AY @ self.A.T - self.E @ Y @ self.E.T
-        return symmetrized(drift + self.noise(Y) + self.Q - self.gain(Y) @ self.coupling(Y)[0].T)
+        return symmetrized(drift + self.noise(Y) + self.Q - self.gain(Y) @ self.coupling.F(Y).T)
 
     def cost(self, G: np.ndarray) -> np.ndarray:
         """The running cost under the gain `G`."""
@@ -152,7 +152,7 @@ def newton(
         if not np.isfinite(residual).all() or not (loop := equation.closed_loop(G)).has_stable_drift:
             return None
         size = float(np.linalg.norm(residual))
-        scale = float(np.linalg.norm(equation.Q) or np.linalg.norm(G @ equation.coupling(Y)[0].T))
+        scale = float(np.linalg.norm(equation.Q) or np.linalg.norm(G @ equation.coupling.F(Y).T))
         if not size or (count and size <= accuracy * scale) or (step < _NEAR and size > before / 2):
             return Y, loop
         relative = size / max(scale, size)

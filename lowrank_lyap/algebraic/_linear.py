@@ -1,0 +1,143 @@
+"""The Lyapunov and the Sylvester equation, and the choice of their method."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from lowrank_lyap.algebraic._adi import solve_adi
+from lowrank_lyap.algebraic._defect import View, linear_defect
+from lowrank_lyap.algebraic._equation import AlgebraicEquation, Balanced, Vectors
+from lowrank_lyap.algebraic._galerkin import ResidualEquation, SmallSolution
+from lowrank_lyap.algebraic._residual import Factors, Residual, Side, dense_residual, source_norm
+from lowrank_lyap.algebraic._stable import require_stable
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.linalg import Blocks, apply_each, combine
+from lowrank_lyap.model import Dynamics, Factored
+from lowrank_lyap.pencil import Frame
+from lowrank_lyap.projection import Growth, Sampler, residual_sampler, stationary_poles, whole_growth
+from lowrank_lyap.scaling import Scaled, scale
+from lowrank_lyap.small import SmallSystem, solve_small_stationary
+from lowrank_lyap.support import Dense, log, serial_blas
+
+_ARRAYS, _NOISY_ARRAYS = 15, 75  # n x n arrays of the dense solver; with noise, most are the basis of GMRES
+_WIDE = 30  # the rank is about so many times the columns of B
+
+
+class LinearEquation(AlgebraicEquation):
+    """``A1 X E2' + E1 X A2' + sum_k N1_k X N2_k' + B1 B2' = 0``, whose two `sides` may be the same one."""
+
+    def __init__(self, sides: Sequence[Side]) -> None:
+        self._sides = sides
+
+    @property
+    def sides(self) -> Sequence[Side]:
+        return self._sides
+
+    def in_units(self, scalings: Sequence[Scaled]) -> "LinearEquation":
+        pairs = zip(scalings, self.sides, strict=True)
+        return LinearEquation([Side(scaled.system, scaled.loads(side.B)) for scaled, side in pairs])
+
+    def residual(self, parts: Sequence[tuple[Blocks, np.ndarray]]) -> Residual:
+        return Residual(self.sides, parts)
+
+    def dense_residual(self, Z: np.ndarray) -> np.ndarray:
+        return dense_residual(self.sides[0], Z)
+
+    def defect(self, views: Sequence[View]) -> np.ndarray:
+        return linear_defect(self.sides, views).rounded
+
+    def scale(self, factors: Vectors) -> float:
+        return source_norm(self.sides)
+
+    def linearized(self, factors: Vectors) -> Sequence[Dynamics]:
+        return [side.system for side in self.sides]
+
+    def solve(self, aim: float) -> Factors:
+        """Dense if small, else ADI without noise and the projection with it; dense again as a last resort."""
+        sides, has_source = self.sides, bool(source_norm(self.sides))
+        if has_source and all(map(_prefers_dense, sides)):
+            return solve_galerkin(sides, aim, whole=True)
+        if has_source and any(side.system.noise.rough for side in sides):
+            raise InputError(
+                "With white noise, no solution of low rank has a small residual, and this system is too large for "
+                "the dense solver. Use a coarser mesh, or solve_differential with a long T."
+            )
+        for side in sides:
+            require_stable(side.system)
+        if not has_source:
+            return Factors([side.B.empty() for side in sides], 0.0, "dense")
+        suits_adi = len(sides) == 1 and not len(sides[0].system.noise)
+        log.info("Solving to a residual of %.0e with the method %s.", aim, "adi" if suits_adi else "projected")
+        result = solve_adi(sides[0], aim) if suits_adi else solve_galerkin(sides, aim)
+        if min(result.residual, result.remainder) > aim and all(_dense_may_gain(side, result) for side in sides):
+            log.info("It reached only %.1e. Falling back on the dense method.", result.residual)
+            return solve_galerkin(sides, aim, whole=True)
+        return result
+
+
+@serial_blas()
+def balance_linear(sides: Sequence[Side], scalings: Sequence[Scaled] = ()) -> Balanced:
+    """The equation of these `sides`, in the units of the `scalings`; by default in those that suit each side."""
+    scalings = scalings or [scale(system, Factored(B) if len(B) else None) for system, B in sides]
+    return Balanced(LinearEquation(sides), scalings)
+
+
+def _dense_fits(side: Side) -> bool:
+    return Dense.STATIONARY.holds(side.system.space, _NOISY_ARRAYS if len(side.system.noise) else _ARRAYS)
+
+
+def _prefers_dense(side: Side) -> bool:
+    system, pencil = side.system, side.system.pencil
+    full = bool(pencil.matrices and not pencil.matrices.A.sparse)
+    wide = _WIDE * len(side.B) > system.size
+    small = system.size <= (Dense.QUICK if pencil.symmetric or len(system.noise) else Dense.SCHUR)
+    return (small or full or wide or system.noise.rough) and _dense_fits(side)
+
+
+def _dense_may_gain(side: Side, result: Factors) -> bool:
+    """Whether the dense method is worth a try. Its refinement gets past a stall that the residual has hidden."""
+    is_hidden = result.remainder < result.residual and Dense.ALL_MODES.holds(side.system.space)
+    return _dense_fits(side) and (is_hidden or not result.has_stalled)
+
+
+class _ProjectedLinear(ResidualEquation[SmallSolution]):
+    def solve_small(self, frames: Sequence[Frame], accuracy: float, guess: np.ndarray | None) -> SmallSolution:
+        pairs = list(zip(self.equation.sides, frames, strict=True))
+        smalls = [SmallSystem(frame, side.system.noise) for side, frame in pairs]
+        Bs = [frame.restrict(side.B) for side, frame in pairs]
+        if all(frame.basis.whole for frame in frames):
+            for side, small in zip(self.equation.sides, smalls, strict=True):
+                require_stable(side.system, small.eigenvalues)
+        Y = solve_small_stationary(smalls[0], smalls[-1], Bs[0] @ Bs[-1].T, accuracy, guess)
+        return SmallSolution(smalls, Y, float(np.linalg.norm(Bs[0], 2) * np.linalg.norm(Bs[-1], 2)))
+
+    def sampler(self, side: int, solution: SmallSolution) -> Sampler:
+        sides, rng = self.equation.sides, self.growths[side].rng
+        if len(sides) == 1:
+            return residual_sampler(solution.smalls[0], solution.Y, [(Factored(sides[0].B), 1.0)], rng)
+        (system, B), frame, far = sides[side], solution.frames[side], solution.smalls[1 - side]
+        Y, far_B = solution.Y.T if side else solution.Y, far.frame.restrict(sides[1 - side].B)
+
+        def sample(G: np.ndarray, extra: int) -> VectorArray:
+            G = np.pad(G, ((0, 0), (0, extra)))
+            tests = np.concatenate([G[None], far.modes.mT @ G])
+            tests[1:, :, G.shape[1] - extra :] = rng.standard_normal((len(tests) - 1, len(G), extra))
+            source = combine([B], far_B.T @ G)
+            return apply_each([system.A, *system.noise], frame.trial, frame.right @ (Y @ tests), source)
+
+        return sample
+
+
+def solve_galerkin(sides: Sequence[Side], tol: float, *, whole: bool = False) -> Factors:
+    """The solution on a growing basis for each side, or on the `whole` spaces."""
+    return _ProjectedLinear(LinearEquation(sides), [_first_basis(side, whole) for side in sides], tol).run()[0]
+
+
+def _first_basis(side: Side, whole: bool) -> Growth:
+    pencil = side.system.pencil
+    if whole:
+        return whole_growth(pencil)
+    growth = Growth(pencil, stationary_poles(pencil))
+    growth.add_source(Factored(side.B))
+    return growth

@@ -1,0 +1,58 @@
+"""How the inputs enter a Riccati equation, whose quadratic term is ``F R^-1 F'``.
+
+    F(X) = S + sum_j N_j X M_j,        R(X) = R + sum_j weight_j M_j' X M_j
+
+Continuous time has the one pair ``(E, B)`` with the weight 0, a step of length ``h`` has it with the weight ``h``, and
+discrete time has ``(A, B)`` with the weight 1. The *gain* is ``F R^-1``.
+
+For ``X = Z Z'`` and test vectors ``W``, the pairs ``(W' N Z, Z' M)`` give ``W' F`` and ``R`` at the identity. So one
+map serves a small equation, the probes of a large one, and products with more digits.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Pair(NamedTuple):
+    """One term of the sums. None stands for an identity `N`."""
+
+    N: Any
+    M: Any
+    weight: float
+
+
+def input_pair(A: Any, E: Any, B: Any, *, discrete: bool) -> Pair:
+    """The pair through which the inputs act on the drift."""
+    return Pair(A, B, 1.0) if discrete else Pair(E, B, 0.0)
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """The maps ``F`` and ``R``, from their values `S` and `cost` at 0. Without an ``X``, that is the identity."""
+
+    S: Any
+    cost: Any
+    pairs: Sequence[Pair]
+
+    def F(self, X: np.ndarray | None = None) -> Any:
+        """``S + sum N X M``."""
+        return sum((_times(N, _times(X, M)) for N, M, _ in self.pairs), self.S)
+
+    def R(self, X: np.ndarray | None = None) -> Any:
+        """``R + sum weight M' X M``."""
+        return sum((M.T @ _times(X, M) * weight for _, M, weight in self.pairs if weight), self.cost)
+
+    def gain(self, X: np.ndarray | None = None) -> np.ndarray:
+        """``F R^-1``."""
+        return np.linalg.solve(self.R(X), self.F(X).T).T
+
+    def over_step(self, length: float) -> "Coupling":
+        """That of a step of this `length`, from that of continuous time."""
+        return Coupling(self.S, self.cost, [self.pairs[0]._replace(weight=length), *self.pairs[1:]])
+
+
+def _times(M: Any, X: Any) -> Any:
+    return X if M is None else M @ X
