@@ -1,14 +1,15 @@
 """Dense equations on a basis: stationary ones, their course in time, and their eigenvalues."""
 
+from lowrank_lyap.small._budget import Budget
 from lowrank_lyap.small._coupling import Coupling, Pair, input_pair
 from lowrank_lyap.small._eigenvalues import small_radius, small_rate
 from lowrank_lyap.small._evolve import evolve
-from lowrank_lyap.small._extrapolation import evolve_riccati
 from lowrank_lyap.small._frequency import SmallModel
 from lowrank_lyap.small._hamiltonian import first_solution
+from lowrank_lyap.small._horizon import evolve_riccati
 from lowrank_lyap.small._integrators import Course
 from lowrank_lyap.small._mean import Panel, Signal
-from lowrank_lyap.small._moments import Moments, evolve_sum
+from lowrank_lyap.small._moments import Moment, Moments, evolve_sum
 from lowrank_lyap.small._obstacles import is_unreached_in_any_units
 from lowrank_lyap.small._perron import Eigenpair
 from lowrank_lyap.small._powers import flow_without_noise
@@ -20,10 +21,12 @@ from lowrank_lyap.small._system import FINEST, SmallSystem
 
 __all__ = [
     "FINEST",
+    "Budget",
     "ClosedLoop",
     "Coupling",
     "Course",
     "Eigenpair",
+    "Moment",
     "Moments",
     "NoSolutionError",
     "Obstacle",

@@ -10,19 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from lowrank_lyap.linalg import schur_eigenvalues, symmetrized
+from lowrank_lyap.linalg import symmetrized
 from lowrank_lyap.small._splitting import MatrixMap
-from lowrank_lyap.small._system import Inverse, SmallSystem
-
-
-class Drift(SmallSystem):
-    """The system of a quasi-triangular `A` without noise, with the steps and the rounding errors of `small`."""
-
-    def __init__(self, small: SmallSystem, A: np.ndarray) -> None:
-        self.frame, self.A, self.tau, self.size = small.frame, A, small.tau, len(A)
-        self.noise = np.zeros_like  # type: ignore[assignment]
-        self.has_noise = self.diagonal = self.self_adjoint = False
-        self.eigenvalues = schur_eigenvalues(A)
+from lowrank_lyap.small._system import Inverse, LinearScheme, SmallSystem
 
 
 @dataclass(frozen=True)
@@ -37,7 +27,7 @@ class _Blockwise:
         return la.block_diag(self.first(Y[: self.size, : self.size]), self.second(Y[self.size :, self.size :]))
 
 
-class Driven(Drift):
+class Driven(LinearScheme):
     """That of ``diag(C, M)``, where ``C`` follows `small` with the source ``drive(M)``, and ``M`` the `driver`.
 
     `gain` is about the most that an error of ``M`` becomes in both blocks, if `small` does not grow. With `by_noise`,
@@ -45,11 +35,10 @@ class Driven(Drift):
     """
 
     def __init__(
-        self, small: SmallSystem, driver: Drift, drive: MatrixMap, gain: float, *, by_noise: bool = False
+        self, small: SmallSystem, driver: LinearScheme, drive: MatrixMap, gain: float, *, by_noise: bool = False
     ) -> None:
-        super().__init__(small, la.block_diag(small.A, driver.A))
+        super().__init__(small.frame, la.block_diag(small.A, driver.A), self._noise, small.tau, small.budget)
         self._small, self._driver, self._drive, self._gain, self._by_noise = small, driver, drive, gain, by_noise
-        self.noise, self.has_noise = self._noise, True  # type: ignore[assignment]
         self.noise_rate = small.noise_rate  # the drive acts one way, and adds no eigenvalue
 
     def _noise(self, Y: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from lowrank_lyap.linalg import EPS, TINY, symmetric_norm
 from lowrank_lyap.pencil import eigenvalue_rounding
 from lowrank_lyap.small._integrators import FINEST_JUMP, Course, integrate
 from lowrank_lyap.small._powers import flow_without_noise
-from lowrank_lyap.small._system import SmallSystem
+from lowrank_lyap.small._system import LinearScheme
 from lowrank_lyap.small._transient import confirmed, inner_share
 
 _HARMLESS = 30.0  # an amplification that the integrators' margins cover
@@ -33,7 +33,7 @@ _HUGE = 1e300  # the largest amplification; it stands for any beyond, and keeps 
 
 
 def evolve(
-    small: SmallSystem, Y0: np.ndarray | None, F: np.ndarray | None, times: Sequence[float], accuracy: float
+    small: LinearScheme, Y0: np.ndarray | None, F: np.ndarray | None, times: Sequence[float], accuracy: float
 ) -> Course:
     """The course from `Y0` with the source `F` to the ascending `times`, with its whole relative error."""
     zero = np.zeros((small.size, small.size))
@@ -69,7 +69,7 @@ def evolve(
 class ErrorGrowth:
     """The absolute errors that a course in several pieces makes up to the time `T`, and what becomes of them."""
 
-    def __init__(self, small: SmallSystem, T: float) -> None:
+    def __init__(self, small: LinearScheme, T: float) -> None:
         self._small, self._T = small, T
         self._made = np.zeros((2, 0))  # their times, and their sizes
 
@@ -95,7 +95,7 @@ class ErrorGrowth:
         return times, np.log(np.clip(_growth_factors(self._small, times.tolist()), TINY, _HUGE))
 
 
-def _sharper_growths(small: SmallSystem, times: Sequence[float]) -> Iterator[list[float]]:
+def _sharper_growths(small: LinearScheme, times: Sequence[float]) -> Iterator[list[float]]:
     """Bounds on the growth factors at these `times`, and then the factors. Each costs more than the one before."""
     yield small.growth_bounds(times)
     if small.eigenvalues.imag.any():
@@ -103,7 +103,7 @@ def _sharper_growths(small: SmallSystem, times: Sequence[float]) -> Iterator[lis
     yield _growth_factors(small, times)
 
 
-def _growth_factors(small: SmallSystem, times: Sequence[float]) -> list[float]:
+def _growth_factors(small: LinearScheme, times: Sequence[float]) -> list[float]:
     """What `growth_bounds` bounds. The scheme keeps matrices semidefinite, so it amplifies ``I`` most."""
     identity = np.eye(small.size)
     states = integrate(small, identity, 0 * identity, times, _ROUGH, inner_share(small, times[-1])).states
@@ -111,7 +111,7 @@ def _growth_factors(small: SmallSystem, times: Sequence[float]) -> list[float]:
 
 
 def _amplification(
-    small: SmallSystem, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], course: Course, growth: Sequence[float]
+    small: LinearScheme, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], course: Course, growth: Sequence[float]
 ) -> float:
     """The most by which errors in the data outgrow the solution."""
     start, source, largest = np.abs(Y0).max(), np.abs(small.solve_mass(F)).max(), 1.0
@@ -124,7 +124,7 @@ def _amplification(
     return largest
 
 
-def _outflow_error(small: SmallSystem, Y0: np.ndarray, F: np.ndarray, time: float, Y: np.ndarray) -> float:
+def _outflow_error(small: LinearScheme, Y0: np.ndarray, F: np.ndarray, time: float, Y: np.ndarray) -> float:
     """The error from rounding ``A``, where `Y` has all but vanished. A random perturbation shows it."""
     if small.diagonal or not TINY < np.abs(Y).max() < _VANISHED * np.abs(Y0).max():
         return 0.0
@@ -138,7 +138,7 @@ def _outflow_error(small: SmallSystem, Y0: np.ndarray, F: np.ndarray, time: floa
     return min(1.0, _SAMPLE_MARGIN * symmetric_norm(change) / symmetric_norm(Y))
 
 
-def eigenvalue_error(small: SmallSystem, time: float, growth: float, *, free: bool) -> float:
+def eigenvalue_error(small: LinearScheme, time: float, growth: float, *, free: bool) -> float:
     """An error in the slow eigenvalues acts for as long as the solution remembers, and noise can prolong that."""
     rate = max(small.drift_rate, float(np.log(growth)) / time) if small.has_noise else small.drift_rate
     memory = time / max(1.0, -time * rate / (_DECAY_RANGE if free else 1))

@@ -12,25 +12,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import EPS, TINY, symmetrized
 from lowrank_lyap.small._jump import Path, jump
 from lowrank_lyap.small._powers import flow_without_noise
 from lowrank_lyap.small._series import Series
-from lowrank_lyap.small._system import SmallSystem, lasting_frequency
+from lowrank_lyap.small._system import LinearScheme, lasting_frequency
 from lowrank_lyap.support import log
 
 _FEW_STEPS = 64  # a jump costs about as much as so many steps
 _STEPS_AFTER_FAILURE = 20_000  # the shorter jumps that follow a failed one cost more than so many
+_JUMP_STEPS = 500  # that one of those counts for in the `Budget`
 _JUMP_SOLVES, _TERMS_PER_SOLVE = 20, 5  # a jump takes so many, and one more for each radian; each costs so many terms
 _MOST_TERMS = 100_000  # of a series; more would keep a user waiting for hours, where an error names a remedy
 _SERIES_MARGIN = 3  # on its rounding errors, which even a harmless amplification raises
 _JUMP_ROUNDINGS = 10 / 3  # errors of EPS that a jump adds; those of several partly cancel
 TIME_SPAN = 8  # the ratio of times that one shift serves
-_HALVINGS = 12  # of the time, after which thousands of jumps would take too long
 SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)  # the shares of the time at which iterates are noted for the basis
-_INSTANT = EPS  # the fastest rate times a time, below which the first term of a series is all of it
-_SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
+_INSTANT = EPS  # the fastest rate times a time, below which the noise term stands still
+SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
 _NEARLY_AS_LONG = 0.9  # a jump over this share of a time that has failed would fail too
 FINEST_JUMP = 1e-12  # the accuracy from which rounding errors can keep a jump from settling
 _CHANCE_FAILURE = 10 * FINEST_JUMP  # at a finer accuracy a failure is a matter of luck, and says nothing of the time
@@ -68,7 +67,7 @@ class Course:
 
 
 def integrate(
-    small: SmallSystem, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], accuracy: float, inner: float = 1.0
+    small: LinearScheme, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], accuracy: float, inner: float = 1.0
 ) -> Course:
     """The course from `Y0` to the ascending `times`. `inner` is a further factor on the accuracy of linear solves."""
     integration, later = _Integration(small, F, accuracy, inner), [time for time in times if time > 0]
@@ -83,11 +82,12 @@ def integrate(
 class _Integration:
     """The running totals of a `Course`."""
 
-    def __init__(self, small: SmallSystem, F: np.ndarray, accuracy: float, inner: float) -> None:
+    def __init__(self, small: LinearScheme, F: np.ndarray, accuracy: float, inner: float) -> None:
         self.small, self.F, self.accuracy, self.inner = small, F, accuracy, inner
         self.error, self.roundings, self.mean, self.weight = 0.0, 0.0, np.zeros_like(F), 0.0
         self.pieces = 1
         self._too_long = math.inf  # the shortest time over which a jump has failed
+        self._most_halvings = 0
 
     def note(self, Y: np.ndarray, share: float) -> None:
         """Add the iterate at this `share` of the time to the `mean`. Early ones count less."""
@@ -107,7 +107,7 @@ class _Integration:
         elif steps <= _FEW_STEPS:
             path = _plain_steps(small, Y0, self.F, [*samples, *times])
         elif end * (2 * np.linalg.norm(small.A) + small.noise_rate) < _INSTANT:
-            path = _first_order(small, Y0, self.F)
+            path = _closed_form(small, Y0, self.F + small.noise(Y0))
         elif not halvings and (summed := self._sum(Y0, [*samples, *times], steps)):
             path = summed
         elif not close:
@@ -120,6 +120,9 @@ class _Integration:
             self.error += EPS * steps
         else:
             log.debug("The jump over the time %.3g does not settle. Halving it.", end)
+            if halvings == self._most_halvings:  # all other pieces will be as short
+                self._most_halvings += 1
+                small.budget.require(_JUMP_STEPS * 2**self._most_halvings, small.size)
             return self._split(Y0, times, self._on_grid(end / 2), halvings + 1)
         for time in samples:
             self.note(path(time), time / end)
@@ -130,13 +133,8 @@ class _Integration:
         return max(1, round(time / tau)) * tau if tau else time
 
     def _split(self, Y0: np.ndarray, times: list[float], middle: float, halvings: int) -> list[np.ndarray]:
-        if halvings > _HALVINGS:
-            raise ConvergenceError(
-                "The jump over the steps does not settle, as when modes oscillate thousands of times. Take at most "
-                f"{_STEPS_AFTER_FAILURE:,} steps, or a shorter T."
-            )
         self.pieces += 1
-        early = [time for time in times if time <= middle * (1 + _SAME_TIME)]
+        early = [time for time in times if time <= middle * (1 + SAME_TIME)]
         *first, Y = self.advance(Y0, [*early, middle], halvings)
         return first + self.advance(Y, [time - middle for time in times[len(early) :]], halvings)
 
@@ -162,6 +160,8 @@ class _Integration:
         """The path as the sum of a forced and a free part, or None if either does not settle."""
         if times[-1] > _NEARLY_AS_LONG * self._too_long:
             return None
+        if halvings:
+            self.small.budget.spend(_JUMP_STEPS, self.small.size)
         # The parts of a time that was halved share the accuracy.
         parts, accuracy = [], max(self.accuracy / 2**halvings, min(self.accuracy, FINEST_JUMP))
         for start, forced in ((self.small.solve_mass(self.F), True), (Y0, False)):
@@ -176,7 +176,7 @@ class _Integration:
         return lambda time: sum((path(time) for path, _ in parts), np.zeros_like(Y0))
 
 
-def _closed_form(small: SmallSystem, Y0: np.ndarray, F: np.ndarray) -> Path:
+def _closed_form(small: LinearScheme, Y0: np.ndarray, F: np.ndarray) -> Path:
     def entrywise(time: float) -> np.ndarray:
         a, tau = -small.A.diagonal(), small.tau
         decay = -round(time / tau) * np.log1p(tau * a) if tau else -time * a
@@ -190,12 +190,7 @@ def _closed_form(small: SmallSystem, Y0: np.ndarray, F: np.ndarray) -> Path:
     return entrywise if small.diagonal else by_squaring
 
 
-def _first_order(small: SmallSystem, Y0: np.ndarray, F: np.ndarray) -> Path:
-    slope = small.solve_mass(small.generator(Y0) + F)
-    return lambda time: Y0 + time * slope
-
-
-def _plain_steps(small: SmallSystem, Y: np.ndarray, F: np.ndarray, times: list[float]) -> Path:
+def _plain_steps(small: LinearScheme, Y: np.ndarray, F: np.ndarray, times: list[float]) -> Path:
     tau, wanted, kept = small.tau, {round(time / small.tau) for time in times}, {}
     for n in range(1, max(wanted) + 1):
         Y = symmetrized(small.solve_mass(Y + tau * (small.noise(Y) + F)))

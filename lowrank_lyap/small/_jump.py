@@ -12,7 +12,7 @@ import numpy as np
 from lowrank_lyap.linalg import EPS
 from lowrank_lyap.small._arnoldi import Arnoldi
 from lowrank_lyap.small._powers import scalar_flow, vector_flow
-from lowrank_lyap.small._system import FINEST, SmallSystem, slowest_mode
+from lowrank_lyap.small._system import FINEST, LinearScheme, slowest_mode
 
 _ITERATIONS = 80  # before a jump is given up for shorter ones; each keeps one more small matrix
 _SHIFT = 15  # above the growth rate, times the time; a larger one eases the solves, and crowds the slow modes together
@@ -38,7 +38,7 @@ Path = Callable[[float], np.ndarray]
 
 
 def jump(
-    small: SmallSystem, start: np.ndarray, times: list[float], accuracy: float, inner: float, *, forced: bool
+    small: LinearScheme, start: np.ndarray, times: list[float], accuracy: float, inner: float, *, forced: bool
 ) -> tuple[Path, float] | None:
     """The path from `start`, or from 0 with that source if `forced`, and its error at the `times`.
 
@@ -64,7 +64,7 @@ class _Krylov:
     """The iteration with one `shift`, and the coordinates of its path at the `times`."""
 
     def __init__(
-        self, small: SmallSystem, start: np.ndarray, shift: float, times: list[float], *, forced: bool
+        self, small: LinearScheme, start: np.ndarray, shift: float, times: list[float], *, forced: bool
     ) -> None:
         self.small, self.shift, self.times, self.forced = small, shift, times, forced
         self.arnoldi = Arnoldi(start, small.mass) if small.diagonal else Arnoldi(start)
@@ -142,7 +142,7 @@ class _Ringing:
         The factor by which their phases magnify the relative error of a solve.
     """
 
-    def __init__(self, small: SmallSystem, shift: float, times: list[float], accuracy: float, *, forced: bool) -> None:
+    def __init__(self, small: LinearScheme, shift: float, times: list[float], accuracy: float, *, forced: bool) -> None:
         tau, rates = small.tau, np.append(_pair_rates(small), small.drift_rate)
         flows = np.array([scalar_flow(rates, tau, time, forced=forced) for time in times])
         self._sizes = np.abs(flows[:, -1])
@@ -170,7 +170,7 @@ class _Ringing:
         return float(np.nan_to_num(errors / sizes[:, None]).max())
 
 
-def _pair_rates(small: SmallSystem) -> np.ndarray:
+def _pair_rates(small: LinearScheme) -> np.ndarray:
     """About the eigenvalues of the generator that pair each mode of ``A`` with itself, and with the slowest one."""
     values, tau, upper = small.eigenvalues, small.tau, np.flatnonzero(small.eigenvalues.imag > 0)
     if not len(upper):

@@ -15,9 +15,9 @@ import scipy.linalg as la
 
 from lowrank_lyap.linalg import EPS, TINY, symmetric_norm, symmetrized
 from lowrank_lyap.small._collocation import RADAU, Collocation, least_error
-from lowrank_lyap.small._driven import Drift, Driven
+from lowrank_lyap.small._driven import Driven
 from lowrank_lyap.small._evolve import ErrorGrowth, eigenvalue_error, evolve
-from lowrank_lyap.small._integrators import SAMPLED, TIME_SPAN, Course
+from lowrank_lyap.small._integrators import SAME_TIME, SAMPLED, TIME_SPAN, Course
 from lowrank_lyap.small._mean import MeanFlow, Signal, rounding, with_signal
 from lowrank_lyap.small._splitting import MatrixMap
 from lowrank_lyap.small._system import SmallSystem
@@ -29,7 +29,6 @@ _SAFE_DIFFERENCE = 0.05  # of the second moment, from which a covariance may be 
 _SUM_GAIN = 2.0  # an error of the driver of a sum stays, and leaves as much in the sum
 _FEW_PANELS = 8  # up to so many are jumped over, which no stiff mode hinders
 _SHORTEST_PIECE = 1e-3  # of a panel; where polynomials need shorter pieces, a jump is faster
-_SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
 
 _Covariances = tuple[list[np.ndarray], list[float]]  # at some times, and their absolute errors
 
@@ -42,6 +41,11 @@ class Moment:
     covariance: np.ndarray
     mean_error: float
     covariance_error: float
+
+    def plus(self, C: np.ndarray, relative_error: float) -> "Moment":
+        """The moment with the further covariance `C`."""
+        error = self.covariance_error + relative_error * symmetric_norm(C)
+        return Moment(self.mean, self.covariance + C, self.mean_error, error)
 
 
 class Moments:
@@ -97,7 +101,7 @@ class Moments:
 
     def _keep(self, state: np.ndarray, C: np.ndarray, time: float, error: float = 0.0) -> None:
         """Keep the moment at this `time`, if it is wanted. `error` is that of `C` since the last piece."""
-        if self._wanted and self._wanted[0] <= time * (1 + _SAME_TIME) and np.isfinite(C).all():
+        if self._wanted and self._wanted[0] <= time * (1 + SAME_TIME) and np.isfinite(C).all():
             mean, wrong = np.linalg.norm(state, axis=0)
             wrong += mean * eigenvalue_error(self.small, time, 1.0, free=self._free) if time else 0.0
             error += self._errors.at(time, harmless=self._accuracy * symmetric_norm(C))
@@ -193,7 +197,7 @@ class Moments:
                 end = min(end, near[-1])
             if (self.small.has_noise or self._summed) and flow.loads.size:
                 end = self._before_fall(flow, end)
-            self._cross_piece(flow, [*(time for time in self._wanted if time < end * (1 - _SAME_TIME)), end])
+            self._cross_piece(flow, [*(time for time in self._wanted if time < end * (1 - SAME_TIME)), end])
 
     def _on_grid(self, share: float, end: float) -> float:
         """The time at this `share` of the way to `end`, but at least a step ahead."""
@@ -203,7 +207,7 @@ class Moments:
     def _before_fall(self, flow: MeanFlow, end: float) -> float:
         """A time up to `end` at which the mean is not yet far below what it is now."""
         size, low, high, time = np.linalg.norm(self._state[:, 0]), 0.0, 1.0, end
-        while high - low > max(self.small.tau, _SAME_TIME * end) / (end - self._now):
+        while high - low > max(self.small.tau, SAME_TIME * end) / (end - self._now):
             left = np.linalg.norm(flow.advance(self._state, self._now, time)[:, 0])
             if not left < size / _MOST_FALL and (time == end or left < size / _LEAST_FALL):
                 return time
@@ -263,11 +267,8 @@ class Moments:
         unit = np.linalg.norm(means[:, 1:], axis=0).max() or 1.0
         relative = 2 * np.linalg.norm(wrong, axis=0).max() / max(unit, np.linalg.norm(means[:, 0]))
         z = np.concatenate([means[:, 0], unit * flow.panel.powers(self._now)])
-        system, Y0, share = (
-            Drift(small, with_signal(small.A, flow.loads / unit, flow.panel.derivative)),
-            np.outer(z, z),
-            1.0,
-        )
+        system = small.of_drift(with_signal(small.A, flow.loads / unit, flow.panel.derivative))
+        Y0, share = np.outer(z, z), 1.0
         if small.has_noise:
             share, most = _covariance_shares(small, means, duration)
             gain = (1 + most / share) * flow.gain(unit, duration)
@@ -318,7 +319,7 @@ def evolve_sum(small: SmallSystem, W: np.ndarray, time: float, accuracy: float) 
     That sum starts from 0 too, with the source ``t W``, and the time ``t`` is the sum of a driver that stands still.
     """
     r, size = small.size, symmetric_norm(symmetrized(_response(small, time)(W))) or 1.0
-    system = Driven(small, Drift(small, np.zeros((1, 1))), lambda M: M[0, 0] / size * W, _SUM_GAIN)
+    system = Driven(small, small.of_drift(np.zeros((1, 1))), lambda M: M[0, 0] / size * W, _SUM_GAIN)
     course = evolve(system, None, la.block_diag(0 * W, size), [time], accuracy)
     Y = course.states[0]
     error = course.error and course.error * _norm(Y) / max(_norm(Y[:r, :r]), course.error * _norm(Y))

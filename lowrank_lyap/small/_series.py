@@ -12,7 +12,7 @@ import numpy as np
 
 from lowrank_lyap.linalg import EPS, TINY
 from lowrank_lyap.small._powers import scalar_flow
-from lowrank_lyap.small._system import SmallSystem
+from lowrank_lyap.small._system import LinearScheme
 
 _WIDTH, _HEIGHT = 2.0, 1.16  # the half axes of an ellipse that holds the rectangle with the half sides 1
 _REACH = 2.5  # the real half axis times the time of one series; its terms cancel by the exponential of that
@@ -25,7 +25,7 @@ _MOST_ROUNDINGS = 1e4  # terms that cancel by more show that the ellipse does no
 class Series:
     """The plan for reaching the time `end`: a number of `pieces`, which take about so many `terms` in all."""
 
-    def __init__(self, small: SmallSystem, end: float) -> None:
+    def __init__(self, small: LinearScheme, end: float) -> None:
         self.small, self.end, tau = small, end, small.tau
         rates = small.eigenvalues / (1 - tau * small.eigenvalues)
         real = 2 * np.abs(rates.real).max() + tau * np.abs(rates).max() ** 2 + small.noise_rate

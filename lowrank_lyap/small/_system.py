@@ -14,8 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from lowrank_lyap.linalg import schur_eigenvalues, symmetric_norm, symmetrized
-from lowrank_lyap.model import Noise
+from lowrank_lyap.model import Noise, ProjectedNoise
 from lowrank_lyap.pencil import Frame
+from lowrank_lyap.small._budget import Budget
 from lowrank_lyap.small._powers import scalar_flow
 from lowrank_lyap.small._splitting import MatrixMap, Splitting
 from lowrank_lyap.small._triangular import solve_triangular_lyapunov
@@ -32,20 +33,32 @@ _GONE = 25.0  # e-foldings after which an oscillation need not be resolved
 Inverse = Callable[[np.ndarray, float], tuple[np.ndarray, bool]]  # to an accuracy, and whether that was reached
 
 
-class SmallSystem:
-    """A system in the coordinates of a frame."""
+class LinearScheme:
+    """The scheme of a quasi-triangular `A` and a `noise` term, which may be None.
 
-    def __init__(self, frame: Frame, noise: Noise, tau: float = 0.0, tol: float = FINEST) -> None:
-        self.frame, self.A, self.tau, self.size = frame, frame.A, tau, frame.size
-        self.noise, self.has_noise = noise.project(frame, tau, tol), len(noise) > 0
-        self.diagonal = frame.pencil.symmetric
-        self.self_adjoint = self.diagonal and noise.symmetric
-        self.eigenvalues, self._operators = schur_eigenvalues(self.A), noise
+    Attributes
+    ----------
+    frame
+        The basis that it comes from, which tells its rounding errors.
+    diagonal, self_adjoint
+        Whether `A` is diagonal, and whether the noise term is symmetric too.
+    """
 
-    @cached_property
-    def modes(self) -> np.ndarray:
-        """The projected ``N_k`` one by one, for an equation that pairs them with those of another system."""
-        return self.frame.reduce(list(self._operators))
+    diagonal = self_adjoint = False
+
+    def __init__(self, frame: Frame, A: np.ndarray, noise: MatrixMap | None, tau: float, budget: Budget) -> None:
+        self.frame, self.A, self.tau, self.budget, self.size = frame, A, tau, budget, len(A)
+        self.noise: MatrixMap = noise or np.zeros_like
+        self.has_noise, self.eigenvalues = noise is not None, schur_eigenvalues(A)
+
+    def of_drift(self, A: np.ndarray) -> "LinearScheme":
+        """The scheme of another `A` without noise, with the same steps."""
+        return LinearScheme(self.frame, A, None, self.tau, self.budget)
+
+    @property
+    def single_noise(self) -> MatrixMap | None:
+        """The noise term in single precision, where that is faster."""
+        return None
 
     @cached_property
     def K(self) -> np.ndarray:
@@ -56,10 +69,6 @@ class SmallSystem:
     def K_inverse(self) -> np.ndarray:
         """Its inverse."""
         return np.diag(1 / self.K.diagonal()) if self.diagonal else np.linalg.inv(self.K)
-
-    def roughly_noise(self, Y: np.ndarray) -> np.ndarray:
-        """The noise term, where a few digits will do."""
-        return (self.noise.single or self.noise)(Y)
 
     def generator(self, Y: np.ndarray) -> np.ndarray:
         """``A Y + Y A' - tau A Y A' + noise(Y)``."""
@@ -148,7 +157,7 @@ class SmallSystem:
         resolvent = self.drift_resolvent(shift)
         if not self.has_noise:
             return lambda F, _: (symmetrized(resolvent(F)), True)
-        splitting = Splitting(resolvent, self.noise, self.noise.single, self_adjoint=self.self_adjoint)
+        splitting = Splitting(resolvent, self.noise, self.single_noise, self_adjoint=self.self_adjoint)
 
         def solve(F: np.ndarray, accuracy: float) -> tuple[np.ndarray, bool]:
             Y, converged = splitting.solve(symmetrized(F), accuracy)
@@ -163,7 +172,7 @@ class SmallSystem:
             # For a map M that keeps matrices semidefinite, |M^k(I)|^(1/k) bounds the spectral radius.
             resolvent, Y, bound = self.drift_resolvent(floor + gap), np.eye(self.size), math.inf
             for k in range(1, _NORM_POWERS + 1):
-                Y = self.roughly_noise(symmetrized(resolvent(Y)))
+                Y = (self.single_noise or self.noise)(symmetrized(resolvent(Y)))
                 bound = min(bound, symmetric_norm(Y) ** (1 / k) if np.isfinite(Y).all() else math.inf)
                 if bound <= _CONTRACTION:
                     return floor + gap
@@ -171,12 +180,35 @@ class SmallSystem:
         return floor + gap
 
 
+class SmallSystem(LinearScheme):
+    """A system with its `noise` in the coordinates of a frame. It is solved to about `tol`."""
+
+    noise: ProjectedNoise
+
+    def __init__(
+        self, frame: Frame, noise: Noise, tau: float = 0.0, tol: float = FINEST, budget: Budget | None = None
+    ) -> None:
+        super().__init__(frame, frame.A, noise.project(frame, tau, tol), tau, budget or Budget())
+        self.has_noise, self._operators = len(noise) > 0, noise
+        self.diagonal = frame.pencil.symmetric
+        self.self_adjoint = self.diagonal and noise.symmetric
+
+    @property
+    def single_noise(self) -> MatrixMap | None:
+        return self.noise.single
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """The projected ``N_k`` one by one, for an equation that pairs them with those of another system."""
+        return self.frame.reduce(list(self._operators))
+
+
 def slowest_mode(eigenvalues: np.ndarray, tau: float) -> int:
     """The index of the eigenvalue whose mode the steps of length `tau` damp least."""
     return int(np.argmin(np.abs(1 - tau * eigenvalues)) if tau else np.argmax(eigenvalues.real))
 
 
-def lasting_frequency(small: SmallSystem, time: float) -> float:
+def lasting_frequency(small: LinearScheme, time: float) -> float:
     """The highest among the modes that have not died out by this `time`. Noise can undo their damping."""
     values = small.eigenvalues
     if not values.imag.any():

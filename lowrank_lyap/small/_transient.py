@@ -13,14 +13,14 @@ import scipy.linalg as la
 
 from lowrank_lyap.linalg import TINY, symmetric_norm
 from lowrank_lyap.small._integrators import FINEST_JUMP, TIME_SPAN, Course, integrate
-from lowrank_lyap.small._system import SmallSystem
+from lowrank_lyap.small._system import LinearScheme
 
 _MILD = 1e3  # a transient that the integrators' margins cover, since their errors are far from the worst ones
 _FINER = 1e-3  # the accuracy of a second run, beside that of the first
 _RUNS = 3  # so many take any accuracy to that of rounding, and measure what rounding does
 
 
-def _transient(small: SmallSystem, time: float) -> float:
+def _transient(small: LinearScheme, time: float) -> float:
     """By how much the two halves of the `time` can amplify more than the whole does, without the noise; 1 if mildly."""
     if small.diagonal or not small.has_noise:  # without noise, a closed form makes no errors on the way
         return 1.0
@@ -35,13 +35,13 @@ def _transient(small: SmallSystem, time: float) -> float:
     return transient if transient > _MILD else 1.0
 
 
-def inner_share(small: SmallSystem, time: float) -> float:
+def inner_share(small: LinearScheme, time: float) -> float:
     """A first guess at the factor on the accuracy of the solves in a jump, for a solution that flows out."""
     return _transient(small, time) ** -0.5 if small.drift_rate * time < -math.log(_MILD) else 1.0
 
 
 def confirmed(
-    course: Course, small: SmallSystem, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], accuracy: float
+    course: Course, small: LinearScheme, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], accuracy: float
 ) -> Course:
     """The `course`, or a better one, with what its later pieces make of the errors of the earlier ones.
 
