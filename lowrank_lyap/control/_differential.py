@@ -8,22 +8,22 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.control._cost import Inputs, small_riccati
 from lowrank_lyap.control._units import riccati_units
 from lowrank_lyap.differential import (
+    Driver,
     Problem,
     ProjectedScheme,
     empty_growth,
-    explain_failure,
-    open_checkpoint,
     require_followed,
     solve_scheme,
+    worst_error,
 )
-from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
+from lowrank_lyap.errors import InputError, UnstableSystemError
 from lowrank_lyap.linalg import combine, inner
-from lowrank_lyap.model import Factored, FilePath, Maps, Solution, Square
+from lowrank_lyap.model import Checkpoint, Factored, FilePath, Maps, Solution, Square
 from lowrank_lyap.pencil import Frame
 from lowrank_lyap.projection import Answer, Growth, Sources
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.small import Course, SmallSystem, evolve_riccati
-from lowrank_lyap.support import Dense, as_choice, serial_blas
+from lowrank_lyap.support import Dense, as_choice
 
 _INDEFINITE = 0.1  # a negative eigenvalue above this share of the largest is no error of the projection
 
@@ -76,43 +76,45 @@ def _negative_share(states: Sequence[np.ndarray]) -> float:
     return max(-values[0] / (np.abs(values).max() or 1.0) for values in spectra)
 
 
-@serial_blas()
-def solve_riccati_scheme(problem: Problem, inputs: Inputs, method: str, path: FilePath | None) -> Solution:
-    """Run the `method`, and raise unless the result meets the tolerance."""
-    method = as_choice(method, "method", ("auto", "projected", "dense"))
-    if method == "dense" and path is not None:
-        raise InputError("method='dense' writes no checkpoint. Use 'projected'.")
-    if method == "dense" and not Dense.STEPS.holds(problem.system.space):
-        raise InputError(f"method='dense' takes up to {Dense.STEPS:,} unknowns on one rank. Use 'projected'.")
-    if not (problem.source or problem.initial or inputs.has_cross_term):
-        return problem.solution([(problem.pencil.space.empty(), 0.0)] * len(problem.times), "dense")
-    checkpoint = None if path is None else open_checkpoint(problem, "riccati", path, _described(inputs))
-    if checkpoint and checkpoint.state:
-        scaled = Scaled(problem.system, checkpoint.units)
-    else:
-        scaled = riccati_units(
-            problem.system, inputs, [problem.source, problem.initial], min(1 / problem.T, problem.slowest_rate)
-        )
-    if checkpoint:
-        checkpoint.units = scaled.units
-    problem = problem.balanced(scaled)
-    scheme = RiccatiScheme(problem, empty_growth(problem), inputs.in_units(scaled), plain=method == "dense")
-    solution, answer = solve_scheme(scheme, checkpoint, whole=scheme.plain, method=method.replace("auto", "projected"))
-    error = max(solution.at(time).error_estimate for time in solution.times)
-    if error <= problem.tol:
+class RiccatiDriver(Driver):
+    """The solver of a problem with these `inputs`. Its "dense" takes every step on the whole space."""
+
+    def __init__(self, problem: Problem, inputs: Inputs) -> None:
+        super().__init__(problem)
+        self.inputs = inputs
+
+    @property
+    def is_zero(self) -> bool:
+        return super().is_zero and not self.inputs.has_cross_term
+
+    def plan(self, method: str, *, has_checkpoint: bool) -> list[str]:
+        method = as_choice(method, "method", ("auto", "projected", "dense"))
+        if method == "dense" and has_checkpoint:
+            raise InputError("method='dense' writes no checkpoint. Use 'projected'.")
+        if method == "dense" and not Dense.STEPS.holds(self.problem.system.space):
+            raise InputError(f"method='dense' takes up to {Dense.STEPS:,} unknowns on one rank. Use 'projected'.")
+        return ["dense" if method == "dense" or self.is_zero else "projected"]
+
+    def units(self, found: VectorArray | None = None) -> Scaled:
+        problem, lowest = self.problem, min(1 / self.problem.T, self.problem.slowest_rate)
+        return riccati_units(problem.system, self.inputs, [problem.source, problem.initial], lowest, found)
+
+    def open_checkpoint(self, path: FilePath, method: str, others: Maps | None = None) -> Checkpoint:
+        B, S, signs = self.inputs.B, self.inputs.S, self.inputs.signs[:, None]
+        others = {
+            "B or R": lambda U: combine([B], signs * inner([B], U)),
+            "S": lambda U: combine([S], signs * inner([B], U)),
+        }
+        return super().open_checkpoint(path, "riccati", others)
+
+    def run(self, balanced: Problem, method: str, checkpoint: Checkpoint | None) -> Solution:
+        assert balanced.scaled is not None
+        inputs, is_dense = self.inputs.in_units(balanced.scaled), method == "dense"
+        scheme = RiccatiScheme(balanced, empty_growth(balanced), inputs, plain=is_dense)
+        solution, answer = solve_scheme(scheme, checkpoint, whole=is_dense, method=method)
+        if balanced.tol < worst_error(solution) < 2 * _negative_share(answer.values) * answer.magnification:
+            raise InputError(
+                "The solution is not positive semidefinite, so it has no factor Z. The cost is then negative for some "
+                "initial value: check that Q - S R^-1 S' is semidefinite."
+            )
         return solution
-    if _negative_share(answer.values) * answer.magnification > error / 2:
-        raise InputError(
-            "The solution is not positive semidefinite, so it has no factor Z. The cost is then negative for some "
-            "initial value: check that Q - S R^-1 S' is semidefinite."
-        )
-    raise ConvergenceError(explain_failure(problem, solution, error), solution)
-
-
-def _described(inputs: Inputs) -> Maps:
-    """Maps that tell these inputs from others."""
-    B, S, signs = inputs.B, inputs.S, inputs.signs[:, None]
-    return {
-        "B or R": lambda U: combine([B], signs * inner([B], U)),
-        "S": lambda U: combine([S], signs * inner([B], U)),
-    }

@@ -6,7 +6,7 @@ from typing import Any
 
 from lowrank_lyap.algebraic import solve_for_user
 from lowrank_lyap.control._cost import Inputs, as_inputs
-from lowrank_lyap.control._differential import solve_riccati_scheme
+from lowrank_lyap.control._differential import RiccatiDriver
 from lowrank_lyap.control._stationary import Regulator, balance_regulator
 from lowrank_lyap.differential import as_problem
 from lowrank_lyap.errors import InputError
@@ -217,5 +217,5 @@ def solve_differential_riccati(
     dynamics, running = dynamics_of(system), _observation(system, running, Q)
     inputs = as_inputs(dynamics, B, running, R, S)
     problem = as_problem(dynamics, T, steps, running, terminal, times, tol, max_rank, ("tol", "dense"))
-    solve = partial(solve_riccati_scheme, problem, inputs, method, checkpoint)
+    solve = partial(RiccatiDriver(problem, inputs).solve, method, checkpoint)
     return finished(solve, partial(_with_feedback, system=system, dynamics=dynamics, B=B, inputs=inputs))

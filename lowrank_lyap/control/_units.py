@@ -21,9 +21,16 @@ _DECADES = 16  # the most that the crossover is looked for above the fastest mod
 
 
 def riccati_units(
-    system: Dynamics, inputs: Inputs, squares: Sequence[Square | None], lowest: float | None = None
+    system: Dynamics,
+    inputs: Inputs,
+    squares: Sequence[Square | None],
+    lowest: float | None = None,
+    found: VectorArray | None = None,
 ) -> Scaled:
-    """The system in units that suit the source and the initial value in `squares`, down to the rate `lowest`."""
+    """The system in units that suit the source and the initial value in `squares`, down to the rate `lowest`.
+
+    For `found`, see `scale`.
+    """
     if not has_free_sizes(system):
         return for_steps(system)
     base = for_steps(system)
@@ -39,7 +46,7 @@ def riccati_units(
     source, *initial = (
         Factored(U) if len(U) and U.sup_norm().any() else None for U in (join([sketches[0], inputs.S]), *sketches[1:])
     )
-    return scale(system, source, initial[0] if initial else None, rate)
+    return scale(system, source, initial[0] if initial else None, rate, found)
 
 
 def feedback_rate(regulator: RiccatiEquation) -> float:

@@ -1,6 +1,6 @@
 """The differential Lyapunov equation."""
 
-from lowrank_lyap.differential._failure import explain_failure
+from lowrank_lyap.differential._driver import Driver, worst_error
 from lowrank_lyap.differential._forced import run_moments
 from lowrank_lyap.differential._forcing import Forcing, tabulate
 from lowrank_lyap.differential._mean import solve_mean
@@ -15,12 +15,11 @@ from lowrank_lyap.differential._projected import (
 )
 from lowrank_lyap.differential._solve import (
     as_problem,
-    open_checkpoint,
     solve_differential,
-    solve_problem,
 )
 
 __all__ = [
+    "Driver",
     "Forcing",
     "Problem",
     "ProjectedScheme",
@@ -28,15 +27,13 @@ __all__ = [
     "as_steps",
     "as_times",
     "empty_growth",
-    "explain_failure",
-    "open_checkpoint",
     "require_followed",
     "run_moments",
     "run_scheme",
     "seed_basis",
     "solve_differential",
     "solve_mean",
-    "solve_problem",
     "solve_scheme",
     "tabulate",
+    "worst_error",
 ]

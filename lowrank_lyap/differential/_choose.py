@@ -46,11 +46,6 @@ def whole_seconds(problem: Problem) -> float:
     return _WHOLE_START + products * (_PRODUCT + _PRODUCT_PER_CUBE * size**3) * factor
 
 
-def suits_factored(problem: Problem) -> bool:
-    """Whether to take each step on the factor, once a projection has turned out unstable."""
-    return 0 < (problem.steps or 0) <= _FACTORED_STEPS and problem.source not in problem.unfactored
-
-
 def candidates(problem: Problem) -> list[str]:
     """The methods to try, in order; "whole" is the projected one on the whole space."""
     dense, whole = dense_seconds(problem), whole_seconds(problem)
@@ -64,4 +59,5 @@ def candidates(problem: Problem) -> list[str]:
         return last_resort
     if full_rank and whole < _WHOLE_AT_ONCE and Dense.STEPS.holds(problem.system.space):
         return ["whole", *last_resort]
-    return ["projected", *last_resort]
+    can_step = 0 < (problem.steps or 0) <= _FACTORED_STEPS and problem.source not in problem.unfactored
+    return ["projected", "factored", *last_resort] if can_step else ["projected", *last_resort]

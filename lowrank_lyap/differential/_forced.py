@@ -1,7 +1,9 @@
 """The mean and the covariance of a forced problem on one growing basis. Each settles relative to its own size."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -11,12 +13,10 @@ from lowrank_lyap.differential._projected import ProjectedScheme, empty_growth, 
 from lowrank_lyap.linalg import combine, square_root, symmetric_norm
 from lowrank_lyap.model import Solution
 from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import Answer, Growth, Source
-from lowrank_lyap.small import FINEST, Moments, SmallSystem
+from lowrank_lyap.projection import ACCEPTED_EXCESS, Answer, Source
+from lowrank_lyap.small import FINEST, Moment, Moments, SmallSystem
 
-_FIRST_DILUTION = 4.0  # a guess for the first round
 _FAINT_MEAN = 1e-12  # of the second moment: a square of the mean below it, as late in a decay, is held against that
-_ACCEPTED_EXCESS = 5.0  # the factor by which a round may miss its accuracy before it is solved again
 
 
 @dataclass(frozen=True)
@@ -50,76 +50,97 @@ def run_moments(
     return moments, sources
 
 
+class _Part(NamedTuple):
+    """The covariance or the square of the mean at one time: its `value`, its absolute `error`, and its `partner`.
+
+    Its error counts relative to `scale`. That is its own size, unless rounding leaves so little of it that it is held
+    against the second moment.
+    """
+
+    value: np.ndarray
+    size: float
+    error: float
+    partner: np.ndarray
+    scale: float
+
+    @property
+    def is_lost(self) -> bool:
+        return self.size < self.scale
+
+
+def _parts(moment: Moment, allowed: float) -> tuple[_Part, _Part]:
+    """Those of a `moment`, which may have this relative error."""
+    C, M, length = moment.covariance, np.outer(moment.mean, moment.mean), float(np.linalg.norm(moment.mean))
+    size, square_error = symmetric_norm(C), (2 * length + moment.mean_error) * moment.mean_error
+    total = size + length**2
+    covariance_scale = max(size, min(moment.covariance_error / allowed, total))
+    square_scale = max(length**2, min(square_error / allowed, total), _FAINT_MEAN * total)
+    return _Part(C, size, moment.covariance_error, M, covariance_scale), _Part(
+        M, length**2, square_error, C, square_scale
+    )
+
+
 @dataclass(frozen=True)
 class _ForcedAnswer(Answer):
-    """Its values are the covariances, and then the squares of these `means`."""
+    """Its values are the `covariances`, and then the squares of the `means`."""
 
-    means: tuple[np.ndarray, ...] = ()
+    covariances: Sequence[_Part] = ()
+    means: Sequence[np.ndarray] = ()
 
 
 class _ForcedScheme(ProjectedScheme):
-    """`dilution` is by how much the error of a covariance exceeds the accuracy that the integrators aim at."""
+    """Its `error_ratio` is by how much the mean outweighs the covariance in the integrators."""
 
-    def __init__(self, problem: Problem, growth: Growth) -> None:
-        super().__init__(problem, growth)
-        self.dilution = _FIRST_DILUTION
+    error_ratio = 4.0  # is usual for moderate noise
 
     def solution(self, answer: Answer, error: float, method: str) -> Solution:
-        assert isinstance(answer, _ForcedAnswer) and isinstance(answer.scale, np.ndarray)
-        covariances, doubts = answer.values[: len(answer.means)], []
-        for size, scale in zip(map(symmetric_norm, covariances), answer.scale, strict=False):
-            doubts.append(error * scale / size if 0 < size < scale else 0.0)
+        assert isinstance(answer, _ForcedAnswer)
+        factors = self.compressed(answer, [part.value for part in answer.covariances], error)
         means = [answer.small.frame.expand(c[:, None]) for c in answer.means]
-        return self.problem.solution(self.compressed(answer, covariances, error), method, self.history, means, doubts)
+        doubts = [error * part.scale / part.size if part.size and part.is_lost else 0.0 for part in answer.covariances]
+        return self.problem.solution(factors, method, self.history, means, doubts)
 
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
-        aim, answer = accuracy / self.dilution, self._both(small, accuracy)
-        if aim > max(FINEST, _ACCEPTED_EXCESS * accuracy / self.dilution):
-            answer = self._both(small, accuracy)
-        return answer
-
-    def _both(self, small: SmallSystem, accuracy: float) -> Answer:
-        problem, aim, allowed = self.problem, max(accuracy / self.dilution, FINEST), _ACCEPTED_EXCESS * accuracy
-        course, added = self.run(small, None, accuracy) if problem.source else (None, ())
-        least = min(map(symmetric_norm, course.states)) if course else 0.0
-        moments, sources = run_moments(problem, small, aim, added=least)
+        problem, wanted, accuracy = self.problem, accuracy * self.error_ratio, max(accuracy, FINEST)
+        additive, additive_sources = self.run(small, None, wanted) if problem.source else (None, ())
+        least = min(map(symmetric_norm, additive.states)) if additive else 0.0
+        moments, sources = run_moments(problem, small, accuracy, added=least)
         found, iterate, excited = moments.found, moments.iterate, moments.excited
-        covariances, errors = [m.covariance for m in found], np.array([m.covariance_error for m in found])
-        if course:
-            covariances = [C + Y for C, Y in zip(covariances, course.states, strict=True)]
-            errors += [course.error * symmetric_norm(Y) for Y in course.states]
+        if additive:
+            found = [moment.plus(Y, additive.error) for moment, Y in zip(found, additive.states, strict=True)]
             # Each part of the covariance has its share in the residual.
-            share = max(
-                symmetric_norm(Y) / (symmetric_norm(C) or 1.0) for Y, C in zip(course.states, covariances, strict=True)
-            )
-            iterate, excited = iterate + share * course.mean, excited + share * course.mean
-            sources = [*sources, *((source, share * weight) for source, weight in added)]
-        lengths, wrong = np.array([(np.linalg.norm(m.mean), m.mean_error) for m in found]).T
-        sizes = np.array([*map(symmetric_norm, covariances), *lengths**2])
-        errors, whole = np.append(errors, (2 * lengths + wrong) * wrong), np.tile(sizes.reshape(2, -1).sum(axis=0), 2)
-        diluted = [m.covariance_error / size / aim for m, size in zip(found, sizes, strict=False) if size]
-        self.dilution = max([1.0, *diluted])
-        # What rounding errors leave of one part is held against the second moment.
-        scales = np.maximum(sizes, np.minimum(errors / allowed, whole))
-        scales[len(found) :] = np.maximum(scales, _FAINT_MEAN * whole)[len(found) :]
-        error = max(
-            (min(1.0, error / scale) for error, scale in zip(errors, scales, strict=True) if scale), default=0.0
-        )
-        values = [*covariances, *(np.outer(m.mean, m.mean) for m in found)]
-        magnification = self._magnification(small.frame, values, sizes < scales) if problem.has_two_norms else 1.0
-        means = tuple(m.mean for m in found)
-        lasting = (iterate, problem.T) if problem.initial and not problem.loads else None
+            pairs = zip(additive.states, found, strict=True)
+            share = max(symmetric_norm(Y) / (symmetric_norm(moment.covariance) or 1.0) for Y, moment in pairs)
+            iterate, excited = iterate + share * additive.mean, excited + share * additive.mean
+            sources = [*sources, *((source, share * weight) for source, weight in additive_sources)]
+        covariances, squares = zip(*(_parts(moment, ACCEPTED_EXCESS * wanted) for moment in found), strict=True)
+        parts, pairs_of_errors = [*covariances, *squares], zip(moments.found, covariances, strict=True)
         return _ForcedAnswer(
-            small, values, error, iterate, sources, scales, magnification, excited, lasting, means=means
+            small,
+            [part.value for part in parts],
+            max((min(1.0, part.error / part.scale) for part in parts if part.scale), default=0.0),
+            iterate,
+            sources,
+            scale=np.array([part.scale for part in parts]),
+            magnification=self._magnification(small.frame, covariances, squares),
+            error_ratio=max([1.0, *(own.covariance_error / C.size / accuracy for own, C in pairs_of_errors if C.size)]),
+            excited=excited,
+            lasting=(iterate, problem.T) if problem.initial and not problem.loads else None,
+            covariances=covariances,
+            means=[moment.mean for moment in found],
         )
 
-    def _magnification(self, frame: Frame, values: list[np.ndarray], lost: np.ndarray) -> float:
-        """The largest of the `values`, where one that is `lost` beside its partner counts as their sum."""
-        count, factors = len(values) // 2, []
-        for k, Y in enumerate(values):
-            factor = self.problem.magnification(frame.expand(square_root(Y + lost[k] * values[k - count])))
-            factors.append(factor if k < count or lost[k] else math.sqrt(factor))  # the mean itself has the error
-        return max(factors)
+    def _magnification(self, frame: Frame, covariances: Sequence[_Part], squares: Sequence[_Part]) -> float:
+        """The largest of all parts, where one that is lost beside its partner counts as their sum."""
+        if not self.problem.has_two_norms:
+            return 1.0
+
+        def of(part: _Part) -> float:
+            Y = part.value + part.partner if part.is_lost else part.value
+            return self.problem.magnification(frame.expand(square_root(Y)))
+
+        # A mean has its error itself, and not in its square.
+        return max(*map(of, covariances), *(of(part) if part.is_lost else math.sqrt(of(part)) for part in squares))
 
 
 def solve_forced(problem: Problem, *, whole: bool = False) -> Solution:

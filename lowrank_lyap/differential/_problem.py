@@ -16,6 +16,7 @@ from lowrank_lyap.linalg import EPS, TINY, as_matrix, join
 from lowrank_lyap.model import Dynamics, Factored, History, Solution, Spread, Square, timeline, with_spreads
 from lowrank_lyap.pencil import Pencil, fastest_rate, overflow
 from lowrank_lyap.scaling import Scaled, scale
+from lowrank_lyap.small import Budget
 from lowrank_lyap.support import Dense, positive_number, whole_number
 
 _COMPRESSION_SHARE = 0.7  # of tol; the rest is a margin for the estimate of the other errors
@@ -49,6 +50,8 @@ class Problem:
         ``L + m m'``, and the factor of `initial` is ``E m_0``. The solution then knows the mean ``m``.
     options
         What the user's call offers, so that a failure may advise it: "tol", methods, and "functional" in its place.
+    budget
+        That of the call. All problems that are derived from this one share it.
     """
 
     system: Dynamics
@@ -61,6 +64,7 @@ class Problem:
     scaled: Scaled | None = None
     forcing: Forcing | None = None
     options: tuple[str, ...] = ("tol", "dense", "factored")
+    budget: Budget = dataclasses.field(default_factory=Budget)
 
     def units(self, found: VectorArray | None = None) -> Scaled:
         """The system in the units that suit the problem, and the factor of a rough solution if one was `found`."""

@@ -125,7 +125,7 @@ class ProjectedScheme(SettlingEquation):
     """The iterates of a problem at its times."""
 
     def __init__(self, problem: Problem, growth: Growth) -> None:
-        super().__init__(growth, problem.system.noise, _BASIS_SHARE * problem.aim, problem.unfactored)
+        super().__init__(growth, problem.system.noise, _BASIS_SHARE * problem.aim, problem.unfactored, problem.budget)
         self.problem = problem
 
     def seed(self) -> None:

@@ -7,10 +7,11 @@ from lowrank_lyap.projection._modal import new_growth
 from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
 from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._sampled import SampledSpectrum, cayley, is_contraction
-from lowrank_lyap.projection._settling import Answer, SettlingEquation
+from lowrank_lyap.projection._settling import ACCEPTED_EXCESS, Answer, SettlingEquation
 from lowrank_lyap.projection._spectrum import Rate, Spectrum, needs_all_modes, search_spectrum
 
 __all__ = [
+    "ACCEPTED_EXCESS",
     "Answer",
     "Decay",
     "Equation",

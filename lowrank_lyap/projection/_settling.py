@@ -4,6 +4,10 @@ A differential equation or an eigenvalue has no residual that bounds its error. 
 about geometrically, so what is left of their series estimates it: if the last change is ``d``, and ``q`` times the one
 before, the changes to come add up to ``d q / (1 - q)``. That takes two changes, so a growing basis stops in its third
 round at the earliest. On the whole space nothing can change, and the error is that of the small equation alone.
+
+The integrators control the error of a matrix in balanced units. That of the quantity that was asked for, in the user's
+units, can be larger. Each round measures by how much, and the next asks for so much more. A round is solved again only
+if it has missed for want of that knowledge.
 """
 
 from abc import abstractmethod
@@ -20,7 +24,7 @@ from lowrank_lyap.pencil import Frame, has_wrong_sign
 from lowrank_lyap.projection._adjoint import add_adjoint_modes
 from lowrank_lyap.projection._growth import Growth, Sources
 from lowrank_lyap.projection._loop import Equation, UnfitBasisError
-from lowrank_lyap.small import FINEST, SmallSystem
+from lowrank_lyap.small import FINEST, Budget, SmallSystem
 
 _SMALL_SHARE = 0.03  # of the error, for the small equation, so that its own does not distort the changes
 _NEXT_CHANGE = 0.01  # the next change is at best this share of the least so far
@@ -30,7 +34,8 @@ _SLOWEST_RATIO = 0.8  # of two changes; it keeps the series finite where they do
 _LEAST_REMAINDER = 0.5  # of the last change, however fast they fall
 _LUCKY_RATIO = 8.0  # a number can pass its limit, and then stands still by chance; a steeper fall is not believed
 _PENALTY_SHARE = 0.1  # of the tolerance, for the rounding errors that a penalty magnifies
-_WORTH_REPEATING = 2  # the factor by which the aim must have tightened for the whole space to be solved again
+ACCEPTED_EXCESS = 5.0  # the factor by which a small equation may miss its share before its round is solved again
+_WORTH_REPEATING = 2  # and the factor by which that round must then be more accurate
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,8 @@ class Answer:
         The size against which smaller values are measured: one for all, or one for each.
     magnification
         The factor by which an error of the values can be larger in the user's norm.
+    error_ratio
+        That by which their error exceeds the accuracy of the integrators, as for a sensor that sees little of the state.
     excited
         What the noise in that residual acts on, if not the `iterate`.
     lasting
@@ -66,6 +73,7 @@ class Answer:
     sources: Sources = ()
     scale: float | np.ndarray = 0.0
     magnification: float = 1.0
+    error_ratio: float = 1.0
     excited: np.ndarray | None = None
     lasting: tuple[np.ndarray, float] | None = None
     rate: float = 0.0
@@ -76,18 +84,32 @@ class SettlingEquation(Equation[Answer]):
 
     No residual points to the slow modes that a source of full rank excites. So each round also adds some of those
     of the `unfactored` sources, which are those without a low-rank factor. None stands for one that excites all modes.
+
+    Attributes
+    ----------
+    error_ratio : float
+        That of the last `Answer`; at first a guess.
     """
 
-    def __init__(self, growth: Growth, noise: Noise, tol: float, unfactored: Sequence[Square | None] = ()) -> None:
+    error_ratio = 1.0
+
+    def __init__(
+        self,
+        growth: Growth,
+        noise: Noise,
+        tol: float,
+        unfactored: Sequence[Square | None] = (),
+        budget: Budget | None = None,
+    ) -> None:
         super().__init__([growth], tol)
-        self.growth, self.noise, self.unfactored = growth, noise, unfactored
+        self.growth, self.noise, self.unfactored, self._budget = growth, noise, unfactored, budget
         self._aim = tol  # the error in the balanced norm that meets tol in the user's norm too
         self._previous: Sequence[Any] = ()  # the last values, in the coordinates of the basis
         self._changes: list[float] = []  # the relative distances between the values of consecutive rounds
 
     @abstractmethod
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
-        """Solve the equation of the `small` system to this relative `accuracy`."""
+        """Solve the equation of the `small` system with integrators of this relative `accuracy`."""
 
     def solve(self, frames: Sequence[Frame]) -> Answer:
         (frame,) = frames
@@ -96,18 +118,21 @@ class SettlingEquation(Equation[Answer]):
                 "The initial value, or the solution at time 0, is not 0 where a penalty on the diagonal of A holds "
                 "the state, and rounding errors spoil the projection. Set it to 0 there."
             )
-        if not frame.basis.whole:
-            # Solving a small equation far better than its basis allows would be wasted.
-            return self._attempt(frame, _NEXT_CHANGE * min([_FIRST_CHANGE, *self._changes]))
-        while True:  # no later round would make up for a magnification that shows only now
-            aim, answer = self._aim, self._attempt(frame, 0.0)
-            if answer.accuracy * answer.magnification <= self.tol or self._aim >= aim / _WORTH_REPEATING:
+        # Solving a small equation far better than its basis allows would be wasted.
+        expected = 0.0 if frame.basis.whole else _NEXT_CHANGE * min([_FIRST_CHANGE, *self._changes])
+        while True:
+            accuracy = _SMALL_SHARE * max(self._aim, expected) / self.error_ratio
+            answer = self._attempt(frame, accuracy)
+            self._aim = max(self.tol / answer.magnification, min(self.tol, FINEST))
+            self.error_ratio = answer.error_ratio
+            wanted = _SMALL_SHARE * max(self._aim, expected)
+            can_gain = _WORTH_REPEATING * max(wanted / self.error_ratio, FINEST) < accuracy
+            if answer.accuracy <= ACCEPTED_EXCESS * wanted or not can_gain:
                 return answer
 
-    def _attempt(self, frame: Frame, expected_error: float) -> Answer:
-        small = SmallSystem(frame, self.noise, self.growth.poles.tau, self._aim)
+    def _attempt(self, frame: Frame, accuracy: float) -> Answer:
         try:
-            answer = self.answer(small, _SMALL_SHARE * max(self._aim, expected_error))
+            return self.answer(SmallSystem(frame, self.noise, self.growth.poles.tau, self._aim, self._budget), accuracy)
         except UnstableSystemError as failure:
             if frame.basis.whole or frame.pencil.symmetric or has_wrong_sign(frame.pencil):
                 raise
@@ -117,8 +142,6 @@ class SettlingEquation(Equation[Answer]):
                 "dissipative. Give E the matrix of the energy. For a mechanical system, "
                 "System.second_order does that."
             ) from failure
-        self._aim = max(self.tol / answer.magnification, min(self.tol, FINEST))
-        return answer
 
     def judge(self, result: Answer) -> float:
         frame = result.small.frame

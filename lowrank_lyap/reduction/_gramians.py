@@ -9,7 +9,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Side, balance_linear, solve_to, source_norm
-from lowrank_lyap.differential import Problem, solve_problem
+from lowrank_lyap.differential import Driver, Problem
 from lowrank_lyap.linalg import norms, rows_times, symmetric_norm
 from lowrank_lyap.model import factored
 from lowrank_lyap.scaling import Scaled
@@ -83,5 +83,5 @@ def time_limited_gramian(side: Side, T: float, scaled: Scaled | None = None) -> 
     )
     assert problem.scaled is not None
     scaled = problem.scaled
-    solution = solve_problem(dataclasses.replace(problem, scaled=Scaled(problem.system)), "auto")
+    solution = Driver(dataclasses.replace(problem, scaled=Scaled(problem.system))).solve("auto")
     return Gramian([scaled.states(solution.factor)], solution.error_estimate, [scaled], _source_size([side], [scaled]))

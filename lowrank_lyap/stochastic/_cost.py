@@ -15,10 +15,8 @@ from lowrank_lyap.pencil import has_penalty
 from lowrank_lyap.projection import Answer, Growth, SettlingEquation, Sources, project
 from lowrank_lyap.small import Course, SmallSystem, evolve, evolve_sum
 
-_FIRST_DILUTION = 10.0  # a guess for the first round
-_ACCEPTED_EXCESS = 10.0  # the factor by which a round may miss its accuracy before it is solved again
 _FINEST = 1e-14  # the accuracy that a small equation can reach
-_SPREAD = 1e-6  # the share of an error that lands on entries where the second moment is 0
+_STRAY_SHARE = 1e-6  # the share of an error that lands on entries where the second moment is 0
 
 
 @dataclass(frozen=True)
@@ -70,6 +68,12 @@ class _Term(NamedTuple):
     excited: np.ndarray
     sources: Sources = ()
 
+    @property
+    def sensitivity(self) -> float:
+        """About the most by which a relative error of 1 in `P` changes the trace."""
+        on_diagonal = np.sum(np.sqrt(np.abs(self.S.diagonal() * self.P.diagonal()))) ** 2
+        return float(on_diagonal + _STRAY_SHARE * symmetric_norm(self.S) * np.trace(self.P))
+
     @classmethod
     def of(cls, S: np.ndarray, course: Course, source: Square | None = None) -> "_Term":
         """That of the end of a `course`, which may have a `source`."""
@@ -79,37 +83,31 @@ class _Term(NamedTuple):
 
 
 class _Cost(SettlingEquation):
-    """The cost on a basis. `dilution` is by how much the state outweighs what is observed of it."""
+    """The cost on a basis. Its `error_ratio` is by how much the state outweighs what is observed of it."""
+
+    error_ratio = 10.0  # is usual for a sensor on a part of the domain
 
     def __init__(self, problem: Problem, growth: Growth, terms: Terms) -> None:
-        super().__init__(growth, problem.system.noise, problem.tol, problem.unfactored)
-        self.problem, self.terms, self.dilution = problem, terms, _FIRST_DILUTION
+        super().__init__(growth, problem.system.noise, problem.tol, problem.unfactored, problem.budget)
+        self.problem, self.terms = problem, terms
 
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
-        answer = self._sum(small, accuracy / self.dilution)
-        if answer.accuracy > _ACCEPTED_EXCESS * accuracy:
-            answer = self._sum(small, accuracy / self.dilution)
-        return answer
-
-    def _sum(self, small: SmallSystem, accuracy: float) -> Answer:
-        value, reach, error, terms = 0.0, 0.0, 0.0, list(self._terms(small, max(accuracy, _FINEST)))
-        for S, P, relative, *_ in terms:
-            # This is about the most by which a relative error of 1 in P changes the trace.
-            size = np.sum(np.sqrt(np.abs(S.diagonal() * P.diagonal()))) ** 2 + _SPREAD * symmetric_norm(S) * np.trace(P)
-            value, reach, error = value + float(np.vdot(S, P)), reach + size, error + size * relative
-        self.problem.require_finite(value)
-        self.dilution = (
-            max(1.0, reach / value, error / value / accuracy * bool(self.problem.forcing))
-            if value > 0
-            else self.dilution
-        )
-        iterate, excited = np.sum([(term.iterate, term.excited) for term in terms], axis=0)
+        problem, terms = self.problem, list(self._terms(small, max(accuracy, _FINEST)))
+        value = sum(float(np.vdot(term.S, term.P)) for term in terms)
+        problem.require_finite(value)
+        error, ratio = sum(term.sensitivity * term.error for term in terms), self.error_ratio
+        if value > 0:
+            reach = sum(term.sensitivity for term in terms)
+            ratio = max(1.0, reach / value, error / value / accuracy if problem.forcing else 0.0)
         error = error and error / max(value, error)
         if value <= 0 and not small.frame.basis.whole and any(term.P.any() for term in terms):
             error = 1.0  # the basis may not reach the sensors yet
+        iterate, excited = np.sum([(term.iterate, term.excited) for term in terms], axis=0)
         sources = [source for term in terms for source in term.sources]
-        lasting = (iterate, self.problem.T) if self.problem.initial and not self.problem.loads else None
-        return Answer(small, [max(value, 0.0)], error, iterate, sources, excited=excited, lasting=lasting)
+        lasting = (iterate, problem.T) if problem.initial and not problem.loads else None
+        return Answer(
+            small, [max(value, 0.0)], error, iterate, sources, error_ratio=ratio, excited=excited, lasting=lasting
+        )
 
     def _terms(self, small: SmallSystem, accuracy: float) -> Iterator[_Term]:
         problem, frame = self.problem, small.frame
@@ -143,11 +141,8 @@ class _Cost(SettlingEquation):
 
     def _free_terms(self, P0: np.ndarray, small: SmallSystem, accuracy: float) -> Iterator[_Term]:
         """The Lyapunov scheme is the adjoint of the second moment with its two half steps in the other order."""
-        problem, frame, (running, terminal, sampled) = (
-            self.problem,
-            small.frame,
-            (self.terms.running, self.terms.terminal, self.terms.sampled),
-        )
+        problem, frame = self.problem, small.frame
+        running, terminal, sampled = self.terms.running, self.terms.terminal, self.terms.sampled
         if running:  # the sum over time is the course with P0 as its source
             course = run_scheme(problem, small, None, small.mass(P0) if sampled else P0, problem.times, accuracy)
             yield _Term.of(running.project(frame, small.noise, output=True), course)

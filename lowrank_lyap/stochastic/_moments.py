@@ -7,7 +7,7 @@ from typing import Any
 
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.differential import Forcing, Problem, as_steps, as_times, solve_mean, solve_problem
+from lowrank_lyap.differential import Driver, Forcing, Problem, as_steps, as_times, solve_mean
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import combine, descending_eigh, inner, join
 from lowrank_lyap.model import (
@@ -98,7 +98,7 @@ def _forced(problem: Problem, method: str, offsets: Sequence[VectorArray | None]
 
     is_moving = bool(problem.initial or problem.loads)
     if problem.source and not (is_moving and len(system.noise) and not has_free_sizes(system)):
-        alone = partial(solve_problem, dataclasses.replace(problem, initial=None, forcing=None), method)
+        alone = partial(Driver(dataclasses.replace(problem, initial=None, forcing=None)).solve, method)
         if not is_moving:
             return finished(alone, finish)
         try:
@@ -109,7 +109,7 @@ def _forced(problem: Problem, method: str, offsets: Sequence[VectorArray | None]
     rest = dataclasses.replace(problem, source=None) if parts else problem
     if not len(system.noise):
         return finished(partial(_mean, rest, method, *parts), finish)
-    return finished(partial(_excused, partial(solve_problem, rest, method), rest, *parts), finish)
+    return finished(partial(_excused, partial(Driver(rest).solve, method), rest, *parts), finish)
 
 
 def _excused(solve: Callable[[], Solution], problem: Problem, beside: Solution | None = None) -> Solution:
@@ -140,7 +140,7 @@ def _mean(problem: Problem, method: str, beside: Solution | None = None) -> Solu
     if method not in ("dense", "factored") or not problem.steps:
         try:
             return _excused(
-                partial(solve_problem, problem, "projected" if method == "auto" else method), problem, beside
+                partial(Driver(problem).solve, "projected" if method == "auto" else method), problem, beside
             )
         except ConvergenceError:
             if not problem.steps or problem.steps > _PLAIN_STEPS:
@@ -174,7 +174,7 @@ def _assembled(problem: Problem, parts: Sequence[Solution], offsets: Sequence[Ve
 def _unforced(problem: Problem, nothing: Forcing, method: str) -> Solution:
     """The second moment itself takes fewer columns than its covariance, which is solved for only if it is small."""
     system, given, centred = problem.system, problem.system.given, dataclasses.replace(problem, forcing=nothing)
-    moment = finished(partial(solve_problem, problem, method), partial(in_given_unknowns, system=system))
+    moment = finished(partial(Driver(problem).solve, method), partial(in_given_unknowns, system=system))
     parts, zero = [moment.at(time) for time in problem.times], given.space.empty()
     if not problem.initial:
         return with_spreads(moment, [Spread(given.space.zeros(1), zero)] * len(parts))
@@ -192,7 +192,7 @@ def _unforced(problem: Problem, nothing: Forcing, method: str) -> Solution:
     ):
         whole = any(columns == system.size for columns, _ in moment.history)  # then no basis will do here either
         try:
-            own = _assembled(problem, [solve_problem(centred, method, whole=whole)], [None] * len(parts))
+            own = _assembled(problem, [Driver(centred).solve(method, whole=whole)], [None] * len(parts))
             spreads = [spread_of(own.at(time)) for time in problem.times]
         except ConvergenceError:
             pass  # the difference stays, and warns if it is too rough
