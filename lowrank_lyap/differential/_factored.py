@@ -23,6 +23,7 @@ from lowrank_lyap.linalg import (
     orthonormalize,
     random_vectors,
     scaled,
+    subspace_iteration,
     take,
 )
 from lowrank_lyap.model import Checkpoint, Factored, Solution
@@ -164,11 +165,12 @@ def _slow_modes(problem: Problem, count: int) -> VectorArray:
     pencil = problem.pencil.T
     if count == pencil.space.dim:
         return orthonormalize(pencil.space.from_numpy(np.eye(count)), pencil.product)
-    U = random_vectors(pencil.space, count, np.random.default_rng(count))
-    pole = problem.slowest_rate
-    for _ in range(_SWEEPS):
-        U = pencil.solve(pole, pencil.E.apply(U)) if pencil.product else pencil.E.apply(pencil.solve(pole, U))
-        U = orthonormalize(U, pencil.product)
+    U, pole = random_vectors(pencil.space, count, np.random.default_rng(count)), problem.slowest_rate
+
+    def sweep(U: VectorArray) -> VectorArray:
+        return pencil.shift_invert(pole, U) if pencil.product else pencil.E.apply(pencil.solve(pole, U))
+
+    U = subspace_iteration(sweep, U, _SWEEPS, pencil.product).vectors
     if pencil.symmetric:
         return U
     growth = Growth(pencil, Poles(pole, pole))

@@ -32,7 +32,7 @@ def _lengthen(chain: Basis, U: VectorArray, pole: float, count: int) -> VectorAr
     V, size = np.empty((U.dim, before + count * len(U)), order="F"), before
     V[:, :size] = join(chain.trial).to_numpy()
     for _ in range(count):
-        U = orthonormalize(pencil.solve(pole, pencil.E.apply(U)), chain.product, [U.space.make_array(V[:, :size])])
+        U = orthonormalize(pencil.shift_invert(pole, U), chain.product, [U.space.make_array(V[:, :size])])
         V[:, size : size + len(U)] = U.to_numpy()
         size += len(U)
     chain.append(take(U.space.make_array(V), slice(before, size)))

@@ -37,6 +37,7 @@ from lowrank_lyap.linalg._pivoted import pivoted_cholesky
 from lowrank_lyap.linalg._root import sparse_root
 from lowrank_lyap.linalg._schur import Schur, schur, schur_eigenvalues, sorted_schur
 from lowrank_lyap.linalg._solver import LinearSolver
+from lowrank_lyap.linalg._subspace import subspace_iteration
 from lowrank_lyap.linalg._units import Structure, Units, own_units, penalties
 from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
 
@@ -89,6 +90,7 @@ __all__ = [
     "sparse_root",
     "spectral_norm",
     "square_root",
+    "subspace_iteration",
     "symmetric_norm",
     "symmetric_part",
     "symmetrized",

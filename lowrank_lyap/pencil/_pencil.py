@@ -200,6 +200,10 @@ class Pencil(ABC):
             return U.copy()
         return self._solves.get(self._stored(shift), self.original._factor)(U, self._transposed, accuracy)
 
+    def shift_invert(self, shift: complex, U: VectorArray, accuracy: float = 0.0) -> VectorArray:
+        """``(shift E - A)^-1 E U``, which amplifies the modes next to the `shift`."""
+        return self.solve(shift, self.E.apply(U), accuracy)
+
     def is_factored(self, shift: complex) -> bool:
         """Whether a solve with this shift needs no new factorization."""
         return self._stored(shift) in self._solves

@@ -6,14 +6,14 @@ random vectors where it has not.
 
 import math
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import EPS, norms, penalties, random_vectors, scaled
+from lowrank_lyap.linalg import EPS, norms, penalties, random_vectors, subspace_iteration
 from lowrank_lyap.pencil._pencil import Pencil
 from lowrank_lyap.support import Dense
 
@@ -66,21 +66,13 @@ def fastest_rate(pencil: Pencil) -> float:
         # In an oscillator, the rows hold the square of the frequency and 1.
         rates = rates if pencil.symmetric else np.sqrt(sizes @ rates / masses)
         return _MASS_MARGIN * float(rates.max()) or 1.0
-    U, size = _probes(pencil, 1), 1.0
-    for _ in range(_POWER_STEPS):
-        U = pencil.solve(math.inf, pencil.A.apply(U))
-        size = float(norms(U)[0]) or 1.0
-        U = U * (1 / size)
-    return size
+    dominant = subspace_iteration(lambda U: pencil.solve(math.inf, pencil.A.apply(U)), _probes(pencil, 1), _POWER_STEPS)
+    return dominant.gain or 1.0
 
 
 def distance_to_spectrum(pencil: Pencil, shift: float, steps: int = _INVERSE_STEPS) -> float:
     """Roughly the distance from `shift` to the nearest eigenvalue, from so many `steps` of inverse iteration."""
-    U, sizes = _probes(pencil), np.ones(1)
-    for _ in range(steps):
-        U = pencil.solve(shift, pencil.E.apply(U))
-        U = scaled(U, 1 / (sizes := norms(U)))
-    return 1 / float(sizes.max())
+    return 1 / subspace_iteration(partial(pencil.shift_invert, shift), _probes(pencil), steps).gain
 
 
 @_remembered

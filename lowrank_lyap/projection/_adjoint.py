@@ -20,7 +20,7 @@ def add_adjoint_modes(growth: Growth, small: SmallSystem, Y: np.ndarray, time: f
     if not small.diagonal and (factor := _surviving(small, Y, time)).size:
         pencil, count = growth.pencil.T, growth.block // _ADJOINT_SHARE
         tests = small.frame.expand_test(factor[:, :count])
-        growth.basis.extend_tests(pencil.solve(growth.poles[0], pencil.E.apply(tests)))
+        growth.basis.extend_tests(pencil.shift_invert(growth.poles[0], tests))
 
 
 def _surviving(small: SmallSystem, Y: np.ndarray, time: float) -> np.ndarray:

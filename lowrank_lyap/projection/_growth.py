@@ -13,12 +13,13 @@ each round adds a `block` of them (`enlarge`), and `is_promising` tells the loop
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import join, norms, orthonormalize, random_vectors, scaled, take
+from lowrank_lyap.linalg import join, norms, orthonormalize, random_vectors, scaled, subspace_iteration, take
 from lowrank_lyap.model import Square
 from lowrank_lyap.pencil import Basis, Frame, Pencil, WholeSpace, distance_to_spectrum
 from lowrank_lyap.projection._capacity import capacity, columns_missing, columns_needed
@@ -139,11 +140,11 @@ class Growth:
 
     def add_slow_modes(self, count: int, source: Square | None = None, sweeps: int = _SWEEPS) -> None:
         """Add about the `count` slowest directions that are missing, of those that `source` excites."""
-        pencil = self.pencil
-        U = (source or pencil.E).apply(random_vectors(pencil.space, count + count // _SPARE_MODES_SHARE, self.rng))
-        for _ in range(sweeps - 1):
-            U = pencil.E.apply(orthonormalize(self._solve(self.poles[0], U), self.basis.product, self.basis.trial))
-        self.basis.extend(self._solve(self.poles[0], U), keep=count)
+        pencil, basis, pole = self.pencil, self.basis, self.poles[0]
+        U = random_vectors(pencil.space, count + count // _SPARE_MODES_SHARE, self.rng)
+        U = orthonormalize(self._solve(pole, (source or pencil.E).apply(U)), basis.product, basis.trial)
+        sweep = partial(pencil.shift_invert, pole, accuracy=_SOLVE_ACCURACY)
+        self._add_krylov(pole, subspace_iteration(sweep, U, sweeps - 2, basis.product, basis.trial).vectors, keep=count)
 
     def follow_decay(self, rate: float) -> None:
         """Move the first pole towards the modes of a solution whose square grows at this negative `rate`.

@@ -48,7 +48,7 @@ def add_oscillations_of(growth: Growth, U: VectorArray) -> None:
 def _add(growth: Growth, side: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> None:
     U = _filter(growth, side, U, transforms)
     # Of a badly scaled mode, such as a fast spring's, only one direction survives. A solve gives the other.
-    for block in (U, side.solve(growth.poles[1], side.E.apply(U))):
+    for block in (U, side.shift_invert(growth.poles[1], U)):
         (growth.basis.extend if side is growth.pencil else growth.basis.extend_tests)(block)
 
 
@@ -71,9 +71,9 @@ def _filter(growth: Growth, pencil: Pencil, U: VectorArray, transforms: int = _T
         pole = growth.poles.lowest + distance
         with nullcontext() if pole == growth.poles[1] else pencil.borrowing(pole):  # the basis needs that one next
             for _ in range(transforms):
-                change = scaled(pencil.solve(pole, pencil.E.apply(U)), -2 * distance)
+                change = scaled(pencil.shift_invert(pole, U), -2 * distance)
                 change += U
                 U = change
     if has_penalty(pencil):  # the modes of a penalty lie beyond the last pole
-        U = scaled(pencil.solve(unpenalized_rate(pencil), pencil.E.apply(U)), unpenalized_rate(pencil))
+        U = scaled(pencil.shift_invert(unpenalized_rate(pencil), U), unpenalized_rate(pencil))
     return U

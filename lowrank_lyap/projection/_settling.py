@@ -57,7 +57,7 @@ class Answer:
     magnification
         The factor by which an error of the values can be larger in the user's norm.
     error_ratio
-        That by which their error exceeds the accuracy of the integrators, as for a sensor that sees little of the state.
+        The factor by which their error exceeds the accuracy of the integrators, as for a sensor that sees little.
     excited
         What the noise in that residual acts on, if not the `iterate`.
     lasting

@@ -9,7 +9,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg import combination, orthonormalize, random_vectors, truncate
+from lowrank_lyap.linalg import combination, random_vectors, subspace_iteration, truncate
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import is_negative, make_pencil
 from lowrank_lyap.projection._growth import Growth
@@ -163,8 +163,10 @@ def search_spectrum(
 def _add_noisy_modes(system: Dynamics, growth: Growth) -> None:
     """Add the directions, however fast, in which the noise is strongest beside the drift."""
     pencil, noise = system.pencil, system.noise
-    U = random_vectors(pencil.space, _NOISY_MODES, growth.rng)
-    for _ in range(_NOISY_SWEEPS):
+
+    def through_noise(U: VectorArray) -> VectorArray:
         terms = (N.apply(pencil.solve(math.inf, M.apply(U))) for N, M in zip(noise, noise.T, strict=True))
-        U = orthonormalize(pencil.solve(growth.poles[0], sum(terms, U.zeros(len(U)))), pencil.product)
-    growth.basis.extend(U)
+        return pencil.solve(growth.poles[0], sum(terms, U.zeros(len(U))))
+
+    U = random_vectors(pencil.space, _NOISY_MODES, growth.rng)
+    growth.basis.extend(subspace_iteration(through_noise, U, _NOISY_SWEEPS, pencil.product).vectors)

@@ -227,7 +227,7 @@ def _converge(growth: Growth, choose: _Choice) -> _Modes:
     if modes.residual > _AIM and len(modes.vectors):
         # What is left are rounding errors of the projection. They are rough, and one more solve damps them.
         with pencil.borrowing(pole := (growth.poles[1] * typical_rate(pencil)) ** 0.5):
-            V = orthonormalize(pencil.solve(pole, pencil.E.apply(modes.vectors)), None)
+            V = orthonormalize(pencil.shift_invert(pole, modes.vectors), None)
         if len(V) == len(modes.vectors) and (residual := _residual(pencil, V) / typical_rate(pencil)) < modes.residual:
             return dataclasses.replace(modes, vectors=V, residual=residual)
     return modes

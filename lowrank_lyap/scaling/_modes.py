@@ -5,11 +5,13 @@ far apart. Balancing the sizes of the entries undoes that only in part, because 
 pairs of entries that differ in nothing but their sign.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from pymor.core.exceptions import InversionError
 
-from lowrank_lyap.linalg import TINY, Structure, Units, couplings
+from lowrank_lyap.linalg import TINY, Structure, Units, couplings, subspace_iteration
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import Pencil, least_pole, pole_above
 from lowrank_lyap.scaling._scaled import Scaled
@@ -52,9 +54,8 @@ def _slowest_modes(pencil: Pencil, sizes: np.ndarray, drift: sp.csr_array) -> tu
     links = drift + drift.T
     mean = sp.diags_array(1 / np.maximum(links.sum(axis=1), TINY)) @ links
     for _ in range(_ROUNDS):
-        for k, side in enumerate(_SWEEPS * (pencil, pencil.T)):
-            U = side.solve(pole, side.E.apply(modes[k % 2]))
-            modes[k % 2] = U * (1 / U.sup_norm()[0])
+        sides = zip((pencil, pencil.T), modes, strict=True)
+        modes = [subspace_iteration(partial(side.shift_invert, pole), U, _SWEEPS).vectors for side, U in sides]
         right, left = (np.abs(U.to_numpy()[:, 0]) / sizes for U in modes)
         # Where a mode changes its sign, the neighbours tell its size.
         right, left = (np.maximum((x + mean @ x) / x.max(), _FAINTEST) for x in (right, left))

@@ -6,7 +6,15 @@ from functools import cached_property
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import MatrixOperator, Units, inner, random_vectors, rows_times, symmetric_norm
+from lowrank_lyap.linalg import (
+    MatrixOperator,
+    Units,
+    inner,
+    random_vectors,
+    rows_times,
+    subspace_iteration,
+    symmetric_norm,
+)
 from lowrank_lyap.model import Dynamics, Modes, Square
 from lowrank_lyap.pencil import make_pencil
 
@@ -87,7 +95,7 @@ class Scaled:
         if pencil.product is None or product is not None:
             return weight
         U = random_vectors(pencil.space, 1, np.random.default_rng(0))
-        for _ in range(_POWER_STEPS):
-            U = pencil.solve(math.inf, rows_times(U, right**2 / weight))
-            U *= 1 / U.norm(pencil.product)[0]
+        U = subspace_iteration(
+            lambda U: pencil.solve(math.inf, rows_times(U, right**2 / weight)), U, _POWER_STEPS, pencil.product
+        ).vectors
         return max(weight, float(self.states(U).norm2()[0]))
