@@ -46,24 +46,24 @@ class Outcome:
 
     @cached_property
     def factors(self) -> list[VectorArray]:
-        """Those of the solution, in the given units."""
+        """The factors of the solution, in the given units."""
         return self.balanced.in_given_units(self.result.factors)
 
     @cached_property
     def residual(self) -> float:
-        """The relative one, in the given units."""
+        """The relative residual, in the given units."""
         if not (self.for_user and self.balanced.is_rescaled and (rank := len(self.factors[0]))):
             return self.result.residual
         return settled_norm(self.balanced.given.residual_of(self.factors), rank)
 
     @property
     def _worst_residual(self) -> float:
-        """The balanced one counts too, unless it is rounding that keeps it large."""
+        """The larger of the residuals in both units. The balanced one is left out if rounding keeps it large."""
         return max(self.residual, self.result.residual * (self.result.remainder > self.limit))
 
     @cached_property
     def correction(self) -> Correction:
-        """The thorough one."""
+        """The thorough Newton correction of the result."""
         return correction(self.balanced, self.result, thorough=True)
 
     @cached_property
@@ -114,7 +114,7 @@ class Outcome:
         return 1.0 if self.is_trusted else self.shown_error / self.goal
 
     def with_factors(self, factors: Vectors, dropped: float = 0.0) -> "Outcome":
-        """That of other balanced factors, which lack so much more."""
+        """The outcome of other balanced factors, which have `dropped` so much more of the solution."""
         residual = settled_norm(self.balanced.equation.residual_of(factors), len(factors[0]))
         remainder = self.result.remainder + dropped
         return dataclasses.replace(
@@ -122,7 +122,7 @@ class Outcome:
         )
 
     def solution(self, E: Operator) -> Solution:
-        """That of a symmetric equation."""
+        """The `Solution` of a symmetric equation."""
         method = self.result.method
         backend = "lapack" if method == "dense" else self.balanced.equation.sides[0].system.pencil.backend
         figures: dict[str, Any] = {"error_estimate": self.estimate, "residual": self.residual}
@@ -173,7 +173,7 @@ def solve_to(balanced: Balanced, goal: float, limit: float, *, for_user: bool = 
 
 
 def _solve_in_units(balanced: Balanced, goal: float, limit: float, for_user: bool) -> Outcome:
-    """With finer aims while those are met, and then by refinement."""
+    """The best outcome in these units: by finer aims while those are met, and then by refinement."""
     aim = goal
     outcome = Outcome(balanced, balanced.equation.solve(aim), goal, limit, for_user)
     while EPS < outcome.result.residual <= aim and outcome.excess > 1:

@@ -56,7 +56,7 @@ class AdiIteration:
         self._set_residual(self.W)
 
     def _gram(self, W: VectorArray) -> np.ndarray:
-        """That of loads."""
+        """The Gram matrix of these loads, in the norm that leads the iteration."""
         states = self.pencil.solve(math.inf, W) if self.norm else W
         return inner([states], states, self.norm)
 
@@ -85,11 +85,11 @@ class AdiIteration:
         return self._real_steps(self._active.shape[1]) if self.pencil.symmetric else self._ritz_steps()
 
     def true_residual(self, Z: VectorArray) -> Residual:
-        """That of the leading columns of `Z`."""
+        """The residual of the leading columns of `Z`, computed anew from the matrices."""
         return Residual([self.side], [([Z], np.eye(len(Z)))])
 
     def _iterated_pencil(self) -> Pencil:
-        """The one whose eigenvalues the shifts have to damp."""
+        """The pencil whose eigenvalues the shifts have to damp."""
         return self.pencil
 
     def _real_steps(self, columns: int) -> Iterator[None]:

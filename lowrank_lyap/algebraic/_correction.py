@@ -41,12 +41,12 @@ class Correction:
 
     @property
     def frames(self) -> list[Frame]:
-        """Those of the `smalls`."""
+        """The frames of the `smalls`."""
         return [small.frame for small in self.smalls]
 
     @cached_property
     def coordinates(self) -> list[np.ndarray]:
-        """Those of the factors."""
+        """The coordinates of the factors in those frames."""
         return [
             frame.restrict(frame.pencil.E.apply(Z))
             if frame.size >= len(Z)
@@ -106,14 +106,14 @@ def _graded_factor(X: np.ndarray) -> np.ndarray:
 
 
 def _norm(grams: Sequence[np.ndarray]) -> float:
-    """That of ``U V'``, from the Gram matrices of its one or two factors."""
+    """The spectral norm of ``U V'``, from the Gram matrices of its one or two factors."""
     if len(grams) == 1:
         return float(np.linalg.eigvalsh(grams[0])[-1])
     return math.sqrt(np.abs(np.linalg.eigvals(grams[0] @ grams[1])).max())
 
 
 def correction(balanced: Balanced, result: Factors, *, thorough: bool) -> Correction:
-    """That of a `result`. A look that is not `thorough` is cheap, but shows only an error far above the residual."""
+    """The correction of a `result`. Unless `thorough`, it is cheap, and shows only an error far above the residual."""
     equation = balanced.equation
     Zs, systems = result.factors, equation.linearized(result.factors)
     if result.method == "dense":

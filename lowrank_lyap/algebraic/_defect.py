@@ -28,7 +28,7 @@ class View:
     _known: dict[Dynamics, list[Extended]] = field(default_factory=dict)
 
     def of(self, U: VectorArray) -> Extended:
-        """Other vectors."""
+        """The vectors `U` as the tests see them."""
         return Extended.of(U.to_numpy() if self.tests is None else inner([self.tests], U))
 
     def along(self, U: VectorArray) -> Extended:
@@ -51,7 +51,7 @@ class View:
         return self._known[system]
 
     def image(self, system: Dynamics, operator: Operator) -> Extended:
-        """The one of those `images` that belongs to this `operator` of the system."""
+        """The image of `Z` under this `operator` of the system."""
         return self.images(system)[[system.A, system.E, *system.noise].index(operator)]
 
     def _image(self, operator: Operator) -> Extended:

@@ -26,7 +26,7 @@ class AlgebraicEquation(ABC):
     is_linear
         If not, it has many solutions, and only the one with a stable `linearized` system counts.
     feedback_rate
-        That of `Pencil.norm` for those systems.
+        The rate that `Pencil.norm` takes for those systems.
     """
 
     is_linear, feedback_rate = True, 0.0
@@ -34,7 +34,7 @@ class AlgebraicEquation(ABC):
     @property
     @abstractmethod
     def sides(self) -> Sequence[Side]:
-        """Those of its linear part, in continuous time: one if the solution is symmetric, else two."""
+        """The sides of its linear part, in continuous time: one if the solution is symmetric, else two."""
 
     @abstractmethod
     def in_units(self, scalings: Sequence[Scaled]) -> Self:

@@ -42,7 +42,7 @@ class SmallSolution:
 
     @property
     def frames(self) -> list[Frame]:
-        """Those of the `smalls`."""
+        """The frames of the `smalls`."""
         return [small.frame for small in self.smalls]
 
     @property
@@ -108,7 +108,7 @@ class ResidualEquation(Equation[Round[Small]]):
 
     @abstractmethod
     def sampler(self, side: int, solution: Small) -> Sampler:
-        """That of the residual on this `side`."""
+        """The sampler of the residual on this `side`."""
 
     def run(self) -> tuple[Factors, Small]:
         """Grow the bases until the residual meets the tolerance, or stops falling."""

@@ -59,7 +59,7 @@ class Factors:
     has_stalled
         Whether rounding keeps that from falling all the same.
     frames
-        Those that the dense method has solved in.
+        The frames that the dense method has solved in.
     """
 
     factors: Sequence[VectorArray]

@@ -30,7 +30,7 @@ _BEST_DAMPING = 1e-4  # a shift is credited with no more, since Ritz values are 
 
 
 class ShiftSchedule:
-    """For a real spectrum: a few shifts that span it, each used when its part of the residual is largest.
+    """A few shifts that span a real spectrum, each used when its part of the residual is largest.
 
     One pass over the `shifts` measures how the residual is spread over the spectrum. From then on, the known
     damping of each shift keeps that picture up to date.

@@ -38,7 +38,7 @@ class Blocks:
 
     @cached_property
     def structure(self) -> Structure:
-        """That of the differential unknowns alone."""
+        """The structure of the differential unknowns alone."""
         return Structure(MatrixOperator(self.E1), MatrixOperator(self.parts[0]))
 
     @cached_property

@@ -50,7 +50,7 @@ class Elimination:
 
     @cached_property
     def T(self) -> "Elimination":
-        """That of the transposed system."""
+        """The elimination of the transposed system."""
         maps = self.restrict.H, self.lift.H, self.direct.H, self.rate.H, self.columns, self.rows
         other = Elimination(
             self.pencil.T, tuple(N.H for N in self.noise), *maps, self.found, self.damping and self.damping.H
@@ -59,11 +59,11 @@ class Elimination:
         return other
 
     def between(self, left: tuple[Operator, Operator], right: tuple[Operator, Operator]) -> "Elimination":
-        """The same for ``(left[0] + s left[1]) (s E - A)^-1 (right[0] + s right[1])``, if that has no ``s^2``."""
+        """The elimination for ``(left[0] + s left[1]) (s E - A)^-1 (right[0] + s right[1])``, if that has no ``s^2``."""
         return self._after(*right).T._after(left[0].H, left[1].H).T
 
     def _after(self, constant: Operator, linear: Operator) -> "Elimination":
-        """It rests on ``s (s E^ - A^)^-1 = E^^-1 + (s E^ - A^)^-1 A^ E^^-1``."""
+        """One side of `between`, by ``s (s E^ - A^)^-1 = E^^-1 + (s E^ - A^)^-1 A^ E^^-1``."""
         jump = product(_InverseMass(self.pencil), self.restrict, linear)
         return dataclasses.replace(
             self,
@@ -73,11 +73,11 @@ class Elimination:
         )
 
     def plus(self, direct: Operator, rate: Operator) -> "Elimination":
-        """The same with ``direct + s rate`` added to the inverse."""
+        """The elimination with ``direct + s rate`` added to the inverse."""
         return dataclasses.replace(self, direct=total(self.direct, direct), rate=total(self.rate, rate))
 
     def updated(self, U: VectorArray, V: VectorArray) -> "Elimination":
-        """That of ``A + U V'``, by Woodbury's formula."""
+        """The elimination of ``A + U V'``, by Woodbury's formula."""
         ours, theirs = (
             [M.apply(X) for M in (side.restrict, side.direct, side.rate)] for side, X in ((self, U), (self.T, V))
         )
@@ -104,14 +104,14 @@ class Elimination:
 
 
 def regular(pencil: Pencil, noise: tuple[Operator, ...]) -> Elimination:
-    """That of a pencil without constraints."""
+    """The trivial elimination of a pencil without constraints."""
     identity, zero = IdentityOperator(pencil.space), ZeroOperator(pencil.space, pencil.space)
     every = np.arange(pencil.space.dim)
     return Elimination(pencil, noise, identity, identity, zero, zero, every, every)
 
 
 def product(*factors: Operator) -> Operator:
-    """That of some operators. It is a plain 0 if one is, so that no solve is spent on it."""
+    """The product of some operators. It is a plain 0 if one is, so that no solve is spent on it."""
     if any(isinstance(factor, ZeroOperator) for factor in factors):
         return ZeroOperator(factors[0].range, factors[-1].source)
     return ConcatenationOperator(factors)

@@ -82,7 +82,7 @@ class _IndexTwo:
         return bool(parallel and units.of(self.links.matrices.E).symmetric)
 
     def is_definite(self, matrix: sp.csr_array, weight: float) -> bool:
-        """An orthogonal projection keeps that."""
+        """Whether the `matrix` is definite before the projection, and that projection orthogonal."""
         whole = symmetric_part(self.links.units.of(MatrixOperator(matrix)))
         return bool(weight > 0 and self._is_orthogonal and is_positive_definite(whole))
 

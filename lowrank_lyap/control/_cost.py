@@ -52,12 +52,12 @@ class Inputs:
         return bool(np.all(self.signs > 0)) and not self.has_cross_term
 
     def in_units(self, scaled: Scaled) -> "Inputs":
-        """Those of the scaled system."""
+        """The inputs of the scaled system."""
         B = self.B if scaled.units is None else rows_times(self.B, scaled.units.right)
         return dataclasses.replace(self, B=B, S=scaled.loads(self.S))
 
     def pairs(self, system: Dynamics, *, discrete: bool = False) -> list[Pair]:
-        """Those of their `Coupling` with this `system`."""
+        """The pairs of their `Coupling` with this `system`."""
         return [input_pair(system.A, system.E, self.B, discrete=discrete)]
 
     def gain(self, pairs: Sequence[Pair], Z: VectorArray) -> tuple[VectorArray, np.ndarray]:
@@ -73,7 +73,7 @@ class Inputs:
 
 
 def as_inputs(system: Dynamics, B: Any, running: Any, R: Any, S: Any) -> Inputs:
-    """From what a user passed. Where an input sets a state at once through a constraint, `running` counts it too."""
+    """The inputs that a user passed. Where one sets a state at once through a constraint, `running` counts it too."""
     given = system.given
     B = as_vectors(B, given.space, "B")
     if not len(B):
@@ -95,7 +95,7 @@ def as_inputs(system: Dynamics, B: Any, running: Any, R: Any, S: Any) -> Inputs:
 
 
 def weighted_inputs(B: VectorArray, S: VectorArray, R: np.ndarray) -> Inputs:
-    """Those with the weight `R`."""
+    """The inputs of `B` and `S` with the weight `R`."""
     signs, transform = _signature(R)
     return Inputs(combine([B], transform), combine([S], transform), signs, transform)
 

@@ -69,7 +69,7 @@ class RiccatiEquation(AlgebraicEquation):
 
     @property
     def pairs(self) -> list[Pair]:
-        """Those of its `Coupling`."""
+        """The pairs of its `Coupling`."""
         return self.inputs.pairs(self.system, discrete=self.discrete)
 
     def closed_loop(self, Z: VectorArray) -> Dynamics:
@@ -122,7 +122,7 @@ class _RiccatiResidual(Residual):
         self._count, self._S, self._Q = 0, np.zeros((0, 0)), np.zeros((0, 0))
 
     def _coupling(self, rank: int) -> Coupling:
-        """That of the leading columns, as the probes see it."""
+        """The coupling of the leading columns, as the probes see it."""
         probes, source = self.left.probes, self.equation.unfactored
         if self._count != len(probes):
             self._count, self._S = len(probes), inner(probes, self.inputs.S)

@@ -66,7 +66,7 @@ class _SmallFeedback(SmallSolution):
 
 
 class _ProjectedRiccati(ResidualEquation[_SmallFeedback]):
-    """With `prove`, each round proves that its feedback bears the noise, and the basis keeps all its vectors."""
+    """A Riccati equation on a basis. With `prove`, each round proves that its feedback bears the noise."""
 
     equation: RiccatiEquation
 

@@ -104,7 +104,7 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
 
 
 def _suits_hamiltonian(regulator: Regulator) -> bool:
-    """It costs some thirty Schur forms, which only units that are in doubt repay. A structure has its energy."""
+    """Whether to take units from the Hamiltonian. That costs some thirty Schur forms, which only poor units repay."""
     system = regulator.system
     in_doubt = has_free_sizes(system) or not for_steps(system).keeps_norm
     is_worth = Dense.ALWAYS.holds(system.space) or (Dense.SCHUR.holds(system.space) and in_doubt)

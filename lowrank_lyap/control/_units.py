@@ -56,7 +56,7 @@ def feedback_rate(regulator: RiccatiEquation) -> float:
 
 
 def units_of_first_solution(regulator: RiccatiEquation) -> tuple[Scaled, np.ndarray] | None:
-    """For a small equation, the units that its solution calls for, and that solution in them. None if there is none."""
+    """The units that a first solution of a small equation calls for, and that solution in them; None without one."""
     system, inputs, base = regulator.system, regulator.inputs, for_steps(regulator.system)
 
     def per_mass(M: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def units_of_first_solution(regulator: RiccatiEquation) -> tuple[Scaled, np.ndar
 
 
 def _slowest_rate(base: Scaled, B: VectorArray, observed: VectorArray, lowest: float | None) -> float:
-    """That of the closed loop, roughly: a feedback speeds up the modes on which the gain of the system exceeds 1."""
+    """Roughly the slowest rate of the closed loop: a feedback speeds up the modes on which the gain exceeds 1."""
     pencil = base.system.pencil
     floor = least_pole(pencil)
     with suppress(InversionError), pencil.borrowing(floor):

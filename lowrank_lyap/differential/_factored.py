@@ -78,7 +78,7 @@ class _Run:
     parts, coarser
         The results at the times passed so far, and those of the pass with half the `modes`.
     mean
-        That of a forced problem.
+        The mean of a forced problem.
     """
 
     threshold: float

@@ -69,7 +69,7 @@ class _Part(NamedTuple):
 
 
 def _parts(moment: Moment, allowed: float) -> tuple[_Part, _Part]:
-    """Those of a `moment`, which may have this relative error."""
+    """The covariance and the square of the mean of a `moment`, which are `allowed` this relative error."""
     C, M, length = moment.covariance, np.outer(moment.mean, moment.mean), float(np.linalg.norm(moment.mean))
     size, square_error = symmetric_norm(C), (2 * length + moment.mean_error) * moment.mean_error
     total = size + length**2
@@ -82,14 +82,14 @@ def _parts(moment: Moment, allowed: float) -> tuple[_Part, _Part]:
 
 @dataclass(frozen=True)
 class _ForcedAnswer(Answer):
-    """Its values are the `covariances`, and then the squares of the `means`."""
+    """An answer whose values are the `covariances`, and then the squares of the `means`."""
 
     covariances: Sequence[_Part] = ()
     means: Sequence[np.ndarray] = ()
 
 
 class _ForcedScheme(ProjectedScheme):
-    """Its `error_ratio` is by how much the mean outweighs the covariance in the integrators."""
+    """The mean and the covariance on a basis. The `error_ratio` is by how much the first outweighs the second."""
 
     error_ratio = 4.0  # is usual for moderate noise
 

@@ -42,7 +42,7 @@ class Forcing:
 
     @classmethod
     def constant(cls, f: VectorArray, T: float) -> "Forcing":
-        """That of one vector, or of none."""
+        """The forcing of one constant vector, or of none."""
         return cls(f, [Panel(0.0, T, np.eye(len(f)), np.zeros(len(f)))])
 
     def mapped(self, change: Callable[[VectorArray], VectorArray]) -> "Forcing":
@@ -94,7 +94,7 @@ class _Span:
         return self._basis if self._sizes is None else rows_times(self._basis, self._sizes)
 
     def coordinates(self, times: np.ndarray) -> np.ndarray:
-        """Those of the values at these `times`, as columns. The basis grows to hold them."""
+        """The coordinates of the values at these `times`, as columns. The basis grows to hold them."""
         parts = [self._take_in(times[start : start + _BLOCK]) for start in range(0, len(times), _BLOCK)]
         return np.hstack([self.padded(part) for part in parts])
 
@@ -132,7 +132,7 @@ class _Fit:
         self._brief = _BRIEF_SHARE * accuracy * T * np.linalg.norm(values, axis=0).mean()
 
     def panels(self) -> list[Panel]:
-        """Each as long as it can be."""
+        """The panels of the signal, each as long as it can be."""
         panels = [self._longest(0.0)]
         while panels[-1].end < self.T:
             if len(panels) > _MOST_PANELS * max(_TRIED_SHARE, panels[-1].end / self.T):

@@ -51,7 +51,7 @@ class Problem:
     options
         What the user's call offers, so that a failure may advise it: "tol", methods, and "functional" in its place.
     budget
-        That of the call. All problems that are derived from this one share it.
+        The steps left to the call. All problems that are derived from this one share it.
     """
 
     system: Dynamics
@@ -103,7 +103,7 @@ class Problem:
 
     @property
     def _is_small_structure(self) -> bool:
-        """Its user may well compare entries, so it also gets the digits that the plain norm needs, if cheap."""
+        """Whether it is a structure that also gets the digits of the plain norm, since its user may compare entries."""
         return self.norm is not self.pencil.product and Dense.SCHUR.holds(self.system.space)
 
     @property

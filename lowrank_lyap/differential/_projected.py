@@ -56,7 +56,7 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
 def solve_scheme(
     equation: "ProjectedScheme", checkpoint: Checkpoint | None, *, whole: bool, method: str = "projected"
 ) -> tuple[Solution, Answer]:
-    """The same for any scheme, with the answer of its last round."""
+    """The solution of any projected scheme, and the answer of its last round."""
     if whole:
         equation.growth.use_whole_space("no basis would be smaller")
     elif not (checkpoint and checkpoint.state):
@@ -141,7 +141,7 @@ class ProjectedScheme(SettlingEquation):
             add_waves(self.growth, problem)
 
     def solution(self, answer: Answer, error: float, method: str) -> Solution:
-        """That of the last round, which has this `error`."""
+        """The solution of the last round, which has this `error`."""
         return self.problem.solution(self.compressed(answer, answer.values, error), method, self.history)
 
     def compressed(

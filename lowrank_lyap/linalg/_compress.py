@@ -89,7 +89,7 @@ def truncate(Y: np.ndarray, tol: float, max_rank: int | None = None) -> tuple[np
 
 
 def spectral_norm(apply: Callable[[VectorArray], VectorArray], space: VectorSpace) -> float:
-    """That of a symmetric map, by block Lanczos, from below."""
+    """The spectral norm of a symmetric map, by block Lanczos, from below."""
     blocks = [orthonormalize(random_vectors(space, _LANCZOS_WIDTH, np.random.default_rng(0)), None)]
     images = [apply(blocks[0])]
     while len(blocks) < _LANCZOS_STEPS and len(U := orthonormalize(images[-1], None, blocks)):

@@ -84,13 +84,13 @@ def _product(A: Matrix, X: np.ndarray) -> Extended:
 
 
 def _exponents(sizes: np.ndarray) -> np.ndarray:
-    """Those of the next powers of 2. A size 0 gets the least of the others."""
+    """The exponents of the next powers of 2. A size 0 gets the least of the others."""
     exponents = np.frexp(sizes)[1]
     return np.where(sizes > 0, exponents, exponents.min(initial=0))
 
 
 def _head_bits(terms: int) -> int:
-    """With these, a sum of so many products of two heads is exact."""
+    """The bits of a head for which a sum of so many products of two heads is exact."""
     return (_BITS - math.ceil(math.log2(max(terms, 1)))) // 2
 
 

@@ -53,7 +53,7 @@ class Pardiso:
 
     @classmethod
     def factor(cls, M: sp.csc_matrix, *, definite: bool) -> "Pardiso | None":
-        """Those of `M`. None if it is not `definite` after all, or needs the pivoting that only SuperLU has."""
+        """The factors of `M`. None if it is not `definite` after all, or needs the pivoting that only SuperLU has."""
         factors = cls(M, definite=definite)
         try:
             with factors._turn():

@@ -27,7 +27,7 @@ _RATE_MARGIN = 4  # on the largest ordinary rate, since the entries show it only
 
 @dataclass(frozen=True)
 class Units:
-    """Each matrix ``M`` of a system becomes ``diag(left) M diag(right)``, and its state ``x / right``."""
+    """A diagonal scaling: each matrix ``M`` becomes ``diag(left) M diag(right)``, and the state ``x / right``."""
 
     left: np.ndarray
     right: np.ndarray
@@ -92,7 +92,7 @@ class Structure:
         return Units(left, root * similarity)
 
     def final_units(self, logarithms: np.ndarray) -> Units:
-        """The same, except that a state held by a penalty has an ordinary pivot in `A`, and a tiny one in `E`.
+        """The `units`, except that a state held by a penalty has an ordinary pivot in `A`, and a tiny one in `E`.
 
         Its equation then counts in a residual, and its value in a random vector, no more than any other.
         """

@@ -30,7 +30,7 @@ class Checkpoint:
     state : dict
         What was saved last; empty if the file does not exist yet.
     units : Units or None
-        Those of the saved vectors. None means the system's own, as in every file of version 1.
+        The units of the saved vectors. None means the system's own, as in every file of version 1.
     """
 
     def __init__(

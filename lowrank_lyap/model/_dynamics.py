@@ -35,7 +35,7 @@ class Known:
     Attributes
     ----------
     verdict
-        That of a search which has shown no growth, and is not worth repeating.
+        The result of a search which has shown no growth, and is not worth repeating.
     """
 
     verdict: Verdict | None = None
@@ -68,17 +68,17 @@ class Dynamics:
 
     @property
     def A(self) -> Operator:
-        """That of the pencil."""
+        """The drift."""
         return self.pencil.A
 
     @property
     def E(self) -> Operator:
-        """That of the pencil."""
+        """The mass matrix."""
         return self.pencil.E
 
     @property
     def space(self) -> VectorSpace:
-        """That of the states."""
+        """The space of the states."""
         return self.pencil.space
 
     @property
@@ -137,7 +137,7 @@ class Dynamics:
 
 
 def make_dynamics(A: Operator, E: Operator, noise: Noise) -> Dynamics:
-    """Those of these checked operators, without the constraints of a singular `E`."""
+    """The dynamics of these checked operators, without the constraints of a singular `E`."""
     if not has_constraints(A, E):
         return Dynamics(make_pencil(A, E), noise)
     if isinstance(A, UpdatedOperator):

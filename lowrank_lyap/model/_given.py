@@ -52,7 +52,7 @@ class Given:
 
 
 class Descriptor(Given):
-    """Those of a system with a singular `E`. The solvers work on what its `elimination` leaves."""
+    """The given equations of a system with a singular `E`. The solvers work on what its `elimination` leaves."""
 
     def __init__(self, A: Operator, E: Operator, noise: Noise, elimination: Elimination) -> None:
         super().__init__(A, E, noise)
@@ -99,7 +99,7 @@ class Descriptor(Given):
 
 
 class Supported(Descriptor):
-    """Those of a structure that a penalty holds. The solvers work on its free unknowns."""
+    """The given equations of a structure that a penalty holds. The solvers work on its free unknowns."""
 
     def loads(self, B: VectorArray, name: str) -> VectorArray:
         loads = super().loads(B, name)

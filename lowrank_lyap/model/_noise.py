@@ -37,7 +37,7 @@ class ProjectedNoise(ABC):
 
     @property
     def single(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """The same in single precision, where that is faster."""
+        """The noise term in single precision, where that is faster."""
         return None
 
     @abstractmethod

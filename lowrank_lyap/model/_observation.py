@@ -252,7 +252,7 @@ def given_square(observation: Any, system: Dynamics, name: str) -> Square | None
 
 
 def as_square(observation: Any, system: Dynamics, name: str) -> Square | None:
-    """The same for the unknowns of the solvers."""
+    """The Gram matrix of an observation in the unknowns of the solvers, or None if it is zero."""
     square = given_square(observation, system, name)
     if isinstance(square, Unfactored):
         return Unfactored(system.E if observation is IDENTITY else system.given.gram(square.W, name))

@@ -275,7 +275,7 @@ def with_spreads(moment: Solution, spreads: Sequence[Spread]) -> Solution:
 
 
 def spread_of(moment: Solution) -> Spread:
-    """What it knows of that."""
+    """The mean and the covariance of a second `moment`, as far as it knows them."""
     return moment._spread or Spread(None)
 
 

@@ -34,7 +34,7 @@ class Spread:
     saved: VectorArray | None = None
 
     def variance(self, Z: VectorArray, sensors: VectorArray | None = None) -> np.ndarray:
-        """That of each unknown, or of each of the `sensors`, where the second moment is ``Z Z'``."""
+        """The variance of each unknown, or of each of the `sensors`, where the second moment is ``Z Z'``."""
 
         def squares(U: VectorArray) -> np.ndarray:
             return row_squares(U) if sensors is None else np.sum(inner([U], sensors) ** 2, axis=0)
@@ -61,13 +61,13 @@ class Spread:
         return ""
 
     def blocks(self, suffix: str) -> dict[str, VectorArray]:
-        """Its entries in a file."""
+        """The arrays that a file holds of it."""
         parts = {f"mean{suffix}": self.mean, f"covariance{suffix}": self.factor}
         return {name: block for name, block in parts.items() if block is not None}
 
     @classmethod
     def read(cls, archive: Archive, suffix: str, Z: VectorArray) -> "Spread | None":
-        """That of the part of a file whose factor is `Z`, if it is a second moment."""
+        """The mean and the covariance of the part of a file whose factor is `Z`, if that is a second moment."""
         if archive.kind != "moment":
             has_variance = archive.header["has_variance"] and not suffix
             return cls(None, saved=archive.block("variance", Z.space)) if has_variance else None

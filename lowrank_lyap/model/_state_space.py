@@ -17,7 +17,7 @@ from lowrank_lyap.model._models import Model, noise_of
 
 
 def _is_a(model: Any, module: str, name: str) -> bool:
-    """It imports nothing: whoever holds such a model has done so."""
+    """Whether a model has a class of another package. It imports nothing: whoever holds such a model has done so."""
     kind = getattr(sys.modules.get(module), name, None)
     return isinstance(kind, type) and isinstance(model, kind)
 

@@ -288,12 +288,12 @@ def system_of(dynamics: Dynamics, elements: Any = None) -> System:
 
 
 def elements_of(system: System) -> Any:
-    """That space, if it is known."""
+    """The finite element space of a system, if it is known."""
     return system._elements
 
 
 def sampled(system: System) -> System:
-    """The same matrices in discrete time, with ``dt = 1`` unless they have one."""
+    """The system of the same matrices in discrete time, with ``dt = 1`` unless it has one."""
     other = system_of(system._dynamics, system._elements)
     other._dt, other._is_from_model, other._open_loop = system._dt or 1.0, system._is_from_model, system._open_loop
     return other
@@ -302,7 +302,7 @@ def sampled(system: System) -> System:
 def dynamics_of(
     value: Any, name: str = "system", *, discrete: bool | None = False, twin: str = "", stepped: bool = False
 ) -> Dynamics:
-    """Those of a `value` that a user passed as a system, for a caller whose time is `discrete`, or either if None.
+    """The dynamics of a `value` that a user passed as a system, for a call in `discrete` time, or either if None.
 
     `twin` is the call that does the same in discrete time.
     A caller that is `stepped` on the whole space bears any penalty as it is.

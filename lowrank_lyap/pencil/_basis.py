@@ -31,7 +31,7 @@ class Basis:
     Attributes
     ----------
     product : Operator or None
-        That in which ``V`` is orthonormal: the pencil's `norm`. For a structure it is also the `energy`.
+        The inner product in which ``V`` is orthonormal: the pencil's `norm`, and for a structure also the `energy`.
     rounds : list of int
         The number of blocks at each frame. Projecting in these portions lets a resumed run round alike.
     """
@@ -188,7 +188,7 @@ class Frame:
 
     @property
     def pencil(self) -> Pencil:
-        """That of the basis."""
+        """The pencil of the basis."""
         return self.basis.pencil
 
     @property
@@ -197,7 +197,7 @@ class Frame:
         return len(self.A)
 
     def reduce(self, operators: Sequence[Operator]) -> np.ndarray:
-        """Each operator between the test and the trial vectors."""
+        """The matrix of each operator between the test and the trial vectors."""
         if not operators:
             return np.zeros((0, self.size, self.size))
         return self.left @ self.basis.matrices(operators, self.basis.test, self.basis.trial) @ self.right

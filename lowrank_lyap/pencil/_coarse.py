@@ -11,7 +11,7 @@ _JUMP = 2.0  # the ratio of neighbouring scales of time at which a mode has a ki
 
 
 def coarse_pencil(pencil: Pencil, line: np.ndarray, count: int) -> tuple[Pencil, sp.csr_array]:
-    """That of a symmetric `pencil` whose unknowns lie at the places `line`, on about `count` of them.
+    """The projection of a symmetric `pencil`, whose unknowns lie at the places `line`, on about `count` of them.
 
     The second result interpolates from those. They are evenly spaced in wavelengths, whatever the mesh and the
     coefficients are.

@@ -27,7 +27,7 @@ _LIKE_UNITS = 16.0  # the factor within which two units give the same norm, as f
 
 
 class Constraints(Protocol):
-    """They turn a sparse `matrix` into an operator on the differential unknowns, which is linear in that matrix.
+    """A linear map from a sparse `matrix` to an operator on the differential unknowns.
 
     If these unknowns have constraints of their own, the operator is `weight` times ``E`` on the states that break them.
     """
@@ -78,7 +78,7 @@ class ConstrainedOperator(ImplicitOperator):
 
     @property
     def links(self) -> Links:
-        """Those of the constraints, as this operator sees them."""
+        """The links of the constraints, as this operator sees them."""
         links = self.constraints.links
         return (links.T if self.transposed else links).in_units(self.units)
 

@@ -31,7 +31,7 @@ class Energy(Operator):
 
     @cached_property
     def T(self) -> "Energy":
-        """That of the transposed system."""
+        """The energy of the transposed system."""
         return Energy(self.parts, self.stiffness, not self.dual)
 
     @cached_property

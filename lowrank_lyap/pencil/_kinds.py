@@ -61,7 +61,7 @@ def make_pencil(
 
 
 def _same_storage(A: MatrixOperator, E: MatrixOperator) -> tuple[MatrixOperator, MatrixOperator]:
-    """Both sparse, unless the dense one is really full."""
+    """The two matrices as sparse ones, or as dense ones if one is really full."""
     full = E if A.sparse else A
     if np.count_nonzero(full.matrix) < _FULL * full.matrix.size:
         return MatrixOperator(sp.csr_array(A.matrix)), MatrixOperator(sp.csr_array(E.matrix))

@@ -30,7 +30,7 @@ def _sparse(*operators: MatrixOperator) -> list[MatrixOperator]:
 
 
 def find_layout(A: Operator, E: Operator) -> Layout | None:
-    """That of half the rows, in any order and any units. None if the pencil has none."""
+    """The layout of a mechanical pencil, in any order and any units. None if it has none."""
     if not all(isinstance(M, MatrixOperator) for M in (A, E)) or A.source.dim % 2:
         return None
     size = A.source.dim
@@ -84,7 +84,7 @@ class Mechanics:
 
 
 def find_mechanics(A: MatrixOperator, E: MatrixOperator, layout: Layout) -> Mechanics:
-    """Those of a pencil with this `layout`. Raises `LinAlgError` if ``M`` is singular by its pattern."""
+    """The mechanical matrices of a pencil with this `layout`. Raises `LinAlgError` if ``M`` is singular by pattern."""
     (kinematic, q, v), size, (A, E) = layout, A.source.dim, _sparse(A, E)
     inertia, speed = E.matrix[kinematic, q], A.matrix[kinematic, v]
     forces, per_speed = np.setdiff1d(np.arange(size), kinematic), sp.diags_array(inertia / speed)

@@ -57,12 +57,12 @@ class Links(NamedTuple):
 
     @property
     def T(self) -> "Links":
-        """Those of the transposed system."""
+        """The links of the transposed system."""
         matrices = Matrices(self.matrices.A.H, self.matrices.E.H)
         return Links(matrices, self.units.T, self.row_groups, self.groups, self.row_trend, self.trend)
 
     def in_units(self, units: Units) -> "Links":
-        """Those of the system in other `units`."""
+        """The links of the system in other `units`."""
         rest = Units(self.units.left / units.left, self.units.right / units.right)
         return self._replace(matrices=Matrices(*map(units.of, self.matrices)), units=rest)
 
@@ -155,7 +155,7 @@ class Pencil(ABC):
         return self.product is not None and bool(self.is_definite(shift))
 
     def energy(self, rate: float = 0.0) -> Energy | None:
-        """That of a structure, with a spring on each mass that makes it swing at this `rate`."""
+        """The energy of a structure, with a spring on each mass that makes it swing at this `rate`; else None."""
         return None
 
     def norm(self, rate: float = 0.0, feedback_rate: float = 0.0) -> Operator | None:
@@ -191,7 +191,7 @@ class Pencil(ABC):
 
     @property
     def original(self) -> "Pencil":
-        """Of a pencil and its transpose, the one that was made first. It factors for both."""
+        """This pencil or its transpose, whichever was made first. That one factors for both."""
         return self.T if self._transposed else self
 
     def solve(self, shift: complex, U: VectorArray, accuracy: float = 0.0) -> VectorArray:

@@ -27,7 +27,7 @@ def plot_bode(*models: Any, frequencies: Any = None, ax: Axes | None = None) -> 
     Returns
     -------
     Axes
-        Those of the gain.
+        The axes of the gain.
 
     Examples
     --------

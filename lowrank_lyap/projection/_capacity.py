@@ -55,7 +55,7 @@ def columns_needed(history: History, tol: float) -> float:
 
 
 def columns_missing(history: History, tol: float) -> float:
-    """Those that would reach `tol` at the pace of the last round, or of the last two, since errors scatter.
+    """The columns that would reach `tol` at the pace of the last round, or of the last two, since errors scatter.
 
     They are infinite if neither has gained anything.
     """

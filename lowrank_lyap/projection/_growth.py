@@ -283,7 +283,7 @@ class Growth:
 
 
 def whole_growth(pencil: Pencil, feedback_rate: float = 0.0) -> Growth:
-    """That of a dense method, which starts with the whole space."""
+    """The basis of a dense method, which starts with the whole space."""
     growth = Growth(pencil, Poles(0.0, 1.0), feedback_rate=feedback_rate)  # it never solves with them
     growth.use_whole_space("the dense method was chosen")
     return growth

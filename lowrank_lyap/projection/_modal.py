@@ -80,7 +80,7 @@ class ModalGrowth(Growth):
 
 
 class _EvenGrowth(ModalGrowth):
-    """For sources that excite all modes alike. The basis holds nothing but slow modes, and its last tell the error."""
+    """A basis of nothing but slow modes, for sources that excite all modes alike. Its last modes tell the error."""
 
     def own_error(
         self, small: SmallSystem, values: Sequence[np.ndarray], old: Sequence[np.ndarray], new: Sequence[np.ndarray]

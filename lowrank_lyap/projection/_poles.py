@@ -42,7 +42,7 @@ class Poles:
     tau
         The time step. It damps all rates above ``1 / tau`` alike, so the poles end there.
     ratio
-        That between neighbours.
+        The factor between neighbours.
     nearer
         A pole that takes the place of `lowest` in the solves, once the spectrum is known to lie further left.
     """
@@ -79,7 +79,7 @@ class Poles:
 
 
 def stationary_poles(pencil: Pencil) -> Poles:
-    """Those for an infinite time, which start at the slowest mode."""
+    """The poles for an infinite time, which start at the slowest mode."""
     stable = pencil.symmetric and is_dissipative(pencil)
     lowest = stability_threshold(pencil) if stable else pole_above(pencil, least_pole(pencil))
     if pencil.symmetric:

@@ -88,7 +88,7 @@ class SettlingEquation(Equation[Answer]):
     Attributes
     ----------
     error_ratio : float
-        That of the last `Answer`; at first a guess.
+        The ratio of the last `Answer`; at first a guess.
     """
 
     error_ratio = 1.0

@@ -97,7 +97,7 @@ class Spectrum:
         return Rate(float(answer.values[0]), answer.small.drift_rate, error, error <= tol, answer)
 
     def rate(self, tol: float | None = None) -> Rate:
-        """The same, but it raises unless the rate settles."""
+        """The rate. Raises unless it settles."""
         rate = self.estimate_rate(tol)
         self._require("mean-square rate", rate.error, tol or _ROUGH_TOL)
         return rate

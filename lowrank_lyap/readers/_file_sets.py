@@ -86,7 +86,7 @@ def _is_a(member: _Member) -> bool:
 
 
 def _anchors(members: list[_Member]) -> list[_Member]:
-    """Each A, or without one, each K of a mechanical model."""
+    """The files that each start a model: every A, or without one, every K of a mechanical model."""
     return list(filter(_is_a, members)) or [member for member in members if member.name == "K"]
 
 

@@ -114,7 +114,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 
 def _describe(start: bytes, order: str) -> tuple[str, bool, float]:
-    """From a variable's first bytes: its name, whether it is a single struct, and its size in memory."""
+    """A variable's name, whether it is a single struct, and its size in memory, from its first bytes."""
     (size,) = struct.unpack_from(order + "I", start, 4)
     flags, second, third = (part for _, part in islice(_elements(memoryview(start)[8:], order), 3))
     kind = struct.unpack_from(order + "I", flags)[0] & 0xFF

@@ -148,12 +148,12 @@ class _Orders(Protocol):
         """The largest order."""
 
     def bound(self, order: int) -> float:
-        """That of the error."""
+        """The bound on the error."""
 
 
 @dataclasses.dataclass(frozen=True)
 class _Truncation:
-    """Those of first order. `plant` is that of the `model`, and `balancing` belongs to its stable part."""
+    """The truncations of a first-order `model` with this `plant`. `balancing` belongs to its stable part."""
 
     model: Model
     plant: Plant

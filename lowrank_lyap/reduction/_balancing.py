@@ -37,7 +37,7 @@ class Variant(ABC):
     Attributes
     ----------
     norm
-        That of its bound. Without one, the bound is only a guide.
+        The norm of its bound. Without one, the bound is only a guide.
     aim
         The least residual that its Gramians are worth.
     quick_aim, quick_size
@@ -55,10 +55,10 @@ class Variant(ABC):
 
     @abstractmethod
     def gramian(self, plant: Plant, aim: float, scaled: Scaled | None) -> Gramian:
-        """Its Gramian of the inputs, in the units of `scaled` or in those that suit it."""
+        """The Gramian of the inputs, in the units of `scaled` or in those that suit it."""
 
     def bound(self, balancing: "Balancing", reduced: SmallModel) -> float:
-        """That of the error. Raises `UnstableSystemError` if it presumes a stability that rounding has cost."""
+        """The bound on the error. Raises `UnstableSystemError` if it presumes a stability that rounding has cost."""
         return balancing.tail(len(reduced.A))
 
     def is_sharp(self, balancing: "Balancing", order: int, bound: float) -> bool:
@@ -160,7 +160,7 @@ class Balancing:
 
     @cached_property
     def unresolved_gain(self) -> np.ndarray:
-        """That error of the `whole` model; 0 if it is so large that it comes from a pole next to 0."""
+        """The error at rest of the `whole` model; 0 if it is so large that it comes from a pole next to 0."""
         error = self.error_at_rest(self.whole)
         return error * (np.linalg.norm(error, 2) <= self.missed + _UNRESOLVED * self.values.max(initial=0.0))
 

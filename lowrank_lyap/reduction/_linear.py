@@ -43,7 +43,7 @@ class Standard(_Lyapunov):
 
 
 class _WithTerms(_Lyapunov):
-    """With noise or bilinear terms, each digit of a Gramian costs far more columns."""
+    """A variant with noise or bilinear terms, where each digit of a Gramian costs far more columns."""
 
     quick_aim, quick_size, missed_share = 1e-7, Dense.SCHUR, 0.05
 
@@ -55,7 +55,7 @@ class Bilinear(_WithTerms):
 
 
 class Stochastic(_WithTerms):
-    """The same Gramians, with the bound of Benner and Redmann: the H2 norm of the error, through a mixed Gramian."""
+    """The Gramians with noise, and the bound of Benner and Redmann: the H2 norm of the error, by a mixed Gramian."""
 
     norm, aim = "H2", 1e-10
 

@@ -60,7 +60,7 @@ class MechanicalTruncation:
         return self.balancing.whole - reduced if reduced.poles.real.max() < 0 else None
 
     def _bases(self, order: int) -> _Bases:
-        """Of the pairs that keep the structure, the one with the least error."""
+        """The pair of bases with the least error, among those that keep the structure."""
         if order not in self._chosen:
             V, W = (X[:, :order] for X in self._balanced)
             pairs = [(X, X) for X in map(self._orthonormal, (V, W)) if X.shape[1] == order] + [(V, W)] * (

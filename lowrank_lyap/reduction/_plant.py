@@ -38,11 +38,11 @@ class Plant:
 
     @property
     def side(self) -> Side:
-        """That of the equation for its controllability Gramian."""
+        """The side of the equation for its controllability Gramian."""
         return Side(self.system, self.B)
 
     def on(self, system: Dynamics) -> "Plant":
-        """The same inputs and outputs on another system."""
+        """The plant with the same inputs and outputs on another system."""
         return dataclasses.replace(self, system=system)
 
     def projected(self, V: VectorArray, W: VectorArray) -> SmallModel:
@@ -58,7 +58,7 @@ class Plant:
 
 
 def plant_of(model: Model) -> Plant:
-    """That of a checked model of first order."""
+    """The plant of a checked model of first order."""
     system = dynamics_of(System.from_model(model), discrete=model.sampling_time > 0)
     space = system.given.space
     B, C = as_vectors(model.B, space, "B"), as_vectors(model.C, space, "C", rows=True)
@@ -75,6 +75,6 @@ def plant_of(model: Model) -> Plant:
 
 
 def small_plant(model: SmallModel, discrete: bool) -> Plant:
-    """That of a reduced model."""
+    """The plant of a reduced model."""
     system = dynamics_of(System(model.A, noise=model.noise))
     return Plant(system, system.space.from_numpy(model.B), system.space.from_numpy(model.C.T), model.D, discrete)

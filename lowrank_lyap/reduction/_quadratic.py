@@ -54,7 +54,7 @@ class LQG(_Riccati):
 
 
 class _Dissipative(_Riccati):
-    """Its equations have solutions only if the plant is stable and has a property, which the reduction then keeps."""
+    """A variant whose equations have solutions only for a stable plant with a property, which it then keeps."""
 
     norm = "H-infinity"
 
@@ -122,7 +122,7 @@ class PositiveReal(_Dissipative):
         return -(D + D.T), -np.eye(len(D))
 
     def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
-        """That of Gugercin and Antoulas, with the best multiple ``w I`` in place of ``D'``.
+        """The bound of Gugercin and Antoulas, with the best multiple ``w I`` in place of ``D'``.
 
         For each ``w > 0``, ``(w - G) (w + G)^-1`` is bounded real with the same values (Ober). Its bound gives
         ``|G - G_r| <= |w + G| |w + G_r| sum(dropped) / w``.

@@ -24,7 +24,7 @@ _RESONANT = 0.1  # the damping ratio below which a grid could miss the peak of a
 
 
 class Response:
-    """That of a model's drift, without its noise or bilinear terms."""
+    """The frequency response of a model's drift, without its noise or bilinear terms."""
 
     def __init__(self, model: Any) -> None:
         model = reducible(in_first_order(as_model(model)))
@@ -43,7 +43,7 @@ class Response:
         return values
 
     def poles(self) -> np.ndarray:
-        """Those of a small model, as in continuous time. For a large one, two that span its spectrum."""
+        """The poles of a small model, as in continuous time. For a large one, two that span its spectrum."""
         pencil = for_spectrum(self.plant.system).pencil
         if not self.is_small:
             return -np.array(

@@ -73,7 +73,7 @@ def rebuilt(model: Model, reduced: SmallModel, x0: np.ndarray | None) -> Model:
 
 
 def port_hamiltonian(model: LTIModel, energy: np.ndarray) -> PHLTIModel:
-    """That form of a passive model whose storage function has the diagonal `energy`."""
+    """The port-Hamiltonian form of a passive model whose storage function has the diagonal `energy`."""
     A, B, C, D = (getattr(model, name).matrix for name in "ABCD")
     A, C = A / energy, C / energy
     parts = {"J": (A - A.T) / 2, "R": -symmetrized(A), "G": (C.T + B) / 2, "P": (C.T - B) / 2}

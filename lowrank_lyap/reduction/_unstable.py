@@ -53,7 +53,7 @@ class Split(NamedTuple):
 
 
 def split_unstable(plant: Plant) -> Split:
-    """Each pass moves the modes that it has found into the stable half, where no input reaches them any more."""
+    """The modes that last, and the rest. Each pass moves those that it finds to the left, where no input reaches."""
     given, V, W = plant, plant.B.empty(), plant.B.empty()
     while modes := _lasting_modes(plant):
         (right, left, rate), system = modes, plant.system
@@ -74,7 +74,7 @@ def split_unstable(plant: Plant) -> Split:
 
 
 def _lasting_modes(plant: Plant) -> tuple[VectorArray, VectorArray, float] | None:
-    """Their right and their left subspace, and a rate among those of the others. None if there are none."""
+    """The right and the left subspace of the modes that last, and a rate among the others. None without any."""
     if Dense.SCHUR.holds(plant.system.space):
         if not _lasts(WholeSpace(for_spectrum(plant.system).pencil).frame(), plant.discrete).any():
             return None
@@ -181,7 +181,7 @@ class _Modes:
 
     @property
     def other_rate(self) -> float:
-        """That of the slowest other mode, or of the fastest of these."""
+        """The rate of the slowest other mode, or of the fastest of these."""
         rates = np.sort(np.abs(schur_eigenvalues(self.frame.A)))
         others = rates[rates > np.abs(self.values).max(initial=0.0)]
         return float(others[0] if len(others) else max(rates[-1], typical_rate(self.frame.pencil)))
@@ -234,7 +234,7 @@ def _converge(growth: Growth, choose: _Choice) -> _Modes:
 
 
 def _residual(pencil: Pencil, V: VectorArray) -> float:
-    """That of ``A V = E V T`` with the best ``T``, as a rate."""
+    """The residual of ``A V = E V T`` with the best ``T``, as a rate."""
     AV, EV = pencil.A.apply(V), pencil.E.apply(V)
     U = orthonormalize(EV, None)
     return float(norms(AV - combine([U], inner([U], AV))).max() / norms(EV).max())

@@ -78,6 +78,6 @@ def for_sizes(system: Dynamics, sizes: np.ndarray) -> Scaled:
 
 
 def for_factor(scaled: Scaled, Z: VectorArray) -> Scaled:
-    """The same for the sizes in a factor that was found in the units of `scaled`."""
+    """The system in units that give all states a like size in a factor that was found in those of `scaled`."""
     sizes = np.linalg.norm(Z.to_numpy(), axis=1)
     return for_sizes(scaled.given, (sizes + _UNSEEN * sizes.max()) * (scaled.units.right if scaled.units else 1.0))

@@ -45,7 +45,7 @@ class Scaled:
         return B if self.units is None else rows_times(B, self.units.left)
 
     def source(self, square: Square | None) -> Square | None:
-        """The same for a source or an initial value ``B B'``."""
+        """A source or an initial value ``B B'`` of the given equations, as that of the scaled ones."""
         return square.scaled(self.units.left) if square and self.units else square
 
     def output(self, square: Square | None) -> Square | None:

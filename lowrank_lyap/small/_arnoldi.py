@@ -79,7 +79,7 @@ class Arnoldi:
         return (coefficients @ self._vectors[: len(coefficients)]).reshape(self._shape)
 
     def polynomials(self, z: np.ndarray) -> np.ndarray:
-        """Each basis matrix, the next one too, is a polynomial in the map times the first. Their values at `z`."""
+        """The values at `z` of the polynomials in the map that give each basis matrix, and the next, from the first."""
         values = np.ones((len(self.H) + 1, len(z)), complex)
         for j, below in enumerate([*self.H.diagonal(-1), self.remainder]):
             values[j + 1] = (z * values[j] - self.H[: j + 1, j] @ values[: j + 1]) / below

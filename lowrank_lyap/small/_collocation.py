@@ -22,7 +22,7 @@ _ROUNDINGS = 50  # errors of EPS that the last coefficients hold in any case
 
 
 class _Rule(NamedTuple):
-    """For a polynomial on [0, 1] that is 0 at 0: what its values at the `nodes` give."""
+    """What the values at the `nodes` give of a polynomial on [0, 1] that is 0 at 0."""
 
     nodes: np.ndarray
     slopes: np.ndarray
@@ -41,7 +41,7 @@ RADAU = _radau()
 
 
 class Collocation:
-    """That of a `small` system without steps."""
+    """The collocation equations of a `small` system without steps."""
 
     def __init__(self, small: SmallSystem) -> None:
         self.small = small
@@ -50,7 +50,7 @@ class Collocation:
         self._symbol = np.add.outer(small.A.diagonal(), small.A.diagonal())
 
     def means(self, start: np.ndarray, loads: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
-        """Those of ``c' = A c + loads`` at the nodes, as columns like the `loads`, and about their error."""
+        """The solution of ``c' = A c + loads`` at the nodes, as columns like the `loads`, and about its error."""
         (T, Q), A = self._real, self.small.A
         changes = solve_triangular_sylvester(length * A, T, -length * (loads + (A @ start)[:, None]) @ Q) @ Q.T
         tails = changes @ RADAU.tail.T
@@ -59,7 +59,7 @@ class Collocation:
     def covariances(
         self, C0: np.ndarray, means: np.ndarray, length: float, accuracy: float
     ) -> tuple[np.ndarray, float]:
-        """Those from `C0` at the nodes, and about their absolute error. The `accuracy` is that of the iteration."""
+        """The covariances from `C0` at the nodes, and about their absolute error. `accuracy` is that of the iteration."""
         small, squares = self.small, means.T[:, :, None] * means.T[:, None]
         changes, slope, step = np.zeros_like(squares), small.drift(C0), 0.0
         if small.size <= _TINY:

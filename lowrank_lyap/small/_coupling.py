@@ -50,7 +50,7 @@ class Coupling:
         return np.linalg.solve(self.R(X), self.F(X).T).T
 
     def over_step(self, length: float) -> "Coupling":
-        """That of a step of this `length`, from that of continuous time."""
+        """The coupling of a step of this `length`, from that of continuous time."""
         return Coupling(self.S, self.cost, [self.pairs[0]._replace(weight=length), *self.pairs[1:]])
 
 

@@ -28,7 +28,7 @@ class _Blockwise:
 
 
 class Driven(LinearScheme):
-    """That of ``diag(C, M)``, where ``C`` follows `small` with the source ``drive(M)``, and ``M`` the `driver`.
+    """The scheme of ``diag(C, M)``, where ``C`` follows `small` with the source ``drive(M)``, and ``M`` the `driver`.
 
     `gain` is about the most that an error of ``M`` becomes in both blocks, if `small` does not grow. With `by_noise`,
     the source is what the noise makes of ``drive(M)``, and one product serves that and ``C``.

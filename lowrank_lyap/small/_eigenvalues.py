@@ -107,7 +107,7 @@ def small_radius(small: SmallSystem, accuracy: float) -> Eigenpair:
 
 
 def _radius(small: SmallSystem, shift: float, accuracy: float, guess: Eigenpair | None = None) -> Eigenpair:
-    """That of the noise term and the resolvent of this `shift`; with the noise that would make a `guess` of it 1."""
+    """The spectral radius of ``(shift - drift)^-1 noise``; with the noise scaled so that a `guess` of it becomes 1."""
     resolvent, noise = small.drift_resolvent(shift), small.noise
     # The identity has a full share of the dominant eigenmatrix, and so has its image. In a smoother start, the slowest
     # mode would hide a fast one that the noise excites more.

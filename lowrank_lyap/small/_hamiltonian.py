@@ -48,7 +48,7 @@ def first_solution(
     discrete: bool,
     noise: Callable[[np.ndarray], np.ndarray] | None,
 ) -> FirstSolution | None:
-    """That for ``E = I``, if its gain stabilizes the drift. With `noise`, only its sizes are about right."""
+    """The solution for ``E = I``, if its gain stabilizes the drift. With `noise`, only its sizes are about right."""
 
     def is_stable(M: np.ndarray) -> bool:
         poles = np.linalg.eigvals(M)
@@ -76,7 +76,7 @@ def first_solution(
 
 
 def _symplectic_units(A: np.ndarray, Q: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """Those of the states that come nearest to balancing the Hamiltonian (Benner)."""
+    """The units of the states that come nearest to balancing the Hamiltonian (Benner)."""
     H = np.abs(np.block([[A, Q], [B @ B.T, A.T]]))
     np.fill_diagonal(H, 0.0)
     ours, duals = np.split(la.lapack.dgebal(H, scale=1)[3], 2)

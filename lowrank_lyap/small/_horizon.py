@@ -140,7 +140,7 @@ def _euler_step(small: SmallSystem, h: float) -> _Step:
 
 
 def _second_order_step(small: SmallSystem, h: float) -> _Step:
-    """That of another family through the scheme, with Rosenbrock's two stages, which hardly damp an oscillation."""
+    """The step of another family through the scheme: Rosenbrock's two stages, which hardly damp an oscillation."""
     A, tau, length = small.A, small.tau, _GAMMA * (h - small.tau)
     resolvent = small.drift_resolvent(1 / length)
 

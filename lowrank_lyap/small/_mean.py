@@ -16,7 +16,7 @@ from lowrank_lyap.small._system import SmallSystem
 
 
 class Panel(NamedTuple):
-    """From `start` to `end`, the signal is ``coefficients @ powers(t)``, up to about `misfit` in each entry."""
+    """A time from `start` to `end` in which the signal is ``coefficients @ powers(t)``, up to about `misfit`."""
 
     start: float
     end: float

@@ -49,7 +49,7 @@ class Moment:
 
 
 class Moments:
-    """Those from the mean `start`, with the loads `F`, at the ascending `times`.
+    """The mean and the covariance from the mean `start`, with the loads `F`, at the ascending `times`.
 
     The `accuracy` is relative to the covariance, or to a larger one that will be `added` to it.
 

@@ -29,7 +29,7 @@ def unreached_pole(T: np.ndarray, b: np.ndarray, reach: float) -> complex | None
 
 
 def is_unreached_in_any_units(A: np.ndarray, E: np.ndarray, B: np.ndarray, pole: complex) -> bool:
-    """The same test for one `pole`, after rows and columns are evened out. Poor units can hide a coupling."""
+    """Whether `B` misses the mode of this `pole` after rows and columns are evened out. Poor units hide couplings."""
     M = A - pole * E
     M = np.vstack([M * (np.abs(M) > _FAINT * np.abs(pole * E)), B.T])
     for axis in _SWEEPS * (0, 1):

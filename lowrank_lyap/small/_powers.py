@@ -63,7 +63,7 @@ def scalar_flow(rates: np.ndarray, tau: float, time: float, *, forced: bool) -> 
 
 
 def vector_flow(H: np.ndarray, tau: float, time: float, *, forced: bool) -> np.ndarray:
-    """The same for ``y' = H y`` and the first unit vector, without diagonalizing `H`."""
+    """Euler's scheme for ``y' = H y`` from the first unit vector, or with that source, without diagonalizing `H`."""
     k = len(H)
     augmented = np.zeros((k + 1, k + 1))
     augmented[:k, :k], augmented[0, k] = H, 1.0

@@ -67,7 +67,7 @@ class LinearScheme:
 
     @cached_property
     def K_inverse(self) -> np.ndarray:
-        """Its inverse."""
+        """The inverse of `K`."""
         return np.diag(1 / self.K.diagonal()) if self.diagonal else np.linalg.inv(self.K)
 
     def generator(self, Y: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ class LinearScheme:
         return self.drift(Y) + self.noise(Y)
 
     def drift(self, Y: np.ndarray) -> np.ndarray:
-        """The same without the noise."""
+        """The `generator` without its noise term."""
         half = self.A @ (Y - self.tau / 2 * Y @ self.A.T if self.tau else Y)
         return half + half.T
 
@@ -153,7 +153,7 @@ class LinearScheme:
         return lambda F: solve_triangular_lyapunov(T, 2 * inverse @ F @ inverse.T)
 
     def inverse(self, shift: float) -> Inverse:
-        """That of ``shift mass - generator``."""
+        """The inverse of ``shift mass - generator``."""
         resolvent = self.drift_resolvent(shift)
         if not self.has_noise:
             return lambda F, _: (symmetrized(resolvent(F)), True)

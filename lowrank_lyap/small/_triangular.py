@@ -28,7 +28,7 @@ def solve_triangular_sylvester(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> n
 
 
 def solve_triangular_lyapunov(A: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """The same for ``B = A`` and a symmetric `C`, in half the work."""
+    """``X`` with ``A X + X A' = C`` for a quasi-triangular `A` and a symmetric `C`, in half the work."""
     if len(A) <= _LEAF:
         # The halves above take it to be symmetric, and would magnify a rounding error that is not.
         return symmetrized(solve_triangular_sylvester(A, A, C))

@@ -26,7 +26,7 @@ class FieldNoise(ABC):
 
     @abstractmethod
     def _discretize(self, space: fem.Space) -> Noise:
-        """Its matrices on `space`."""
+        """The matrices of the noise on `space`."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(sigma={self.sigma:g})"

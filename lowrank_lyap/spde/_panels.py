@@ -74,7 +74,7 @@ class Panels:
 
 @dataclass(frozen=True, eq=False)
 class MassOfField:
-    """That map, in the precision of its `tensors`, which act on the upper triangle of each ``C_p Y C_p'``."""
+    """The map of this module, in the precision of its `tensors`, which act on the upper triangle of ``C_p Y C_p'``."""
 
     C: np.ndarray
     tensors: np.ndarray
@@ -87,7 +87,7 @@ class MassOfField:
         return _gather(self.C, local).astype(float, copy=False) * self.scale * size
 
     def in_single_precision(self) -> "MassOfField":
-        """The same map, twice as fast."""
+        """The map in single precision, which is twice as fast."""
         first, second = unit_of(self.C), unit_of(self.tensors)
         C, tensors = (self.C / first).astype(np.float32), (self.tensors / second).astype(np.float32)
         return MassOfField(C, tensors, first**2 * second * first**2)

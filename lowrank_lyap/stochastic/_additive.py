@@ -24,7 +24,7 @@ class Additive:
 
     @classmethod
     def of(cls, sources: Sources) -> "Additive | None":
-        """That of what a user passed."""
+        """The additive noise that a user passed."""
         given, square = sources.system.given, given_square(sources.additive, sources.system, "additive")
         if isinstance(sources.additive, VectorArray):
             return cls(given, sources.additive) if len(sources.additive) else None

@@ -28,7 +28,7 @@ class Terms:
     running, terminal
         What is observed of the initial value and the forcing, in the Lyapunov scheme or the `sampled` one.
     shares
-        Those of additive noise: its covariance, what is observed of it, and whether that is summed over time.
+        The terms of additive noise: its covariance, what is observed of it, and whether that is summed over time.
     """
 
     running: Square | None = None
@@ -76,7 +76,7 @@ class _Term(NamedTuple):
 
     @classmethod
     def of(cls, S: np.ndarray, course: Course, source: Square | None = None) -> "_Term":
-        """That of the end of a `course`, which may have a `source`."""
+        """The term of the end of a `course`, which may have a `source`."""
         size = symmetric_norm(course.mean) or 1.0
         sources = [(source, course.weight / size)] if source else []
         return cls(S, course.states[0], course.error, course.mean / size, course.mean / size, sources)

@@ -32,7 +32,7 @@ _SMALL_VARIANCE = 0.01  # of the mean square, below which their difference has l
 
 
 def forward_problem(system: Dynamics, x: VectorArray, T: Any, steps: Any, tol: Any, times: Any = None) -> Problem:
-    """That of the second moment of the initial value `x`."""
+    """The problem of the second moment of the initial value `x`."""
     steps = as_steps(steps)
     return Problem(system, None, factored(system.E.apply(x), "x0"), as_times(times, T, steps), steps, as_tolerance(tol))
 

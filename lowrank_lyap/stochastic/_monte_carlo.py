@@ -71,7 +71,7 @@ class PathCost:
     def checked(
         cls, sources: Sources, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed
     ) -> "PathCost":
-        """From what a user passed. The forcing is evaluated here, so that no worker needs its function."""
+        """The cost that a user passed. The forcing is evaluated here, so that no worker needs its function."""
         system, x = sources.system, sources.start(x0)[0]
         scheme, cost = Scheme.checked(system, T, steps, Additive.of(sources)), as_cost(running, terminal, system)
         forcing = sources.table(scheme.T, scheme.steps, 0.0, (running, terminal))
@@ -82,7 +82,7 @@ class PathCost:
         return self.along(self.scheme.increments(self.seed, batch), len(batch))
 
     def along(self, increments: Iterable[np.ndarray], count: int) -> np.ndarray:
-        """The same for `count` given paths of the noise."""
+        """The cost of each of `count` given paths of the noise."""
         scheme, costs = self.scheme, np.zeros(count)
         with np.errstate(over="ignore", invalid="ignore"):
             for n, X in enumerate(scheme.states(copies(self.x, count), increments)):

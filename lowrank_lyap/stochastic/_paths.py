@@ -48,7 +48,7 @@ class Scheme:
 
     @classmethod
     def checked(cls, system: Dynamics, T: Any, steps: Any, additive: Additive | None = None) -> "Scheme":
-        """From what a user passed."""
+        """The scheme for what a user passed."""
         scheme = cls(system, positive_number(T, "T"), whole_number(steps, "steps"), additive)
         require_short_step(for_steps(system).system.pencil, scheme.tau)
         return scheme

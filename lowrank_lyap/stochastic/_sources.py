@@ -33,7 +33,7 @@ class Sources:
 
     @classmethod
     def checked(cls, system: Dynamics, forcing: Any, additive: Any) -> "Sources":
-        """From what a user passed."""
+        """The sources that a user passed."""
         space = system.given.space
         if not (forcing is None or callable(forcing)):
             forcing = _one_load(forcing, system, "forcing")
@@ -58,7 +58,7 @@ class Sources:
 
     @property
     def covariance(self) -> Square | None:
-        """That of the additive noise per time, for the equations of the solvers."""
+        """The covariance of the additive noise per time, for the equations of the solvers."""
         return as_square(self.additive, self.system.T, "additive")
 
     def _white_parts(self) -> tuple[VectorArray, VectorArray] | None:

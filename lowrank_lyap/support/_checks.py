@@ -15,7 +15,7 @@ def as_tolerance(value: Any) -> float:
 
 
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
-    """One of the `choices`."""
+    """The value, which must be one of the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value

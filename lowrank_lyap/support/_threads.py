@@ -23,7 +23,7 @@ _FULL_SPEED_ROWS = 1024  # a run of so many rows is long enough for a matrix of 
 
 @cache
 def _pool(process: int, cores: int) -> ThreadPoolExecutor:
-    """One for each process, because threads do not survive a fork."""
+    """The thread pool. Each process has its own, because threads do not survive a fork."""
     return ThreadPoolExecutor(cores, thread_name_prefix="lowrank-lyap", initializer=start_worker)
 
 
