@@ -15,7 +15,7 @@ from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Blocks, apply_each, combine
 from lowrank_lyap.model import Dynamics, Factored
 from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import Growth, Sampler, residual_sampler, stationary_poles, whole_growth
+from lowrank_lyap.projection import Growth, ResidualTerms, Sampler, stationary_poles, whole_growth
 from lowrank_lyap.scaling import Scaled, scale
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
 from lowrank_lyap.support import Dense, log, serial_blas
@@ -115,7 +115,7 @@ class _ProjectedLinear(ResidualEquation[SmallSolution]):
     def sampler(self, side: int, solution: SmallSolution) -> Sampler:
         sides, rng = self.equation.sides, self.growths[side].rng
         if len(sides) == 1:
-            return residual_sampler(solution.smalls[0], solution.Y, [(Factored(sides[0].B), 1.0)], rng)
+            return ResidualTerms(solution.Y, [(Factored(sides[0].B), 1.0)]).sampler(solution.smalls[0], rng)
         (system, B), frame, far = sides[side], solution.frames[side], solution.smalls[1 - side]
         Y, far_B = solution.Y.T if side else solution.Y, far.frame.restrict(sides[1 - side].B)
 

@@ -59,7 +59,7 @@ class Elimination:
         return other
 
     def between(self, left: tuple[Operator, Operator], right: tuple[Operator, Operator]) -> "Elimination":
-        """The elimination for ``(left[0] + s left[1]) (s E - A)^-1 (right[0] + s right[1])``, if that has no ``s^2``."""
+        """The elimination for ``(left[0] + s left[1]) (s E - A)^-1 (right[0] + s right[1])``, if free of ``s^2``."""
         return self._after(*right).T._after(left[0].H, left[1].H).T
 
     def _after(self, constant: Operator, linear: Operator) -> "Elimination":

@@ -20,7 +20,7 @@ from lowrank_lyap.errors import InputError, UnstableSystemError
 from lowrank_lyap.linalg import combine, inner
 from lowrank_lyap.model import Checkpoint, Factored, FilePath, Maps, Solution, Square
 from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import Answer, Growth, Sources
+from lowrank_lyap.projection import Answer, Growth, WeightedSources
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.small import Course, SmallSystem, evolve_riccati
 from lowrank_lyap.support import Dense, as_choice
@@ -48,10 +48,10 @@ class RiccatiScheme(ProjectedScheme):
 
     def seed(self) -> None:
         super().seed()
-        if self.inputs.has_cross_term and not self.growth.basis.whole:
+        if self.inputs.has_cross_term:
             self.growth.add_source(Factored(self.inputs.S))
 
-    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, Sources]:
+    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, WeightedSources]:
         problem, equation = self.problem, small_riccati(small, self.inputs, self.problem.source)
         require_followed(problem, small)
         course = evolve_riccati(equation, Y0, problem.times, accuracy, plain=self.plain)

@@ -15,7 +15,7 @@ from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Blocks, combine, dense, symmetric_norm
 from lowrank_lyap.model import Factored
 from lowrank_lyap.pencil import Frame, is_dissipative
-from lowrank_lyap.projection import Growth, Sampler, add_oscillations, residual_sampler, stationary_poles, whole_growth
+from lowrank_lyap.projection import Growth, ResidualTerms, Sampler, add_oscillations, stationary_poles, whole_growth
 from lowrank_lyap.small import ClosedLoop, NoSolutionError, SmallRiccati, SmallSystem, solve_small_riccati
 from lowrank_lyap.support import Dense
 
@@ -101,7 +101,7 @@ class _ProjectedRiccati(ResidualEquation[_SmallFeedback]):
     def sampler(self, side: int, solution: _SmallFeedback) -> Sampler:
         equation, (frame,), Y = self.equation, solution.frames, solution.Y
         sources = [(equation.running, 1.0)] if equation.running and solution.exists else []
-        linear = residual_sampler(solution.smalls[0], Y, sources, self.growths[0].rng)
+        linear = ResidualTerms(Y, sources).sampler(solution.smalls[0], self.growths[0].rng)
 
         def sample(G: np.ndarray, extra: int) -> VectorArray:
             coupling = solution.equation.coupling

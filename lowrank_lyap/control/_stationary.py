@@ -14,7 +14,7 @@ from lowrank_lyap.control._radi import solve_radi
 from lowrank_lyap.control._refusal import no_solution
 from lowrank_lyap.control._units import feedback_rate, riccati_units, units_of_first_solution
 from lowrank_lyap.errors import ConvergenceError, InputError
-from lowrank_lyap.linalg import sorted_schur, truncate
+from lowrank_lyap.linalg import sorted_schur
 from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import has_penalty, is_dissipative, stability_threshold
 from lowrank_lyap.projection import cayley, check_decay, search_spectrum, stationary_poles
@@ -97,10 +97,9 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
             "The solution has a small residual, but the stability of its closed loop could not be confirmed: that rate "
             "is too ill-conditioned, as under strong convection. Try a coarser mesh, where the dense method proves it."
         )
-    rate, small = decay.rate, decay.rate.answer.small
     # In Schur form, the leading vectors up to the last growing mode span all of them.
-    _, Q, count = sorted_schur(small.A, lambda values: values.real >= stability_threshold(closed.pencil))
-    return small.frame.expand(np.hstack([truncate(rate.answer.iterate, _MODE_TOL)[0], Q[:, :count]]))
+    _, Q, count = sorted_schur(decay.rate.frame.A, lambda values: values.real >= stability_threshold(closed.pencil))
+    return decay.rate.frame.expand(np.hstack([decay.rate.modes(_MODE_TOL), Q[:, :count]]))
 
 
 def _suits_hamiltonian(regulator: Regulator) -> bool:

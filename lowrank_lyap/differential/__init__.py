@@ -8,6 +8,7 @@ from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import (
     ProjectedScheme,
     empty_growth,
+    needs_seeds,
     require_followed,
     run_scheme,
     seed_basis,
@@ -27,6 +28,7 @@ __all__ = [
     "as_steps",
     "as_times",
     "empty_growth",
+    "needs_seeds",
     "require_followed",
     "run_moments",
     "run_scheme",

@@ -13,7 +13,7 @@ from lowrank_lyap.differential._projected import ProjectedScheme, empty_growth, 
 from lowrank_lyap.linalg import combine, square_root, symmetric_norm
 from lowrank_lyap.model import Solution
 from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import ACCEPTED_EXCESS, Answer, Source
+from lowrank_lyap.projection import ACCEPTED_EXCESS, Answer, ResidualTerms, Source
 from lowrank_lyap.small import FINEST, Moment, Moments, SmallSystem
 
 _FAINT_MEAN = 1e-12  # of the second moment: a square of the mean below it, as late in a decay, is held against that
@@ -115,17 +115,15 @@ class _ForcedScheme(ProjectedScheme):
             sources = [*sources, *((source, share * weight) for source, weight in additive_sources)]
         covariances, squares = zip(*(_parts(moment, ACCEPTED_EXCESS * wanted) for moment in found), strict=True)
         parts, pairs_of_errors = [*covariances, *squares], zip(moments.found, covariances, strict=True)
+        lasting = (iterate, problem.T) if problem.initial and not problem.loads else None
         return _ForcedAnswer(
             small,
             [part.value for part in parts],
             max((min(1.0, part.error / part.scale) for part in parts if part.scale), default=0.0),
-            iterate,
-            sources,
+            ResidualTerms(iterate, sources, excited, lasting),
             scale=np.array([part.scale for part in parts]),
             magnification=self._magnification(small.frame, covariances, squares),
             error_ratio=max([1.0, *(own.covariance_error / C.size / accuracy for own, C in pairs_of_errors if C.size)]),
-            excited=excited,
-            lasting=(iterate, problem.T) if problem.initial and not problem.loads else None,
             covariances=covariances,
             means=[moment.mean for moment in found],
         )

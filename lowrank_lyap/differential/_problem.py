@@ -102,18 +102,18 @@ class Problem:
         return self.scaled is not None and not self.scaled.keeps_norm and self.norm is self.pencil.product
 
     @property
-    def _is_small_structure(self) -> bool:
+    def is_small_structure(self) -> bool:
         """Whether it is a structure that also gets the digits of the plain norm, since its user may compare entries."""
         return self.norm is not self.pencil.product and Dense.SCHUR.holds(self.system.space)
 
     @property
     def aim(self) -> float:
         """The error at which a method may stop."""
-        return max(self.tol / _UNITS_MARGIN, min(self.tol, _FINEST_AIM)) if self._is_small_structure else self.tol
+        return max(self.tol / _UNITS_MARGIN, min(self.tol, _FINEST_AIM)) if self.is_small_structure else self.tol
 
     def plain_rank(self, Z: VectorArray, budget: float) -> int:
         """The leading columns of a small structure's `Z` that keep within the `budget` in the plain norm; else 0."""
-        if not (len(Z) and self._is_small_structure):
+        if not (len(Z) and self.is_small_structure):
             return 0
         scaled = self.scaled or Scaled(self.system)
         squares = scaled.states(Z).norm2(scaled.given.pencil.product)

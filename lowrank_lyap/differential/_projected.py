@@ -20,8 +20,9 @@ from lowrank_lyap.projection import (
     Answer,
     Growth,
     Poles,
+    ResidualTerms,
     SettlingEquation,
-    Sources,
+    WeightedSources,
     add_oscillations,
     add_oscillations_of,
     growing_modes,
@@ -59,7 +60,7 @@ def solve_scheme(
     """The solution of any projected scheme, and the answer of its last round."""
     if whole:
         equation.growth.use_whole_space("no basis would be smaller")
-    elif not (checkpoint and checkpoint.state):
+    elif not (checkpoint and checkpoint.state) and needs_seeds(equation.growth, equation.problem):
         equation.seed()
     answer, error = project(equation, checkpoint)
     return equation.solution(answer, error, method), answer
@@ -78,15 +79,19 @@ def empty_growth(problem: Problem, *, is_even: bool = False) -> Growth:
     return new_growth(problem.system, poles, wanted, is_even=is_even)
 
 
-def seed_basis(growth: Growth, problem: Problem, *, at_zero: bool = False) -> None:
-    """Give the basis its first vectors. With `at_zero` it holds the initial value itself, also against a penalty."""
-    pencil, system, initial = problem.pencil, problem.system, problem.initial
+def needs_seeds(growth: Growth, problem: Problem) -> bool:
+    """Start with the whole space if the system is small, and else with any modes that grow. False if that is all."""
+    system = problem.system
     if Dense.ALWAYS.holds(system.space) or (problem.unfactored and needs_all_modes(system)):
         growth.use_whole_space("the system is small")
     elif spectrum := growing_modes(system, problem.slowest_rate):
-        growth.basis = spectrum.growth.basis  # it holds the modes that grow
-    if growth.basis.whole:
-        return
+        growth.basis = spectrum.growth.basis
+    return not growth.basis.whole
+
+
+def seed_basis(growth: Growth, problem: Problem, *, at_zero: bool = False) -> None:
+    """Give the basis its first vectors. With `at_zero` it holds the initial value itself, also against a penalty."""
+    pencil, initial = problem.pencil, problem.initial
     growth.begin()
     if initial and initial.factor:
         x = pencil.solve(math.inf if at_zero else unpenalized_rate(pencil), initial.factor)
@@ -136,8 +141,7 @@ class ProjectedScheme(SettlingEquation):
             problem,
             at_zero=not problem.times[0] or bool(problem.forcing and problem.steps and len(self.noise)),
         )
-        basis = self.growth.basis
-        if basis.energy and not basis.whole and (problem.steps or math.inf) > _DAMPING_STEPS:
+        if self.growth.basis.energy and (problem.steps or math.inf) > _DAMPING_STEPS:
             add_waves(self.growth, problem)
 
     def solution(self, answer: Answer, error: float, method: str) -> Solution:
@@ -151,13 +155,13 @@ class ProjectedScheme(SettlingEquation):
         budget, parts = self.problem.compression_budget(error, answer.magnification), []
         for Y in iterates:
             F, dropped = truncate(Y, budget, self.problem.max_rank)
-            if answer.small.frame.basis.energy and Dense.SCHUR.holds(self.problem.system.space):
+            if self.problem.is_small_structure:
                 whole = truncate(Y, EPS, self.problem.max_rank)[0]
                 F = whole[:, : max(F.shape[1], self.problem.plain_rank(answer.small.frame.expand(whole), budget))]
             parts.append((answer.small.frame.expand(F), error + answer.magnification * dropped))
         return parts
 
-    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, Sources]:
+    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, WeightedSources]:
         """The course from `Y0`, and the sources in its residual."""
         problem, source = self.problem, self.problem.source
         F = source.project(small.frame, small.noise) if source else None
@@ -174,12 +178,12 @@ class ProjectedScheme(SettlingEquation):
         magnification = 1.0
         if problem.has_two_norms:
             magnification = max(problem.magnification(small.frame.expand(square_root(Y))) for Y in course.states)
-        answer = Answer(small, course.states, course.error, course.mean, sources, magnification=magnification)
-        if Y0 is None:
-            return answer
-        first, last = (max(np.abs(Y).max(), TINY) for Y in (Y0, course.states[-1]))
-        rate = 0.0 if problem.source else (math.log(last) - math.log(first)) / problem.T
-        return dataclasses.replace(answer, lasting=(course.states[-1], problem.T), rate=rate)
+        residual = ResidualTerms(course.mean, sources)
+        if Y0 is not None:
+            first, last = (max(np.abs(Y).max(), TINY) for Y in (Y0, course.states[-1]))
+            rate = 0.0 if problem.source else (math.log(last) - math.log(first)) / problem.T
+            residual = dataclasses.replace(residual, lasting=(course.states[-1], problem.T), rate=rate)
+        return Answer(small, course.states, course.error, residual, magnification=magnification)
 
     def _initial_value(self, initial: Square, small: SmallSystem) -> np.ndarray:
         """``Y_0``. What a penalty wipes out is not in the basis, but acts through the noise of the first step."""

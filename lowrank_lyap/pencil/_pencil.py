@@ -191,7 +191,7 @@ class Pencil(ABC):
 
     @property
     def original(self) -> "Pencil":
-        """This pencil or its transpose, whichever was made first. That one factors for both."""
+        """The first made of this pencil and its transpose. It factors for both."""
         return self.T if self._transposed else self
 
     def solve(self, shift: complex, U: VectorArray, accuracy: float = 0.0) -> VectorArray:

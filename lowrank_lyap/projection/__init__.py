@@ -1,12 +1,13 @@
 """The growing basis, the one loop that solves an equation on it, and the search for the modes that last."""
 
 from lowrank_lyap.projection._decay import Decay, check_decay, growing_modes
-from lowrank_lyap.projection._growth import Growth, Sampler, Source, Sources, residual_sampler, whole_growth
+from lowrank_lyap.projection._growth import Growth, whole_growth
 from lowrank_lyap.projection._loop import Equation, UnfitBasisError, project
 from lowrank_lyap.projection._modal import new_growth
 from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
 from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._sampled import SampledSpectrum, cayley, is_contraction
+from lowrank_lyap.projection._sampler import ResidualTerms, Sampler, Source, WeightedSources
 from lowrank_lyap.projection._settling import ACCEPTED_EXCESS, Answer, SettlingEquation
 from lowrank_lyap.projection._spectrum import Rate, Spectrum, needs_all_modes, search_spectrum
 
@@ -18,13 +19,14 @@ __all__ = [
     "Growth",
     "Poles",
     "Rate",
+    "ResidualTerms",
     "SampledSpectrum",
     "Sampler",
     "SettlingEquation",
     "Source",
-    "Sources",
     "Spectrum",
     "UnfitBasisError",
+    "WeightedSources",
     "add_oscillations",
     "add_oscillations_of",
     "cayley",
@@ -34,7 +36,6 @@ __all__ = [
     "needs_all_modes",
     "new_growth",
     "project",
-    "residual_sampler",
     "search_spectrum",
     "stationary_poles",
     "whole_growth",

@@ -12,9 +12,9 @@ each round adds a `block` of them (`enlarge`), and `is_promising` tells the loop
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -24,6 +24,7 @@ from lowrank_lyap.model import Square
 from lowrank_lyap.pencil import Basis, Frame, Pencil, WholeSpace, distance_to_spectrum
 from lowrank_lyap.projection._capacity import capacity, columns_missing, columns_needed
 from lowrank_lyap.projection._poles import Poles
+from lowrank_lyap.projection._sampler import ResidualTerms, Sampler
 from lowrank_lyap.small import SmallSystem
 from lowrank_lyap.support import log
 
@@ -47,26 +48,7 @@ _WORTH_A_POLE = 0.3  # the share of the largest correction from which a band get
 _LAST_ROUND_MARGIN = 3.0  # on the columns that seem to be missing: the last gain least, and a round costs more
 _OPTIMISM = 1.5  # the factor by which the columns that seem needed may exceed the limit
 _WORTH_A_RESTART = 0.9  # the share of the columns that a restart may keep; it costs a pass over them
-_HEAVY = 1e-100  # one over the weight of a source from which the squares of its samples could overflow
 _MANY_UNKNOWNS = 500_000  # from which a factorization for each band would take gigabytes more than the basis
-
-# ``sample(G, extra)`` is the residual times the test vectors with the coordinates `G`, and then `extra` random vectors
-# from the range of the noise term. Terms in the range of ``E V`` may be left out.
-Sampler = Callable[[np.ndarray, int], VectorArray]
-
-
-class Source(Protocol):
-    """What a residual needs of a term such as a `Square`."""
-
-    @property
-    def factor(self) -> Any:
-        """The vectors that span it if they are few, else None."""
-
-    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
-        """`total` plus the term times the test vectors with the coordinates `G`."""
-
-
-Sources = Sequence[tuple[Source, float]]
 
 
 class Growth:
@@ -171,16 +153,10 @@ class Growth:
         return None
 
     def enlarge(
-        self,
-        small: SmallSystem,
-        Y: np.ndarray,
-        sources: Sources,
-        tol: float,
-        unfactored: Sequence[Square | None] = (),
-        excited: np.ndarray | None = None,
+        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[Square | None] = ()
     ) -> None:
         """A round of a symmetric equation towards `tol`: its corrections, and slow modes of `unfactored` sources."""
-        self.add_corrections(small, small, residual_sampler(small, Y, sources, self.rng, excited))
+        self.add_corrections(small, small, residual.sampler(small, self.rng))
         for source in unfactored:
             self.add_slow_modes(self.block // _MODES_SHARE, source)
 
@@ -287,23 +263,3 @@ def whole_growth(pencil: Pencil, feedback_rate: float = 0.0) -> Growth:
     growth = Growth(pencil, Poles(0.0, 1.0), feedback_rate=feedback_rate)  # it never solves with them
     growth.use_whole_space("the dense method was chosen")
     return growth
-
-
-def residual_sampler(
-    small: SmallSystem, Y: np.ndarray, sources: Sources, rng: np.random.Generator, excited: np.ndarray | None = None
-) -> Sampler:
-    """The `Sampler` of ``A X K' + K X A' + noise(X) + sources``, for ``X = V Y V'`` and ``K = E - tau A``.
-
-    The noise acts on the small matrix `excited` instead, if there is one.
-    """
-    frame, unit = small.frame, max([1.0, *(weight * _HEAVY for _, weight in sources)])
-    Y, excited = Y / unit, None if excited is None else excited / unit
-
-    def sample(G: np.ndarray, extra: int) -> VectorArray:
-        padded = np.pad(G, ((0, 0), (0, extra)))
-        total = frame.pencil.A.apply(frame.expand(Y @ small.K.T @ padded))
-        for source, weight in sources:
-            total = source.add_image(total, frame, weight / unit * padded)
-        return small.noise.add_image(total, Y if excited is None else excited, G, rng)
-
-    return sample

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,8 +10,9 @@ import scipy.sparse as sp
 from lowrank_lyap.linalg import MatrixOperator, symmetric_norm
 from lowrank_lyap.model import Dynamics, Square
 from lowrank_lyap.pencil import coarse_pencil
-from lowrank_lyap.projection._growth import FIRST_MODES, Growth, Sources
+from lowrank_lyap.projection._growth import FIRST_MODES, Growth
 from lowrank_lyap.projection._poles import Poles
+from lowrank_lyap.projection._sampler import ResidualTerms
 from lowrank_lyap.small import SmallSystem
 
 _SWEEPS = 7  # of inverse iteration, since slow modes are all that such a basis has
@@ -42,18 +42,12 @@ class ModalGrowth(Growth):
             super().add_source(source)
 
     def enlarge(
-        self,
-        small: SmallSystem,
-        Y: np.ndarray,
-        sources: Sources,
-        tol: float,
-        unfactored: Sequence[Square | None] = (),
-        excited: np.ndarray | None = None,
+        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[Square | None] = ()
     ) -> None:
         count = max(self.block, small.size // _SHARE)
-        if any(source.factor for source, _ in sources):
+        if any(source.factor for source, _ in residual.sources):
             self.add_slow_modes(count, sweeps=_SWEEPS)
-            super().enlarge(small, Y, sources, tol, excited=excited)
+            super().enlarge(small, residual, tol)
         else:
             self.add_next_modes(count)
 
@@ -87,11 +81,14 @@ class _EvenGrowth(ModalGrowth):
     ) -> float:
         return max(map(partial(_modal_error, small), values, old, new))
 
-    def enlarge(self, small: SmallSystem, Y: np.ndarray, sources: Sources, tol: float, *_: Any, **__: Any) -> None:
+    def enlarge(
+        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[Square | None] = ()
+    ) -> None:
         """Add the modes that reach `tol`, if the error falls with the square of their number."""
         size, error = self.history[-1]
         factor = np.clip(_SIZE_MARGIN * math.sqrt(error / tol), _LEAST_FACTOR, _MOST_FACTOR)
-        self.add_next_modes(min(max(self.block, int((factor - 1) * size) * (error < 1)), self.capacity.columns - size))
+        missing = int((factor - 1) * size) if error < 1 else 0
+        self.add_next_modes(min(max(self.block, missing), self.capacity.columns - size))
 
 
 def new_growth(system: Dynamics, poles: Poles, wanted: int | None = None, *, is_even: bool = False) -> Growth:

@@ -22,8 +22,9 @@ from lowrank_lyap.linalg import symmetric_norm
 from lowrank_lyap.model import Noise, Square
 from lowrank_lyap.pencil import Frame, has_wrong_sign
 from lowrank_lyap.projection._adjoint import add_adjoint_modes
-from lowrank_lyap.projection._growth import Growth, Sources
+from lowrank_lyap.projection._growth import Growth
 from lowrank_lyap.projection._loop import Equation, UnfitBasisError
+from lowrank_lyap.projection._sampler import ResidualTerms
 from lowrank_lyap.small import FINEST, Budget, SmallSystem
 
 _SMALL_SHARE = 0.03  # of the error, for the small equation, so that its own does not distort the changes
@@ -50,33 +51,23 @@ class Answer:
         What has to settle: numbers, or symmetric matrices in the coordinates of its frame.
     accuracy
         Their relative error as solutions of the small equation.
-    iterate, sources
-        The small matrix and the weighted sources whose residual enlarges the basis.
+    residual
+        The terms whose residual enlarges the basis.
     scale
         The size against which smaller values are measured: one for all, or one for each.
     magnification
         The factor by which an error of the values can be larger in the user's norm.
     error_ratio
         The factor by which their error exceeds the accuracy of the integrators, as for a sensor that sees little.
-    excited
-        What the noise in that residual acts on, if not the `iterate`.
-    lasting
-        A small matrix and a time, if an early error can last that long in it: see `add_adjoint_modes`.
-    rate
-        That at which the solution grows, if no source drives it.
     """
 
     small: SmallSystem
     values: Sequence[Any]
     accuracy: float
-    iterate: np.ndarray
-    sources: Sources = ()
+    residual: ResidualTerms
     scale: float | np.ndarray = 0.0
     magnification: float = 1.0
     error_ratio: float = 1.0
-    excited: np.ndarray | None = None
-    lasting: tuple[np.ndarray, float] | None = None
-    rate: float = 0.0
 
 
 class SettlingEquation(Equation[Answer]):
@@ -171,10 +162,11 @@ class SettlingEquation(Equation[Answer]):
         return last * max(_LEAST_REMAINDER, self.growth.margin * ratio / (1 - ratio))
 
     def enlarge(self, side: int, result: Answer) -> None:
-        self.growth.follow_decay(max(result.rate, result.small.drift_rate))
-        self.growth.enlarge(result.small, result.iterate, result.sources, self.tol, self.unfactored, result.excited)
-        if result.lasting:
-            add_adjoint_modes(self.growth, result.small, *result.lasting)
+        small, residual = result.small, result.residual
+        self.growth.follow_decay(max(residual.rate, small.drift_rate))
+        self.growth.enlarge(small, residual, self.tol, self.unfactored)
+        if residual.lasting:
+            add_adjoint_modes(self.growth, small, *residual.lasting)
 
     def state(self) -> dict[str, Any]:
         return {"previous": [np.asarray(Y).tolist() for Y in self._previous], "changes": self._changes}

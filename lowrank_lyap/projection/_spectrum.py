@@ -11,12 +11,13 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import combination, random_vectors, subspace_iteration, truncate
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import is_negative, make_pencil
+from lowrank_lyap.pencil import Frame, is_negative, make_pencil
 from lowrank_lyap.projection._growth import Growth
 from lowrank_lyap.projection._loop import project
 from lowrank_lyap.projection._modal import new_growth
 from lowrank_lyap.projection._oscillations import add_oscillations
 from lowrank_lyap.projection._poles import Poles, stationary_poles
+from lowrank_lyap.projection._sampler import ResidualTerms
 from lowrank_lyap.projection._settling import Answer, SettlingEquation
 from lowrank_lyap.small import Eigenpair, SmallSystem, small_radius, small_rate
 from lowrank_lyap.support import Dense
@@ -45,7 +46,7 @@ def needs_all_modes(system: Dynamics) -> bool:
 class Rate:
     """The mean square grows like ``exp(value t)``, and like ``exp(drift t)`` without its noise.
 
-    `settled` says whether the `error` is within the tolerance. `answer` holds the eigenmatrix.
+    `settled` says whether the `error` is within the tolerance. `answer` is that of the last round.
     """
 
     value: float
@@ -53,6 +54,15 @@ class Rate:
     error: float
     settled: bool
     answer: Answer
+
+    @property
+    def frame(self) -> Frame:
+        """The frame on which it was found."""
+        return self.answer.small.frame
+
+    def modes(self, tol: float) -> np.ndarray:
+        """The coordinates of a factor of the eigenmatrix, to this relative accuracy."""
+        return truncate(self.answer.residual.Y, tol)[0]
 
 
 class _Eigenvalues(SettlingEquation):
@@ -66,8 +76,8 @@ class _Eigenvalues(SettlingEquation):
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
         values, errors, matrices, scales = zip(*(find(small, accuracy) for find in self.finds), strict=True)
         iterate = sum(matrices[1:], matrices[0])
-        lasting = iterate, 1 / self.growth.poles.scale
-        return Answer(small, values, max(errors), iterate, scale=np.array(scales), lasting=lasting, rate=values[0])
+        residual = ResidualTerms(iterate, lasting=(iterate, 1 / self.growth.poles.scale), rate=values[0])
+        return Answer(small, values, max(errors), residual, np.array(scales))
 
 
 def _radius_if_stable(small: SmallSystem, accuracy: float) -> Eigenpair:
@@ -79,14 +89,16 @@ def _radius_if_stable(small: SmallSystem, accuracy: float) -> Eigenpair:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The stability of a `system`. Each question enlarges the one basis in `growth` further.
-
-    `complete` is False if the lightly damped modes are too many for that basis.
-    """
+    """The stability of a `system`. Each question enlarges the one basis in `growth` further."""
 
     system: Dynamics
     growth: Growth
-    complete: bool
+    has_all_oscillations: bool
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the basis can have missed no lightly damped mode."""
+        return self.has_all_oscillations or self.growth.basis.whole
 
     def estimate_rate(self, tol: float | None = None) -> Rate:
         """The rate, even if it does not settle. Without `tol` this is a quick guess, to about 1%."""
@@ -109,7 +121,7 @@ class Spectrum:
         noise ``M_k``, and that noise cannot lower it. The ``c_k`` make the ``M_k`` small on the dominant mode. Without
         noise, an eigenvalue is far better conditioned.
         """
-        system, Z = self.system, rate.answer.small.frame.expand(truncate(rate.answer.iterate, _ROUGH_TOL)[0])
+        system, Z = self.system, rate.frame.expand(rate.modes(_ROUGH_TOL))
         EZ = system.E.apply(Z)
         images = (N.apply(Z) for N in system.noise)
         c, squares = np.transpose([(EZ.pairwise_inner(U).sum(), U.norm2().sum()) for U in images]) / EZ.norm2().sum()
@@ -152,7 +164,7 @@ def search_spectrum(
     growth = new_growth(system, poles or stationary_poles(system.pencil), wanted)
     if needs_all_modes(system) and (may_oscillate or Dense.ALWAYS.holds(system.space)):
         growth.use_whole_space("that is the surest way to all modes")
-        return Spectrum(system, growth, complete=True)
+        return Spectrum(system, growth, has_all_oscillations=True)
     growth.add_slow_modes(_FIRST_MODES, sweeps=_FIRST_SWEEPS)
     complete = not may_oscillate or add_oscillations(growth)
     if len(system.noise) and _STRONG_NOISE * growth.poles.scale < system.noise.strength(system.E) < math.inf:

@@ -23,7 +23,7 @@ from lowrank_lyap.pencil import (
     stability_threshold,
     typical_rate,
 )
-from lowrank_lyap.projection import Equation, Growth, check_decay, project, search_spectrum, whole_growth
+from lowrank_lyap.projection import Equation, Growth, ResidualTerms, check_decay, project, search_spectrum, whole_growth
 from lowrank_lyap.reduction._plant import Plant
 from lowrank_lyap.scaling import for_spectrum, for_steps
 from lowrank_lyap.small import SmallSystem
@@ -218,7 +218,7 @@ class _Subspace(Equation[_Modes]):
 
     def enlarge(self, side: int, result: _Modes) -> None:
         small = SmallSystem(result.frame, Dynamics(result.frame.pencil).noise)
-        self.growths[0].enlarge(small, result.coordinates @ result.coordinates.T, [], self.tol)
+        self.growths[0].enlarge(small, ResidualTerms(result.coordinates @ result.coordinates.T), self.tol)
 
 
 def _converge(growth: Growth, choose: _Choice) -> _Modes:

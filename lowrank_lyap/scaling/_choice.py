@@ -217,7 +217,7 @@ class Choice:
         return self.system.size > Dense.ALWAYS
 
     def _logarithms(self, X: np.ndarray, passed_on: sp.csr_array) -> np.ndarray:
-        """The logarithms of the sizes that these responses show, raised where a solve has cancelled what is `passed_on`."""
+        """The log sizes that these responses show, raised where a solve has cancelled what is `passed_on`."""
         units, ours = self.scaled.units, self.structure.units(self.similarity)
         with np.errstate(divide="ignore"):
             sizes = np.log(X.max(axis=1)) + np.log((units.right if units else 1.0) / ours.right)

@@ -59,7 +59,7 @@ class Collocation:
     def covariances(
         self, C0: np.ndarray, means: np.ndarray, length: float, accuracy: float
     ) -> tuple[np.ndarray, float]:
-        """The covariances from `C0` at the nodes, and about their absolute error. `accuracy` is that of the iteration."""
+        """The covariances from `C0` at the nodes, to this `accuracy`, and about their absolute error."""
         small, squares = self.small, means.T[:, :, None] * means.T[:, None]
         changes, slope, step = np.zeros_like(squares), small.drift(C0), 0.0
         if small.size <= _TINY:

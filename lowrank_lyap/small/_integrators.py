@@ -27,7 +27,6 @@ _MOST_TERMS = 100_000  # of a series; more would keep a user waiting for hours, 
 _SERIES_MARGIN = 3  # on its rounding errors, which even a harmless amplification raises
 _JUMP_ROUNDINGS = 10 / 3  # errors of EPS that a jump adds; those of several partly cancel
 TIME_SPAN = 8  # the ratio of times that one shift serves
-SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)  # the shares of the time at which iterates are noted for the basis
 _INSTANT = EPS  # the fastest rate times a time, below which the noise term stands still
 SAME_TIME = 1e-13  # the relative difference of two times that rounding explains
 _NEARLY_AS_LONG = 0.9  # a jump over this share of a time that has failed would fail too
@@ -100,7 +99,7 @@ class _Integration:
         if not np.isfinite(Y0).all():
             return [Y0] * len(times)
         small, end = self.small, times[-1]
-        samples = [] if small.frame.basis.whole else [self._on_grid(share * end) for share in SAMPLED]
+        samples = [self._on_grid(share * end) for share in small.sampled_shares]
         steps, close = round(end / small.tau) if small.tau else math.inf, times[0] >= end / TIME_SPAN
         if not small.has_noise:
             path = _closed_form(small, Y0, self.F)

@@ -17,7 +17,7 @@ from lowrank_lyap.linalg import EPS, TINY, symmetric_norm, symmetrized
 from lowrank_lyap.small._collocation import RADAU, Collocation, least_error
 from lowrank_lyap.small._driven import Driven
 from lowrank_lyap.small._evolve import ErrorGrowth, eigenvalue_error, evolve
-from lowrank_lyap.small._integrators import SAME_TIME, SAMPLED, TIME_SPAN, Course
+from lowrank_lyap.small._integrators import SAME_TIME, TIME_SPAN, Course
 from lowrank_lyap.small._mean import MeanFlow, Signal, rounding, with_signal
 from lowrank_lyap.small._splitting import MatrixMap
 from lowrank_lyap.small._system import SmallSystem
@@ -220,8 +220,7 @@ class Moments:
         """Advance to the last of these `times`."""
         small, now, end = self.small, self._now, times[-1]
         states = [flow.advance(self._state, now, time) for time in times]
-        shares = () if small.frame.basis.whole else SAMPLED
-        samples = {share: self._on_grid(share, end) for share in shares}
+        samples = {share: self._on_grid(share, end) for share in small.sampled_shares}
         passed = [(share, time, flow.advance(self._state, now, time)) for share, time in samples.items()]
         for share, time, state in [*passed, *((1.0, *pair) for pair in zip(times, states, strict=True))]:
             signal = flow.panel.coefficients @ flow.panel.powers(time)

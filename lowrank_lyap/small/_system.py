@@ -28,6 +28,7 @@ _NORM_POWERS = 4  # that bound this radius; each can sharpen the bound, and cost
 _RAISE = 2  # times the bound: the factor on a gap that is too small, as if the bound fell like 1 / gap
 _LEAST_RAISE, _MOST_RAISE = 1.5, 8.0  # limits of that factor, against creeping and against overshooting
 _MOST_CONDITION = 1e6  # of an energy; beyond it the bound is of no use, and rounding errors would enter its rate
+_SAMPLED = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)  # geometric, since a stiff solution changes most at first
 _GONE = 25.0  # e-foldings after which an oscillation need not be resolved
 
 Inverse = Callable[[np.ndarray, float], tuple[np.ndarray, bool]]  # to an accuracy, and whether that was reached
@@ -50,6 +51,11 @@ class LinearScheme:
         self.frame, self.A, self.tau, self.budget, self.size = frame, A, tau, budget, len(A)
         self.noise: MatrixMap = noise or np.zeros_like
         self.has_noise, self.eigenvalues = noise is not None, schur_eigenvalues(A)
+
+    @property
+    def sampled_shares(self) -> Sequence[float]:
+        """The shares of the time at which iterates are noted, for the residual that enlarges the basis."""
+        return () if self.frame.basis.whole else _SAMPLED
 
     def of_drift(self, A: np.ndarray) -> "LinearScheme":
         """The scheme of another `A` without noise, with the same steps."""

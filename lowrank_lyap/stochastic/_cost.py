@@ -8,11 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_lyap.differential import Problem, empty_growth, require_followed, run_moments, run_scheme, seed_basis
+from lowrank_lyap.differential import (
+    Problem,
+    empty_growth,
+    needs_seeds,
+    require_followed,
+    run_moments,
+    run_scheme,
+    seed_basis,
+)
 from lowrank_lyap.linalg import TINY, join, symmetric_norm
 from lowrank_lyap.model import Factored, Square
 from lowrank_lyap.pencil import has_penalty
-from lowrank_lyap.projection import Answer, Growth, SettlingEquation, Sources, project
+from lowrank_lyap.projection import Answer, Growth, ResidualTerms, SettlingEquation, WeightedSources, project
 from lowrank_lyap.small import Course, SmallSystem, evolve, evolve_sum
 
 _FINEST = 1e-14  # the accuracy that a small equation can reach
@@ -52,7 +60,8 @@ def solve_cost(problem: Problem, terms: Terms) -> np.ndarray:
     shares = [(scaled.source(source), scaled.output(output), summed) for source, output, summed in terms.shares]
     terms = Terms(scaled.output(terms.running), scaled.output(terms.terminal), terms.sampled, shares)  # type: ignore[arg-type]
     growth = empty_growth(problem)
-    seed_basis(growth, problem, at_zero=terms.sampled and bool(problem.steps))
+    if needs_seeds(growth, problem):
+        seed_basis(growth, problem, at_zero=terms.sampled and bool(problem.steps))
     answer, error = project(_Cost(problem, growth, terms))
     value = float(answer.values[0])
     return np.array([value, error * (value or TINY), answer.accuracy * (value or TINY)])
@@ -66,7 +75,7 @@ class _Term(NamedTuple):
     error: float
     iterate: np.ndarray
     excited: np.ndarray
-    sources: Sources = ()
+    sources: WeightedSources = ()
 
     @property
     def sensitivity(self) -> float:
@@ -106,7 +115,7 @@ class _Cost(SettlingEquation):
         sources = [source for term in terms for source in term.sources]
         lasting = (iterate, problem.T) if problem.initial and not problem.loads else None
         return Answer(
-            small, [max(value, 0.0)], error, iterate, sources, error_ratio=ratio, excited=excited, lasting=lasting
+            small, [max(value, 0.0)], error, ResidualTerms(iterate, sources, excited, lasting), error_ratio=ratio
         )
 
     def _terms(self, small: SmallSystem, accuracy: float) -> Iterator[_Term]:

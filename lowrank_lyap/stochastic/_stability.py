@@ -105,7 +105,7 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
         return Stability(per_time, is_contraction(growth), sampled.critical_scale(), system)
     spectrum = search_spectrum(for_spectrum(dynamics))
     rate, scale = spectrum.rate_and_critical_scale(tol)
-    if not (spectrum.complete or spectrum.growth.basis.whole):
+    if not spectrum.is_complete:
         warn(
             f"The rate {rate.value:.4g} may be too low: the system has more lightly damped modes than the search can "
             "follow, and one of the others may decay more slowly, or grow. Check it on a coarser mesh.",

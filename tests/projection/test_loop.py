@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 import lowrank_lyap as ll
 from lowrank_lyap.model import Factored
-from lowrank_lyap.projection import Answer, Poles, SettlingEquation, new_growth, project
+from lowrank_lyap.projection import Answer, Poles, ResidualTerms, SettlingEquation, new_growth, project
 from tests.oracles import distance, full, square_problem
 from tests.ordinary import gramian
 
@@ -23,7 +23,7 @@ class Discounted(SettlingEquation):
     def answer(self, small, accuracy):
         F = self.source.project(small.frame, small.noise)
         Y, _ = small.inverse(self.rate)(F, accuracy)
-        return Answer(small, [Y], accuracy, Y, [(self.source, 1.0)])
+        return Answer(small, [Y], accuracy, ResidualTerms(Y, [(self.source, 1.0)]))
 
 
 def test_a_new_equation_needs_no_change_to_the_loop():
