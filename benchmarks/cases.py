@@ -25,7 +25,7 @@ from lowrank_lyap.differential._dense import start_dense
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
-from lowrank_lyap.model._observation import as_square
+from lowrank_lyap.model._observation import as_gram_matrix
 from lowrank_lyap.spde._examples import controlled_plate, plate, plate_modes, rod
 from lowrank_lyap.support import serial_blas
 from tests.flows import chain, stokes
@@ -63,7 +63,7 @@ def dense_steps(example, size, steps, taken):
         terminal = None
     else:
         system, running, terminal = rod(size)[0], None, ll.IDENTITY
-    squares = [as_square(observation, system._dynamics, "") for observation in (running, terminal)]
+    squares = [as_gram_matrix(observation, system._dynamics, "") for observation in (running, terminal)]
     with serial_blas():
         scheme = start_dense(Problem(system._dynamics.T, *squares, (1.0,), steps, 1e-6))
         _, seconds = timed(scheme.step, taken)

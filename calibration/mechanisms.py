@@ -18,7 +18,7 @@ MECHANISMS = {
     "adjoint-modes": ("projection._settling.add_adjoint_modes", _nothing),
     "growing-modes": ("differential._projected.growing_modes", _nothing),
     "waves": ("differential._projected.add_waves", _nothing),
-    "following-pole": ("projection._growth.Growth.follow_decay", _nothing),
+    "following-pole": ("projection._krylov.KrylovSpace.follow_decay", _nothing),
     "secant": ("small._eigenvalues._rate_from_radii", _nothing),
     "single-precision": ("model._noise._SINGLE_WORK", float("inf")),
 }

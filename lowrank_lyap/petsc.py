@@ -38,7 +38,7 @@ def distribute(system: System | None, comm: Any = None) -> System:
     """
     comm = PETSc.COMM_WORLD.tompi4py() if comm is None else comm
     operators = []
-    if comm.rank == 0 and isinstance(system, System) and not system.noise.rough:
+    if comm.rank == 0 and isinstance(system, System) and not system.noise.is_white:
         operators = [system.A, system.E, *system.noise]
     count = comm.bcast(len(operators) if all(isinstance(M, MatrixOperator) for M in operators) else 0)
     if not count:

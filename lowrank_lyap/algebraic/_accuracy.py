@@ -206,7 +206,7 @@ def _shortened(outcome: Outcome) -> Outcome:
     A feedback may hinge on the faintest.
     """
     found, (Z, *others) = outcome.correction, outcome.result.factors
-    if others or not (found.frames[0].basis.energy and outcome.balanced.equation.is_linear):
+    if others or not (found.ritz_bases[0].basis.energy and outcome.balanced.equation.is_linear):
         return outcome
     values, rotation = descending_eigh(found.coordinates[0].T @ found.coordinates[0] / found.size)
     rank = np.count_nonzero(values > _MARGIN * min(outcome.goal, outcome.limit - outcome.error))

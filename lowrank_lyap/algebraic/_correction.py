@@ -19,7 +19,7 @@ from lowrank_lyap.algebraic._galerkin import weighted_factors
 from lowrank_lyap.algebraic._residual import Factors
 from lowrank_lyap.linalg import EPS, inner, join, rows_times, symmetrized, take, truncate
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import Basis, Frame, Pencil, WholeSpace
+from lowrank_lyap.pencil import Basis, Pencil, RitzBasis, WholeSpace
 from lowrank_lyap.projection import stationary_poles
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
 from lowrank_lyap.support import threaded_blas
@@ -40,18 +40,18 @@ class Correction:
     D: np.ndarray
 
     @property
-    def frames(self) -> list[Frame]:
-        """The frames of the `smalls`."""
-        return [small.frame for small in self.smalls]
+    def ritz_bases(self) -> list[RitzBasis]:
+        """The Ritz bases of the `smalls`."""
+        return [small.ritz for small in self.smalls]
 
     @cached_property
     def coordinates(self) -> list[np.ndarray]:
-        """The coordinates of the factors in those frames."""
+        """The coordinates of the factors in those Ritz bases."""
         return [
-            frame.restrict(frame.pencil.E.apply(Z))
-            if frame.size >= len(Z)
-            else frame.left @ inner([Z], join(frame.test), frame.pencil.T.E).T
-            for frame, Z in zip(self.frames, self.Zs, strict=True)
+            ritz.restrict(ritz.pencil.E.apply(Z))
+            if ritz.size >= len(Z)
+            else ritz.left @ inner([Z], join(ritz.test), ritz.pencil.T.E).T
+            for ritz, Z in zip(self.ritz_bases, self.Zs, strict=True)
         ]
 
     @cached_property
@@ -62,14 +62,14 @@ class Correction:
     @property
     def has_two_norms(self) -> bool:
         """Whether the user's units measure an error differently. An energy does not depend on them."""
-        pairs = zip(self.balanced.scalings, self.frames, strict=True)
-        return not all(scaled.keeps_norm or frame.basis.energy for scaled, frame in pairs)
+        pairs = zip(self.balanced.scalings, self.ritz_bases, strict=True)
+        return not all(scaled.keeps_norm or ritz.basis.energy for scaled, ritz in pairs)
 
     @cached_property
     def error(self) -> float:
         """The relative error of the factors, in balanced units and in the user's."""
         unstable = (
-            not self.balanced.equation.is_linear and self.frames[0].basis.whole and self.smalls[0].drift_rate >= 0
+            not self.balanced.equation.is_linear and self.ritz_bases[0].basis.whole and self.smalls[0].drift_rate >= 0
         )
         if unstable or not np.isfinite(self.D).all():
             return math.inf
@@ -81,21 +81,21 @@ class Correction:
             pairs = zip(self.balanced.in_given_units(blocks), self.balanced.scalings, strict=True)
             return [inner([U], U, scaled.given.pencil.product) for U, scaled in pairs]
 
-        G = grams([frame.expand(np.eye(frame.size)) for frame in self.frames])
+        G = grams([ritz.expand(np.eye(ritz.size)) for ritz in self.ritz_bases])
         D = self.D / _norm(grams(self.Zs))
         return math.sqrt(abs(np.vdot(G[0] @ D, D @ G[-1])))
 
     def corrected(self) -> list[VectorArray]:
         """The factors of the solution plus its correction."""
-        frames = self.frames
-        with threaded_blas(frames[0].size):
-            if len(frames) == 1 and frames[0].basis.whole and not frames[0].basis.energy:
-                Z, right = self.Zs[0].to_numpy(), frames[0].right
+        ritz_bases = self.ritz_bases
+        with threaded_blas(ritz_bases[0].size):
+            if len(ritz_bases) == 1 and ritz_bases[0].basis.whole and not ritz_bases[0].basis.energy:
+                Z, right = self.Zs[0].to_numpy(), ritz_bases[0].right
                 return [self.Zs[0].space.from_numpy(_graded_factor(Z @ Z.T + right @ self.D @ right.T))]
             Y = self.coordinates[0] @ self.coordinates[-1].T + self.D
-            factors, weights = weighted_factors([np.ones(frame.size) for frame in frames], Y)
+            factors, weights = weighted_factors([np.ones(ritz.size) for ritz in ritz_bases], Y)
         rank = np.count_nonzero(weights > EPS * weights.max(initial=0.0))
-        return [frame.expand(C[:, :rank]) for frame, C in zip(frames, factors, strict=True)]
+        return [ritz.expand(C[:, :rank]) for ritz, C in zip(ritz_bases, factors, strict=True)]
 
 
 def _graded_factor(X: np.ndarray) -> np.ndarray:
@@ -117,27 +117,27 @@ def correction(balanced: Balanced, result: Factors, *, thorough: bool) -> Correc
     equation = balanced.equation
     Zs, systems = result.factors, equation.linearized(result.factors)
     if result.method == "dense":
-        known = result.frames if equation.is_linear else ()
+        known = result.ritz_bases if equation.is_linear else ()
         with threaded_blas(Zs[0].dim):
-            frames = known or [
-                WholeSpace(system.pencil, feedback_rate=equation.feedback_rate).frame() for system in systems
+            ritz_bases = known or [
+                WholeSpace(system.pencil, feedback_rate=equation.feedback_rate).ritz() for system in systems
             ]
     else:
-        frames = _frames_around(equation, systems, Zs, thorough)
+        ritz_bases = _bases_around(equation, systems, Zs, thorough)
     views, lefts = [], []
-    for scaled, frame, Z in zip(balanced.scalings, frames, Zs, strict=True):
-        if frame.basis.whole:
+    for scaled, ritz, Z in zip(balanced.scalings, ritz_bases, Zs, strict=True):
+        if ritz.basis.whole:
             views.append(View(scaled.states(Z), None, precise=True))
-            lefts.append(frame.left * (scaled.units.left if scaled.units else 1.0))
+            lefts.append(ritz.left * (scaled.units.left if scaled.units else 1.0))
         else:
-            tests = frame.expand_test(np.eye(frame.size))
+            tests = ritz.expand_test(np.eye(ritz.size))
             views.append(
                 View(scaled.states(Z), rows_times(tests, scaled.units.left) if scaled.units else tests, thorough)
             )
-            lefts.append(np.eye(frame.size))
-    with threaded_blas(frames[0].size), np.errstate(all="ignore"):
+            lefts.append(np.eye(ritz.size))
+    with threaded_blas(ritz_bases[0].size), np.errstate(all="ignore"):
         F = lefts[0] @ balanced.given.defect(views) @ lefts[-1].T
-        smalls = [SmallSystem(frame, system.noise) for frame, system in zip(frames, systems, strict=True)]
+        smalls = [SmallSystem(ritz, system.noise) for ritz, system in zip(ritz_bases, systems, strict=True)]
         D = (
             solve_small_stationary(smalls[0], smalls[-1], F if len(Zs) > 1 else symmetrized(F), _ACCURACY)
             if F.any()
@@ -146,9 +146,9 @@ def correction(balanced: Balanced, result: Factors, *, thorough: bool) -> Correc
     return Correction(balanced, Zs, smalls, D)
 
 
-def _frames_around(
+def _bases_around(
     equation: AlgebraicEquation, systems: Sequence[Dynamics], Zs: Vectors, thorough: bool
-) -> list[Frame]:
+) -> list[RitzBasis]:
     shifts = [_slow_shift(side.system.pencil) for side in equation.sides]
     bases = [
         Basis(system.pencil, max(shift, 0.0), equation.feedback_rate)
@@ -165,7 +165,7 @@ def _frames_around(
     for basis, shift, U in zip(bases, shifts, samples, strict=True):
         for _ in range(_SOLVES):
             U = basis.pencil.E.apply(basis.extend(basis.pencil.solve(shift, U)))
-    return [basis.frame() for basis in bases]
+    return [basis.ritz() for basis in bases]
 
 
 def _slow_shift(pencil: Pencil) -> float:

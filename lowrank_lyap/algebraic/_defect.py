@@ -42,7 +42,7 @@ class View:
         if system not in self._known:
             is_plain = self.tests is not None and not (self.precise and isinstance(self.Z.space, NumpyVectorSpace))
             used = system.T if is_plain else system
-            operators = [used.A, used.E, *(() if system.noise.rough else used.noise)]
+            operators = [used.A, used.E, *(() if system.noise.is_white else used.noise)]
             self._known[system] = (
                 [Extended.of(M.T) for M in inner_each([self.Z], self.tests, operators)]
                 if is_plain
@@ -69,7 +69,7 @@ def linear_defect(sides: Sequence[Side], views: Sequence[View], *, discrete: boo
     if not discrete:
         total += total.T if len(sides) == 1 else E1 @ A2.T
     noises = [side.system.noise for side in sides]
-    if any(noise.rough for noise in noises):
+    if any(noise.is_white for noise in noises):
         U, V = (views[k].Z for k in (0, -1))
         if len(sides) == 1:
             total += Extended.of(noises[0].apply_dense(U.to_numpy() @ V.to_numpy().T))

@@ -17,8 +17,8 @@ from lowrank_lyap.algebraic._equation import AlgebraicEquation
 from lowrank_lyap.algebraic._progress import Progress
 from lowrank_lyap.algebraic._residual import Factors, cut_factor, fewest
 from lowrank_lyap.linalg import descending_eigh, symmetric_norm
-from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import Equation, Growth, Sampler, project
+from lowrank_lyap.pencil import RitzBasis
+from lowrank_lyap.projection import Equation, KrylovSpace, Sampler, project
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
 from lowrank_lyap.support import Dense, threaded_blas
 
@@ -41,14 +41,14 @@ class SmallSolution:
     source: float
 
     @property
-    def frames(self) -> list[Frame]:
-        """The frames of the `smalls`."""
-        return [small.frame for small in self.smalls]
+    def ritz_bases(self) -> list[RitzBasis]:
+        """The Ritz bases of the `smalls`."""
+        return [small.ritz for small in self.smalls]
 
     @property
     def is_whole(self) -> bool:
         """Whether this is the solution of the equation itself."""
-        return all(frame.basis.whole for frame in self.frames)
+        return all(ritz.basis.whole for ritz in self.ritz_bases)
 
     @property
     def exists(self) -> bool:
@@ -97,14 +97,14 @@ class ResidualEquation(Equation[Round[Small]]):
 
     may_restart = True
 
-    def __init__(self, equation: AlgebraicEquation, growths: Sequence[Growth], tol: float) -> None:
-        super().__init__(growths, _BASIS_SHARE * tol)
+    def __init__(self, equation: AlgebraicEquation, krylov_spaces: Sequence[KrylovSpace], tol: float) -> None:
+        super().__init__(krylov_spaces, _BASIS_SHARE * tol)
         self.equation, self.final_tol, self.progress = equation, tol, Progress(self.tol)
         self._previous: np.ndarray | None = None  # the last solution, in the coordinates of the bases
 
     @abstractmethod
-    def solve_small(self, frames: Sequence[Frame], accuracy: float, guess: np.ndarray | None) -> Small:
-        """The solution on these frames, to a relative residual `accuracy`."""
+    def solve_small(self, ritz_bases: Sequence[RitzBasis], accuracy: float, guess: np.ndarray | None) -> Small:
+        """The solution on these Ritz bases, to a relative residual `accuracy`."""
 
     @abstractmethod
     def sampler(self, side: int, solution: Small) -> Sampler:
@@ -117,24 +117,24 @@ class ResidualEquation(Equation[Round[Small]]):
         if last.residual == math.inf:
             with threaded_blas(len(small.Y)):
                 last = self._compress(small)
-        factors = [frame.expand(C) for frame, C in zip(small.frames, last.factors, strict=True)]
+        factors = [ritz.expand(C) for ritz, C in zip(small.ritz_bases, last.factors, strict=True)]
         if small.is_whole:
-            return Factors(factors, last.residual, "dense", frames=small.frames), small
+            return Factors(factors, last.residual, "dense", ritz_bases=small.ritz_bases), small
         return Factors(factors, last.residual, "projected", self.history, progress.remainder, progress.has_ended), small
 
-    def solve(self, frames: Sequence[Frame]) -> Round[Small]:
+    def solve(self, ritz_bases: Sequence[RitzBasis]) -> Round[Small]:
         accuracy, guess, previous = _SMALL_SHARE * self.final_tol, None, self._previous
-        if not all(frame.basis.whole for frame in frames):
+        if not all(ritz.basis.whole for ritz in ritz_bases):
             accuracy = max(accuracy, _NEXT_RESIDUAL * self.progress.level)
-        if previous is not None and not any(frame.basis.whole for frame in frames):
-            guess = frames[0].right[: len(previous)].T @ previous @ frames[-1].right[: previous.shape[1]]
-        small, self._previous = self.solve_small(frames, accuracy, guess), None
+        if previous is not None and not any(ritz.basis.whole for ritz in ritz_bases):
+            guess = ritz_bases[0].right[: len(previous)].T @ previous @ ritz_bases[-1].right[: previous.shape[1]]
+        small, self._previous = self.solve_small(ritz_bases, accuracy, guess), None
         if not small.exists:
             return Round(small, [small.Y[:, :0]], 1.0, 1.0)
         if small.is_whole:
             return self._refined(self._compress(small))
         result = self._compress(small, unless_above=self.tol)
-        self._previous = frames[0].right @ small.Y @ frames[-1].right.T
+        self._previous = ritz_bases[0].right @ small.Y @ ritz_bases[-1].right.T
         self.progress.record(result.estimate, small.Y, guess)
         return result
 
@@ -142,25 +142,27 @@ class ResidualEquation(Equation[Round[Small]]):
         """The coordinates of the whole space carry rounding errors of the size of A. A Newton step takes those out."""
         if first.residual <= self.final_tol or len(first.factors) > 1:
             return first
-        (frame,), (C,) = first.small.frames, first.factors
-        defect = frame.left @ self.equation.dense_residual(frame.right @ C) @ frame.left.T
+        (ritz,), (C,) = first.small.ritz_bases, first.factors
+        defect = ritz.left @ self.equation.dense_residual(ritz.right @ C) @ ritz.left.T
         refined = dataclasses.replace(first.small, Y=C @ C.T + first.small.correction(defect, _NEXT_RESIDUAL))
         return min(first, self._compress(refined), key=lambda result: result.residual)
 
     def _compress(self, small: Small, unless_above: float = math.inf) -> Round[Small]:
         """The shortest factors that meet the tolerance. For `unless_above`, see `cut_factor`."""
-        equation, frames, tol = self.equation, small.frames, self.final_tol
+        equation, ritz_bases, tol = self.equation, small.ritz_bases, self.final_tol
         factors, weights = weighted_factors(small.rates, small.Y)
         least, system = small.least_rank(factors[0], tol), equation.sides[0].system
-        if small.is_whole and len(frames) == 1 and (Dense.SCHUR.holds(system.space) or system.noise.rough):
-            Z = frames[0].right @ factors[0]
+        if small.is_whole and len(ritz_bases) == 1 and (Dense.SCHUR.holds(system.space) or system.noise.is_white):
+            Z = ritz_bases[0].right @ factors[0]
             scale = equation.scale([system.space.from_numpy(Z)])
             rank, residual = fewest(
                 lambda rank: symmetric_norm(equation.dense_residual(Z[:, :rank])) / scale, weights, tol, least
             )
             estimate = residual
         else:
-            seen = equation.residual([(frame.trial, frame.right @ C) for frame, C in zip(frames, factors, strict=True)])
+            seen = equation.residual(
+                [(ritz.trial, ritz.right @ C) for ritz, C in zip(ritz_bases, factors, strict=True)]
+            )
             rank, residual, estimate = cut_factor(seen, weights, tol, small.source, unless_above, least)
         return Round(small, [C[:, :rank] for C in factors], residual, estimate)
 
@@ -175,7 +177,7 @@ class ResidualEquation(Equation[Round[Small]]):
         # Only for a symmetric pencil is a projection sure to stay stable without the faint columns.
         restarts = self.may_restart and len(smalls) == 1 and smalls[0].diagonal and result.residual == math.inf
         needed = result.factors[0] if restarts else None
-        kept = self.growths[side].add_corrections(smalls[side], smalls[-1 - side], sample, self.tol, needed)
+        kept = self.krylov_spaces[side].add_corrections(smalls[side], smalls[-1 - side], sample, self.tol, needed)
         if kept is not None:
             self._previous = kept.T @ self._previous @ kept
 

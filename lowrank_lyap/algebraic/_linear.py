@@ -14,8 +14,8 @@ from lowrank_lyap.algebraic._stable import require_stable
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Blocks, apply_each, combine
 from lowrank_lyap.model import Dynamics, Factored
-from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import Growth, ResidualTerms, Sampler, stationary_poles, whole_growth
+from lowrank_lyap.pencil import RitzBasis
+from lowrank_lyap.projection import KrylovSpace, ResidualTerms, Sampler, stationary_poles, whole_krylov_space
 from lowrank_lyap.scaling import Scaled, scale
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
 from lowrank_lyap.support import Dense, log, serial_blas
@@ -58,7 +58,7 @@ class LinearEquation(AlgebraicEquation):
         sides, has_source = self.sides, bool(source_norm(self.sides))
         if has_source and all(map(_prefers_dense, sides)):
             return solve_galerkin(sides, aim, whole=True)
-        if has_source and any(side.system.noise.rough for side in sides):
+        if has_source and any(side.system.noise.is_white for side in sides):
             raise InputError(
                 "With white noise, no solution of low rank has a small residual, and this system is too large for "
                 "the dense solver. Use a coarser mesh, or solve_differential with a long T."
@@ -92,7 +92,7 @@ def _prefers_dense(side: Side) -> bool:
     full = bool(pencil.matrices and not pencil.matrices.A.sparse)
     wide = _WIDE * len(side.B) > system.size
     small = system.size <= (Dense.QUICK if pencil.symmetric or len(system.noise) else Dense.SCHUR)
-    return (small or full or wide or system.noise.rough) and _dense_fits(side)
+    return (small or full or wide or system.noise.is_white) and _dense_fits(side)
 
 
 def _dense_may_gain(side: Side, result: Factors) -> bool:
@@ -102,29 +102,29 @@ def _dense_may_gain(side: Side, result: Factors) -> bool:
 
 
 class _ProjectedLinear(ResidualEquation[SmallSolution]):
-    def solve_small(self, frames: Sequence[Frame], accuracy: float, guess: np.ndarray | None) -> SmallSolution:
-        pairs = list(zip(self.equation.sides, frames, strict=True))
-        smalls = [SmallSystem(frame, side.system.noise) for side, frame in pairs]
-        Bs = [frame.restrict(side.B) for side, frame in pairs]
-        if all(frame.basis.whole for frame in frames):
+    def solve_small(self, ritz_bases: Sequence[RitzBasis], accuracy: float, guess: np.ndarray | None) -> SmallSolution:
+        pairs = list(zip(self.equation.sides, ritz_bases, strict=True))
+        smalls = [SmallSystem(ritz, side.system.noise) for side, ritz in pairs]
+        Bs = [ritz.restrict(side.B) for side, ritz in pairs]
+        if all(ritz.basis.whole for ritz in ritz_bases):
             for side, small in zip(self.equation.sides, smalls, strict=True):
                 require_stable(side.system, small.eigenvalues)
         Y = solve_small_stationary(smalls[0], smalls[-1], Bs[0] @ Bs[-1].T, accuracy, guess)
         return SmallSolution(smalls, Y, float(np.linalg.norm(Bs[0], 2) * np.linalg.norm(Bs[-1], 2)))
 
     def sampler(self, side: int, solution: SmallSolution) -> Sampler:
-        sides, rng = self.equation.sides, self.growths[side].rng
+        sides, rng = self.equation.sides, self.krylov_spaces[side].rng
         if len(sides) == 1:
             return ResidualTerms(solution.Y, [(Factored(sides[0].B), 1.0)]).sampler(solution.smalls[0], rng)
-        (system, B), frame, far = sides[side], solution.frames[side], solution.smalls[1 - side]
-        Y, far_B = solution.Y.T if side else solution.Y, far.frame.restrict(sides[1 - side].B)
+        (system, B), ritz, far = sides[side], solution.ritz_bases[side], solution.smalls[1 - side]
+        Y, far_B = solution.Y.T if side else solution.Y, far.ritz.restrict(sides[1 - side].B)
 
         def sample(G: np.ndarray, extra: int) -> VectorArray:
             G = np.pad(G, ((0, 0), (0, extra)))
             tests = np.concatenate([G[None], far.modes.mT @ G])
             tests[1:, :, G.shape[1] - extra :] = rng.standard_normal((len(tests) - 1, len(G), extra))
             source = combine([B], far_B.T @ G)
-            return apply_each([system.A, *system.noise], frame.trial, frame.right @ (Y @ tests), source)
+            return apply_each([system.A, *system.noise], ritz.trial, ritz.right @ (Y @ tests), source)
 
         return sample
 
@@ -134,10 +134,10 @@ def solve_galerkin(sides: Sequence[Side], tol: float, *, whole: bool = False) ->
     return _ProjectedLinear(LinearEquation(sides), [_first_basis(side, whole) for side in sides], tol).run()[0]
 
 
-def _first_basis(side: Side, whole: bool) -> Growth:
+def _first_basis(side: Side, whole: bool) -> KrylovSpace:
     pencil = side.system.pencil
     if whole:
-        return whole_growth(pencil)
-    growth = Growth(pencil, stationary_poles(pencil))
-    growth.add_source(Factored(side.B))
-    return growth
+        return whole_krylov_space(pencil)
+    krylov = KrylovSpace(pencil, stationary_poles(pencil))
+    krylov.add_source(Factored(side.B))
+    return krylov

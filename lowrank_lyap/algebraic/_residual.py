@@ -23,7 +23,7 @@ from lowrank_lyap.linalg import (
     symmetric_norm,
 )
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import Frame
+from lowrank_lyap.pencil import RitzBasis
 
 _PROBES = 8  # vectors in a step of block Lanczos; more take fewer passes over the factor, and make each dearer
 _STEADY = 1.001  # a norm that two steps of Lanczos raise by less has converged
@@ -58,8 +58,8 @@ class Factors:
         What the method has left to do by its own account, in which rounding has no part.
     has_stalled
         Whether rounding keeps that from falling all the same.
-    frames
-        The frames that the dense method has solved in.
+    ritz_bases
+        The Ritz bases that the dense method has solved in.
     """
 
     factors: Sequence[VectorArray]
@@ -68,7 +68,7 @@ class Factors:
     history: list[tuple[int, float]] = field(default_factory=list)
     remainder: float = 0.0
     has_stalled: bool = False
-    frames: Sequence[Frame] = ()
+    ritz_bases: Sequence[RitzBasis] = ()
 
 
 def source_norm(sides: Sequence[Side]) -> float:

@@ -14,14 +14,14 @@ from lowrank_lyap.model import (
     IDENTITY,
     Dynamics,
     Gram,
+    GramMatrix,
     Solution,
-    Square,
     SylvesterSolution,
     System,
     Unfactored,
     dynamics_of,
     factored,
-    given_square,
+    given_gram_matrix,
     in_given_unknowns,
 )
 from lowrank_lyap.support import Dense, as_tolerance
@@ -33,21 +33,21 @@ _GRAM_COLUMNS = 1000  # of a large system's source; its solution has many times 
 def as_side(system: Dynamics, B: Any, name: str = "B") -> Side:
     """A system with its checked right-hand side."""
     if isinstance(B, Gram) or B is IDENTITY:
-        B = _gram_factor(given_square(B, system, name), system)
+        B = _gram_factor(given_gram_matrix(B, system, name), system)
     vectors = system.given.loads(as_vectors(B, system.given.space, name), name)
     return Side(system, vectors if factored(vectors, name) else vectors.empty())
 
 
-def _gram_factor(square: Square | None, system: Dynamics) -> np.ndarray:
+def _gram_factor(gram: GramMatrix | None, system: Dynamics) -> np.ndarray:
     """A residual of low rank leaves a solution of at least half the rank of the source, so a factor loses nothing."""
     space = system.given.space
-    if square is None:
+    if gram is None:
         return np.zeros((space.dim, 1))
-    assert isinstance(square, Unfactored)
+    assert isinstance(gram, Unfactored)
     is_small = Dense.STATIONARY.holds(space, _GRAM_ARRAYS)
-    if not (is_small or isinstance(square.W, MatrixOperator)):
+    if not (is_small or isinstance(gram.W, MatrixOperator)):
         raise InputError("Gram(W) needs a matrix with entries here. Pass a factor B with W = B B'.")
-    factor = pivoted_cholesky(entries(square.W), space.dim if is_small else _GRAM_COLUMNS)
+    factor = pivoted_cholesky(entries(gram.W), space.dim if is_small else _GRAM_COLUMNS)
     if factor is None:
         raise ConvergenceError(
             f"W has a rank above {_GRAM_COLUMNS:,}, so no solution of low rank has a small residual, and the system is "

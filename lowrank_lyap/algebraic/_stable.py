@@ -14,7 +14,7 @@ def require_stable(system: Dynamics, eigenvalues: np.ndarray | None = None) -> N
     is_plain = eigenvalues is not None and is_negative(2 * float(eigenvalues.real.max()), system.pencil)
     decay = Decay(Verdict.STABLE) if is_plain and not len(system.noise) else check_decay(system)
     if decay.rate and decay.verdict is Verdict.UNSTABLE:
-        raise _unstable(decay.rate, decay.rate.frame.pencil)
+        raise _unstable(decay.rate, decay.rate.ritz.pencil)
     if decay.rate and decay.seems_to_grow:
         raise ConvergenceError(
             f"The system seems to be unstable, with a mean-square rate near {decay.rate.value:.2g}, but that rate is "

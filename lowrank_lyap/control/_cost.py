@@ -22,7 +22,7 @@ from lowrank_lyap.linalg import (
     rows_times,
     symmetrized,
 )
-from lowrank_lyap.model import Dynamics, Square, given_square
+from lowrank_lyap.model import Dynamics, GramMatrix, given_gram_matrix
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.small import Coupling, Pair, SmallRiccati, SmallSystem, input_pair
 
@@ -83,8 +83,8 @@ def as_inputs(system: Dynamics, B: Any, running: Any, R: Any, S: Any) -> Inputs:
         raise InputError(f"S has {len(S)} columns and B has {len(B)}, but x' S u needs one for each input.")
     R = _as_weight(R, len(B))
     if parts := given.feedthrough(B):
-        square = given_square(running, system, "running")
-        (direct, rate), (seen, seen_rate) = parts, (square.apply(X) if square else X * 0.0 for X in parts)
+        gram = given_gram_matrix(running, system, "running")
+        (direct, rate), (seen, seen_rate) = parts, (gram.apply(X) if gram else X * 0.0 for X in parts)
         if seen_rate.sup_norm().any() or inner([S], rate).any():
             raise InputError(
                 "The cost sees the derivative of the input: B enters a constraint of index 2, and running or S "
@@ -126,11 +126,14 @@ def _signature(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def small_riccati(
-    small: SmallSystem, inputs: Inputs, running: Square | None, matrices: tuple[np.ndarray, np.ndarray] | None = None
+    small: SmallSystem,
+    inputs: Inputs,
+    running: GramMatrix | None,
+    matrices: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> SmallRiccati:
-    """The equation on a frame. In discrete time, `matrices` are ``A`` and ``E`` there."""
-    frame = small.frame
-    Q = running.project(frame, small.noise) if running else np.zeros_like(small.A)
-    B = frame.right.T @ inner(frame.trial, inputs.B)
+    """The equation on a Ritz basis. In discrete time, `matrices` are ``A`` and ``E`` there."""
+    ritz = small.ritz
+    Q = running.project(ritz, small.noise) if running else np.zeros_like(small.A)
+    B = ritz.right.T @ inner(ritz.trial, inputs.B)
     A, E = matrices or (small.A, None)
-    return SmallRiccati(small, A, E, Q, B, frame.restrict(inputs.S), inputs.signs)
+    return SmallRiccati(small, A, E, Q, B, ritz.restrict(inputs.S), inputs.signs)

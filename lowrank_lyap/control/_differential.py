@@ -11,18 +11,18 @@ from lowrank_lyap.differential import (
     Driver,
     Problem,
     ProjectedScheme,
-    empty_growth,
+    empty_krylov_space,
     require_followed,
     solve_scheme,
     worst_error,
 )
 from lowrank_lyap.errors import InputError, UnstableSystemError
 from lowrank_lyap.linalg import combine, inner
-from lowrank_lyap.model import Checkpoint, Factored, FilePath, Maps, Solution, Square
-from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection import Answer, Growth, WeightedSources
+from lowrank_lyap.model import Checkpoint, Factored, FilePath, GramMatrix, Maps, Solution
+from lowrank_lyap.pencil import RitzBasis
+from lowrank_lyap.projection import Answer, KrylovSpace, WeightedSources
 from lowrank_lyap.scaling import Scaled
-from lowrank_lyap.small import Course, SmallSystem, evolve_riccati
+from lowrank_lyap.small import SmallSystem, Trajectory, evolve_riccati
 from lowrank_lyap.support import Dense, as_choice
 
 _INDEFINITE = 0.1  # a negative eigenvalue above this share of the largest is no error of the projection
@@ -35,37 +35,39 @@ class _CrossTerm(Factored):
         super().__init__(S)
         self.gain = gain
 
-    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
+    def add_image(self, total: VectorArray, ritz: RitzBasis, G: np.ndarray) -> VectorArray:
         return combine([self.factor], -self.gain.T @ G, plus=total)
 
 
 class RiccatiScheme(ProjectedScheme):
     """The iterates of a problem with these `inputs`. With `plain`, every step is taken."""
 
-    def __init__(self, problem: Problem, growth: Growth, inputs: Inputs, *, plain: bool) -> None:
-        super().__init__(problem, growth)
+    def __init__(self, problem: Problem, krylov: KrylovSpace, inputs: Inputs, *, plain: bool) -> None:
+        super().__init__(problem, krylov)
         self.inputs, self.plain = inputs, plain
 
     def seed(self) -> None:
         super().seed()
         if self.inputs.has_cross_term:
-            self.growth.add_source(Factored(self.inputs.S))
+            self.krylov.add_source(Factored(self.inputs.S))
 
-    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, WeightedSources]:
+    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Trajectory, WeightedSources]:
         problem, equation = self.problem, small_riccati(small, self.inputs, self.problem.source)
         require_followed(problem, small)
-        course = evolve_riccati(equation, Y0, problem.times, accuracy, plain=self.plain)
-        if not np.isfinite(course.states).all() and not self.inputs.keep_cost_positive:
+        trajectory = evolve_riccati(equation, Y0, problem.times, accuracy, plain=self.plain)
+        if not np.isfinite(trajectory.states).all() and not self.inputs.keep_cost_positive:
             raise UnstableSystemError(
                 "The cost has no finite optimum over this horizon: the solution escapes to infinity before T. With a "
                 "negative or indefinite R, raise gamma; with S, check that Q - S R^-1 S' is semidefinite. Or take a "
                 "shorter T."
             )
-        problem.require_finite(course.states)
-        sources: list[tuple[Square, float]] = [(problem.source, course.weight)] if problem.source else []
-        if self.inputs.has_cross_term and course.weight:
-            sources.append((_CrossTerm(self.inputs.S, equation.gain(course.mean / course.weight)), course.weight))
-        return course, sources
+        problem.require_finite(trajectory.states)
+        sources: list[tuple[GramMatrix, float]] = [(problem.source, trajectory.weight)] if problem.source else []
+        if self.inputs.has_cross_term and trajectory.weight:
+            sources.append(
+                (_CrossTerm(self.inputs.S, equation.gain(trajectory.average / trajectory.weight)), trajectory.weight)
+            )
+        return trajectory, sources
 
     def is_hopeless(self, result: Answer) -> bool:
         return super().is_hopeless(result) or (len(self.history) > 2 and _negative_share(result.values) > _INDEFINITE)
@@ -110,9 +112,9 @@ class RiccatiDriver(Driver):
     def run(self, balanced: Problem, method: str, checkpoint: Checkpoint | None) -> Solution:
         assert balanced.scaled is not None
         inputs, is_dense = self.inputs.in_units(balanced.scaled), method == "dense"
-        scheme = RiccatiScheme(balanced, empty_growth(balanced), inputs, plain=is_dense)
+        scheme = RiccatiScheme(balanced, empty_krylov_space(balanced), inputs, plain=is_dense)
         solution, answer = solve_scheme(scheme, checkpoint, whole=is_dense, method=method)
-        if balanced.tol < worst_error(solution) < 2 * _negative_share(answer.values) * answer.magnification:
+        if balanced.tol < worst_error(solution) < 2 * _negative_share(answer.values) * answer.norm_ratio:
             raise InputError(
                 "The solution is not positive semidefinite, so it has no factor Z. The cost is then negative for some "
                 "initial value: check that Q - S R^-1 S' is semidefinite."

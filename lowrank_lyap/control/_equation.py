@@ -12,7 +12,7 @@ from lowrank_lyap.algebraic import AlgebraicEquation, Residual, Side, View, dens
 from lowrank_lyap.control._cost import Inputs
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Blocks, Extended, combine, inner, join, spectral_norm, square_root, symmetric_norm
-from lowrank_lyap.model import Dynamics, Square
+from lowrank_lyap.model import Dynamics, GramMatrix
 from lowrank_lyap.pencil import Mass, with_update
 from lowrank_lyap.projection import cayley
 from lowrank_lyap.scaling import Scaled
@@ -35,7 +35,7 @@ class RiccatiEquation(AlgebraicEquation):
 
     system: Dynamics
     inputs: Inputs
-    running: Square | None
+    running: GramMatrix | None
     discrete: bool
     feedback_rate: float = 0.0
     guess: np.ndarray | None = None
@@ -63,7 +63,7 @@ class RiccatiEquation(AlgebraicEquation):
         return [Side(system, self.system.space.zeros(1) if factor is None else factor)]
 
     @property
-    def unfactored(self) -> Square | None:
+    def unfactored(self) -> GramMatrix | None:
         """`running`, if it has no factor."""
         return self.running if self.running and self.running.factor is None else None
 

@@ -14,8 +14,15 @@ from lowrank_lyap.control._refusal import no_solution
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Blocks, combine, dense, symmetric_norm
 from lowrank_lyap.model import Factored
-from lowrank_lyap.pencil import Frame, is_dissipative
-from lowrank_lyap.projection import Growth, ResidualTerms, Sampler, add_oscillations, stationary_poles, whole_growth
+from lowrank_lyap.pencil import RitzBasis, is_dissipative
+from lowrank_lyap.projection import (
+    KrylovSpace,
+    ResidualTerms,
+    Sampler,
+    add_oscillations,
+    stationary_poles,
+    whole_krylov_space,
+)
 from lowrank_lyap.small import ClosedLoop, NoSolutionError, SmallRiccati, SmallSystem, solve_small_riccati
 from lowrank_lyap.support import Dense
 
@@ -70,46 +77,46 @@ class _ProjectedRiccati(ResidualEquation[_SmallFeedback]):
 
     equation: RiccatiEquation
 
-    def __init__(self, equation: RiccatiEquation, growth: Growth, tol: float, *, prove: bool) -> None:
-        super().__init__(equation, [growth], tol)
+    def __init__(self, equation: RiccatiEquation, krylov: KrylovSpace, tol: float, *, prove: bool) -> None:
+        super().__init__(equation, [krylov], tol)
         self.prove, self.may_restart, self._failures = prove, not prove, 0
 
-    def solve_small(self, frames: Sequence[Frame], accuracy: float, guess: np.ndarray | None) -> _SmallFeedback:
-        (frame,), small = frames, self._project(frames[0])
+    def solve_small(self, ritz_bases: Sequence[RitzBasis], accuracy: float, guess: np.ndarray | None) -> _SmallFeedback:
+        (ritz,), small = ritz_bases, self._project(ritz_bases[0])
         if self.equation.guess is not None:
-            guess = (inverse := frame.left @ dense(frame.pencil.E)) @ self.equation.guess @ inverse.T
+            guess = (inverse := ritz.left @ dense(ritz.pencil.E)) @ self.equation.guess @ inverse.T
         try:
-            Y, loop = solve_small_riccati(small, accuracy, guess, prove=self.prove or frame.basis.whole)
+            Y, loop = solve_small_riccati(small, accuracy, guess, prove=self.prove or ritz.basis.whole)
         except NoSolutionError as failure:
             self._failures += 1
             return _SmallFeedback([small.small], failure.direction, 0.0, small, failure=failure)
         self._failures = 0
         return _SmallFeedback([small.small], Y, symmetric_norm(small.Q), small, loop)
 
-    def _project(self, frame: Frame) -> SmallRiccati:
-        equation, identity, matrices = self.equation, np.eye(frame.size), None
-        if frame.pencil is not equation.system.pencil:  # the frame is that of the Cayley transform
-            matrices = math.sqrt(0.5) * (identity + frame.A), math.sqrt(0.5) * (identity - frame.A)
+    def _project(self, ritz: RitzBasis) -> SmallRiccati:
+        equation, identity, matrices = self.equation, np.eye(ritz.size), None
+        if ritz.pencil is not equation.system.pencil:  # the Ritz basis is that of the Cayley transform
+            matrices = math.sqrt(0.5) * (identity + ritz.A), math.sqrt(0.5) * (identity - ritz.A)
         elif equation.discrete:
-            matrices = frame.A, identity
-        return small_riccati(SmallSystem(frame, equation.system.noise), equation.inputs, equation.running, matrices)
+            matrices = ritz.A, identity
+        return small_riccati(SmallSystem(ritz, equation.system.noise), equation.inputs, equation.running, matrices)
 
     def is_hopeless(self, result: Round[_SmallFeedback]) -> bool:
         stays_wrong = len(self.history) >= _FAILURES and result.estimate > _INDEFINITE and result.small.is_indefinite
         return self._failures >= _FAILURES or super().is_hopeless(result) or stays_wrong
 
     def sampler(self, side: int, solution: _SmallFeedback) -> Sampler:
-        equation, (frame,), Y = self.equation, solution.frames, solution.Y
+        equation, (ritz,), Y = self.equation, solution.ritz_bases, solution.Y
         sources = [(equation.running, 1.0)] if equation.running and solution.exists else []
-        linear = ResidualTerms(Y, sources).sampler(solution.smalls[0], self.growths[0].rng)
+        linear = ResidualTerms(Y, sources).sampler(solution.smalls[0], self.krylov_spaces[0].rng)
 
         def sample(G: np.ndarray, extra: int) -> VectorArray:
             coupling = solution.equation.coupling
             weights = -coupling.gain(Y).T @ np.pad(G, ((0, 0), (0, extra)))
             total = combine([equation.inputs.S], weights, plus=linear(G, extra))
             for large, small in zip(equation.pairs, coupling.pairs, strict=True):
-                if large.N is not frame.pencil.E:  # a sample may leave out the range of E V
-                    total += large.N.apply(frame.expand(Y @ small.M @ weights))
+                if large.N is not ritz.pencil.E:  # a sample may leave out the range of E V
+                    total += large.N.apply(ritz.expand(Y @ small.M @ weights))
             return total
 
         return sample if solution.exists else linear
@@ -117,7 +124,7 @@ class _ProjectedRiccati(ResidualEquation[_SmallFeedback]):
     def enlarge(self, side: int, result: Round[_SmallFeedback]) -> None:
         super().enlarge(side, result)
         if self.equation.unfactored and result.small.exists:
-            self.growths[0].add_slow_modes(_FIRST_MODES, self.equation.unfactored)
+            self.krylov_spaces[0].add_slow_modes(_FIRST_MODES, self.equation.unfactored)
 
 
 def solve_on_basis(equation: RiccatiEquation, tol: float, *, whole: bool = False, seeds: Blocks = ()) -> Factors:
@@ -138,19 +145,19 @@ def solve_on_basis(equation: RiccatiEquation, tol: float, *, whole: bool = False
     return result
 
 
-def _first_basis(equation: RiccatiEquation, whole: bool, seeds: Blocks) -> Growth:
+def _first_basis(equation: RiccatiEquation, whole: bool, seeds: Blocks) -> KrylovSpace:
     system, inputs = equation.continuous, equation.inputs
     if whole or system is None:
-        return whole_growth(equation.system.pencil, equation.feedback_rate)
-    growth = Growth(system.pencil, stationary_poles(system.pencil), feedback_rate=equation.feedback_rate)
+        return whole_krylov_space(equation.system.pencil, equation.feedback_rate)
+    krylov = KrylovSpace(system.pencil, stationary_poles(system.pencil), feedback_rate=equation.feedback_rate)
     for block in seeds:
-        growth.basis.extend(block)
+        krylov.basis.extend(block)
     for source in (equation.running, inputs.has_cross_term and Factored(inputs.S)):
         if source:
-            growth.add_source(source)
+            krylov.add_source(source)
     if len(system.noise) or not is_dissipative(system.pencil):
         # With the direction of B in the basis, a mode that the inputs miss shows as such.
-        growth.basis.extend(system.pencil.solve(growth.poles[1], inputs.B))
-        growth.add_slow_modes(_FIRST_MODES)
-        add_oscillations(growth)
-    return growth
+        krylov.basis.extend(system.pencil.solve(krylov.poles[1], inputs.B))
+        krylov.add_slow_modes(_FIRST_MODES)
+        add_oscillations(krylov)
+    return krylov

@@ -19,7 +19,7 @@ from lowrank_lyap.model import (
     Gram,
     Solution,
     System,
-    as_square,
+    as_gram_matrix,
     dynamics_of,
     finished,
     gram_of,
@@ -73,7 +73,7 @@ def _with_feedback(
 def _solve_algebraic(system: System, B: Any, running: Any, R: Any, S: Any, tol: Any, *, discrete: bool) -> Solution:
     dynamics = dynamics_of(system, discrete=discrete, twin="solve_discrete_riccati")
     inputs, tol = as_inputs(dynamics, B, running, R, S), None if tol is None else as_tolerance(tol)
-    regulator = Regulator(dynamics.T, inputs, as_square(running, dynamics, "running"), discrete)
+    regulator = Regulator(dynamics.T, inputs, as_gram_matrix(running, dynamics, "running"), discrete)
     outcome = solve_for_user(balance_regulator(regulator), tol)
     solution = _with_feedback(outcome.solution(dynamics.T.E), system, dynamics, B, inputs, discrete=discrete)
     outcome.require(solution)

@@ -59,7 +59,7 @@ class Regulator(RiccatiEquation):
 
 
 def _needs_dense(regulator: Regulator) -> bool:
-    return regulator.system.noise.rough or regulator.continuous is None
+    return regulator.system.noise.is_white or regulator.continuous is None
 
 
 def _takes_dense(regulator: Regulator) -> bool:
@@ -98,8 +98,8 @@ def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
             "is too ill-conditioned, as under strong convection. Try a coarser mesh, where the dense method proves it."
         )
     # In Schur form, the leading vectors up to the last growing mode span all of them.
-    _, Q, count = sorted_schur(decay.rate.frame.A, lambda values: values.real >= stability_threshold(closed.pencil))
-    return decay.rate.frame.expand(np.hstack([decay.rate.modes(_MODE_TOL), Q[:, :count]]))
+    _, Q, count = sorted_schur(decay.rate.ritz.A, lambda values: values.real >= stability_threshold(closed.pencil))
+    return decay.rate.ritz.expand(np.hstack([decay.rate.modes(_MODE_TOL), Q[:, :count]]))
 
 
 def _suits_hamiltonian(regulator: Regulator) -> bool:

@@ -11,7 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.control._cost import Inputs
 from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.linalg import dense, inner, join
-from lowrank_lyap.model import Dynamics, Factored, Square
+from lowrank_lyap.model import Dynamics, Factored, GramMatrix
 from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate, least_pole, pole_above
 from lowrank_lyap.scaling import ASIDE, Scaled, for_sizes, for_steps, has_free_sizes, scale
 from lowrank_lyap.small import first_solution
@@ -23,18 +23,18 @@ _DECADES = 16  # the most that the crossover is looked for above the fastest mod
 def riccati_units(
     system: Dynamics,
     inputs: Inputs,
-    squares: Sequence[Square | None],
+    grams: Sequence[GramMatrix | None],
     lowest: float | None = None,
     found: VectorArray | None = None,
 ) -> Scaled:
-    """The system in units that suit the source and the initial value in `squares`, down to the rate `lowest`.
+    """The system in units that suit the source and the initial value in `grams`, down to the rate `lowest`.
 
     For `found`, see `scale`.
     """
     if not has_free_sizes(system):
         return for_steps(system)
     base = for_steps(system)
-    sketches = [square.sketch() if square else system.space.empty() for square in squares]
+    sketches = [gram.sketch() if gram else system.space.empty() for gram in grams]
     observed = join([inputs.S, *sketches])
     rate = ASIDE * _slowest_rate(base, inputs.B, observed, lowest)
     # A state that the cost does not reach may need a feedback all the same. It then costs as much as moving it.

@@ -7,7 +7,7 @@ from lowrank_lyap.differential._mean import solve_mean
 from lowrank_lyap.differential._problem import Problem, as_steps, as_times
 from lowrank_lyap.differential._projected import (
     ProjectedScheme,
-    empty_growth,
+    empty_krylov_space,
     needs_seeds,
     require_followed,
     run_scheme,
@@ -27,7 +27,7 @@ __all__ = [
     "as_problem",
     "as_steps",
     "as_times",
-    "empty_growth",
+    "empty_krylov_space",
     "needs_seeds",
     "require_followed",
     "run_moments",

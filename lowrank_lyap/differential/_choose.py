@@ -13,7 +13,7 @@ _DENSE_AT_ONCE, _WHOLE_AT_ONCE = 30.0, 10.0  # seconds that are then spent witho
 _STEP, _STEP_PER_MODE = 1.5e-4, 2e-5  # the overhead of a step
 _ENTRY, _ENTRY_PER_MODE = 4e-8, 8e-9  # its work on each entry of the iterate
 _COMPRESSION = 2e-10  # the eigendecomposition at the end, per n^3
-_ROUGH_MODES = 2  # white noise is applied as a whole, at the cost of so many modes
+_WHITE_MODES = 2  # white noise is applied as a whole, at the cost of so many modes
 
 # The projected method on the whole space, in seconds and in products of n x n matrices.
 _WHOLE_START = 0.01  # its overhead
@@ -33,7 +33,7 @@ def dense_seconds(problem: Problem) -> float:
     size, noise = problem.system.size, problem.system.noise
     if not problem.steps or is_distributed(problem.pencil.space) or dense_memory(size) > available_memory():
         return float("inf")
-    modes = _ROUGH_MODES if noise.rough else len(noise)
+    modes = _WHITE_MODES if noise.is_white else len(noise)
     step = _STEP + _STEP_PER_MODE * modes + size**2 * (_ENTRY + _ENTRY_PER_MODE * modes)
     return problem.steps * step + _COMPRESSION * size**3
 
@@ -49,7 +49,9 @@ def whole_seconds(problem: Problem) -> float:
 def candidates(problem: Problem) -> list[str]:
     """The methods to try, in order; "whole" is the projected one on the whole space."""
     dense, whole = dense_seconds(problem), whole_seconds(problem)
-    full_rank = problem.source in problem.unfactored and problem.tol < _FULL_RANK_TOL and not problem.system.noise.rough
+    full_rank = (
+        problem.source in problem.unfactored and problem.tol < _FULL_RANK_TOL and not problem.system.noise.is_white
+    )
     rounds = _ROUNDS + _ROUNDS_PER_MODE * min(len(problem.system.noise), _ROUNDS_MODES)
     projected = whole if Dense.ALWAYS.holds(problem.system.space) else rounds
     if dense < projected:

@@ -98,9 +98,9 @@ def _compress(problem: Problem, L: np.ndarray, R: np.ndarray | None, rounding: f
     F, negative = truncate(L if R is None else R @ L @ R.T, _NEGLIGIBLE)
     values = np.sum(F**2, axis=0)
     Z = problem.pencil.space.from_numpy(F if R is None else la.solve_triangular(R, F))
-    magnification = problem.magnification(Z)
-    budget = problem.compression_budget(magnification * rounding, magnification)
+    norm_ratio = problem.norm_ratio(Z)
+    budget = problem.compression_budget(norm_ratio * rounding, norm_ratio)
     rank = int(np.count_nonzero(values[: problem.max_rank] > budget * values.max(initial=0.0)))
     rank = max(rank, problem.plain_rank(take(Z, slice(problem.max_rank)), budget))
     dropped = values[rank] / values[0] if rank < len(values) else 0.0
-    return take(Z, slice(rank)), magnification * (max(dropped, negative) + rounding)
+    return take(Z, slice(rank)), norm_ratio * (max(dropped, negative) + rounding)

@@ -28,7 +28,7 @@ from lowrank_lyap.linalg import (
 )
 from lowrank_lyap.model import Checkpoint, Factored, Solution
 from lowrank_lyap.pencil import eigenvalue_rounding
-from lowrank_lyap.projection import Growth, Poles, add_oscillations, growing_modes
+from lowrank_lyap.projection import KrylovSpace, Poles, add_oscillations, growing_modes
 from lowrank_lyap.support import Dense, progress
 
 _SPARE = 8  # directions below the threshold that show that none above it is missing
@@ -104,7 +104,7 @@ def solve_factored(problem: Problem, checkpoint: Checkpoint | None = None) -> So
     while True:
         complete = _finish(problem, run, checkpoint, growth)
         factors = [Z for Z, _ in run.parts]
-        tol = problem.aim / max(map(problem.magnification, factors))
+        tol = problem.aim / max(map(problem.norm_ratio, factors))
         stepping = max(error for _, error in run.parts)
         starting = 0.0 if run.modes in (0, size) else 1.0
         if starting and run.coarser:
@@ -173,9 +173,9 @@ def _slow_modes(problem: Problem, count: int) -> VectorArray:
     U = subspace_iteration(sweep, U, _SWEEPS, pencil.product).vectors
     if pencil.symmetric:
         return U
-    growth = Growth(pencil, Poles(pole, pole))
-    add_oscillations(growth)
-    for V in growth.basis.trial:
+    krylov = KrylovSpace(pencil, Poles(pole, pole))
+    add_oscillations(krylov)
+    for V in krylov.basis.trial:
         U = join([U, orthonormalize(V if pencil.product else pencil.E.apply(V), pencil.product, [U])])
     return U
 
@@ -264,12 +264,12 @@ def _compress(problem: Problem, Z: VectorArray, error: float) -> Part:
     values, vectors = descending_eigh(inner([Z], Z, problem.norm))
     if not len(values):
         return Z, error
-    magnification = problem.magnification(Z)
-    budget = problem.compression_budget(magnification * error, magnification)
+    norm_ratio = problem.norm_ratio(Z)
+    budget = problem.compression_budget(norm_ratio * error, norm_ratio)
     rank = int(np.count_nonzero(values[: problem.max_rank] > budget * values[0]))
     Z = combine([Z], vectors[:, : problem.max_rank])
     rank = max(rank, problem.plain_rank(Z, budget))
-    return take(Z, slice(rank)), magnification * (error + values[rank:].max(initial=0.0) / values[0])
+    return take(Z, slice(rank)), norm_ratio * (error + values[rank:].max(initial=0.0) / values[0])
 
 
 def _save(run: _Run, checkpoint: Checkpoint) -> None:

@@ -34,7 +34,7 @@ def explain_failure(problem: Problem, solution: Solution, error: float) -> str:
         cause = f"A basis of {columns:,} columns had stopped gaining, as with sharp waves or strong convection."
         ways += [*stepping(problem, solution.method), "shorten T", *_smaller_tasks(problem)]
     else:
-        is_usual = problem.source in problem.unfactored or problem.system.noise.rough
+        is_usual = problem.source in problem.unfactored or problem.system.noise.is_white
         usual = ", as is usual for a running IDENTITY or white noise" if is_usual else ""
         cause = f"The solution is not of low rank at this accuracy{usual}."
         ways += _smaller_tasks(problem)

@@ -9,10 +9,10 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
-from lowrank_lyap.differential._projected import ProjectedScheme, empty_growth, require_followed, solve_scheme
+from lowrank_lyap.differential._projected import ProjectedScheme, empty_krylov_space, require_followed, solve_scheme
 from lowrank_lyap.linalg import combine, square_root, symmetric_norm
 from lowrank_lyap.model import Solution
-from lowrank_lyap.pencil import Frame
+from lowrank_lyap.pencil import RitzBasis
 from lowrank_lyap.projection import ACCEPTED_EXCESS, Answer, ResidualTerms, Source
 from lowrank_lyap.small import FINEST, Moment, Moments, SmallSystem
 
@@ -26,7 +26,7 @@ class _Cross:
     factor: VectorArray
     cross: np.ndarray
 
-    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
+    def add_image(self, total: VectorArray, ritz: RitzBasis, G: np.ndarray) -> VectorArray:
         return combine([self.factor], self.cross @ G, plus=total)
 
 
@@ -36,10 +36,10 @@ def run_moments(
     """The small moments of the initial value and the forcing of a problem, and the sources in their residual."""
     assert problem.forcing is not None
     require_followed(problem, small)
-    frame, loads, x = small.frame, problem.forcing.loads, problem.initial and problem.initial.factor
-    start = frame.restrict(x)[:, 0] if x else np.zeros(small.size)
+    ritz, loads, x = small.ritz, problem.forcing.loads, problem.initial and problem.initial.factor
+    start = ritz.restrict(x)[:, 0] if x else np.zeros(small.size)
     moments = Moments(
-        small, start, frame.restrict(loads), problem.forcing.signal, problem.times, accuracy, summed=summed, added=added
+        small, start, ritz.restrict(loads), problem.forcing.signal, problem.times, accuracy, summed=summed, added=added
     )
     last = moments.found[-1]
     with np.errstate(over="ignore"):
@@ -96,9 +96,11 @@ class _ForcedScheme(ProjectedScheme):
     def solution(self, answer: Answer, error: float, method: str) -> Solution:
         assert isinstance(answer, _ForcedAnswer)
         factors = self.compressed(answer, [part.value for part in answer.covariances], error)
-        means = [answer.small.frame.expand(c[:, None]) for c in answer.means]
-        doubts = [error * part.scale / part.size if part.size and part.is_lost else 0.0 for part in answer.covariances]
-        return self.problem.solution(factors, method, self.history, means, doubts)
+        means = [answer.small.ritz.expand(c[:, None]) for c in answer.means]
+        covariance_errors = [
+            error * part.scale / part.size if part.size and part.is_lost else 0.0 for part in answer.covariances
+        ]
+        return self.problem.solution(factors, method, self.history, means, covariance_errors)
 
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
         problem, wanted, accuracy = self.problem, accuracy * self.error_ratio, max(accuracy, FINEST)
@@ -111,7 +113,7 @@ class _ForcedScheme(ProjectedScheme):
             # Each part of the covariance has its share in the residual.
             pairs = zip(additive.states, found, strict=True)
             share = max(symmetric_norm(Y) / (symmetric_norm(moment.covariance) or 1.0) for Y, moment in pairs)
-            iterate, excited = iterate + share * additive.mean, excited + share * additive.mean
+            iterate, excited = iterate + share * additive.average, excited + share * additive.average
             sources = [*sources, *((source, share * weight) for source, weight in additive_sources)]
         covariances, squares = zip(*(_parts(moment, ACCEPTED_EXCESS * wanted) for moment in found), strict=True)
         parts, pairs_of_errors = [*covariances, *squares], zip(moments.found, covariances, strict=True)
@@ -122,20 +124,20 @@ class _ForcedScheme(ProjectedScheme):
             max((min(1.0, part.error / part.scale) for part in parts if part.scale), default=0.0),
             ResidualTerms(iterate, sources, excited, lasting),
             scale=np.array([part.scale for part in parts]),
-            magnification=self._magnification(small.frame, covariances, squares),
+            norm_ratio=self._norm_ratio(small.ritz, covariances, squares),
             error_ratio=max([1.0, *(own.covariance_error / C.size / accuracy for own, C in pairs_of_errors if C.size)]),
             covariances=covariances,
             means=[moment.mean for moment in found],
         )
 
-    def _magnification(self, frame: Frame, covariances: Sequence[_Part], squares: Sequence[_Part]) -> float:
+    def _norm_ratio(self, ritz: RitzBasis, covariances: Sequence[_Part], squares: Sequence[_Part]) -> float:
         """The largest of all parts, where one that is lost beside its partner counts as their sum."""
         if not self.problem.has_two_norms:
             return 1.0
 
         def of(part: _Part) -> float:
             Y = part.value + part.partner if part.is_lost else part.value
-            return self.problem.magnification(frame.expand(square_root(Y)))
+            return self.problem.norm_ratio(ritz.expand(square_root(Y)))
 
         # A mean has its error itself, and not in its square.
         return max(*map(of, covariances), *(of(part) if part.is_lost else math.sqrt(of(part)) for part in squares))
@@ -143,4 +145,4 @@ class _ForcedScheme(ProjectedScheme):
 
 def solve_forced(problem: Problem, *, whole: bool = False) -> Solution:
     """The covariance at each time, which knows the mean. A result that misses `tol` is returned with its error."""
-    return solve_scheme(_ForcedScheme(problem, empty_growth(problem)), None, whole=whole)[0]
+    return solve_scheme(_ForcedScheme(problem, empty_krylov_space(problem)), None, whole=whole)[0]

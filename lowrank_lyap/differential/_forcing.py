@@ -56,7 +56,7 @@ class Forcing:
         return combine([self.loads], self.signal[:, n - 1 : n]) if isinstance(self.signal, np.ndarray) else self.loads
 
     @property
-    def square(self) -> Factored | None:
+    def gram(self) -> Factored | None:
         """About the mean of ``f f'`` over time, in its dominant directions."""
         if not len(self.loads):
             return None

@@ -13,7 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.differential._forcing import Forcing
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import EPS, TINY, as_matrix, join
-from lowrank_lyap.model import Dynamics, Factored, History, Solution, Spread, Square, timeline, with_spreads
+from lowrank_lyap.model import Dynamics, Factored, GramMatrix, History, Solution, Statistics, timeline, with_statistics
 from lowrank_lyap.pencil import Pencil, fastest_rate, overflow
 from lowrank_lyap.scaling import Scaled, scale
 from lowrank_lyap.small import Budget
@@ -55,8 +55,8 @@ class Problem:
     """
 
     system: Dynamics
-    source: Square | None
-    initial: Square | None
+    source: GramMatrix | None
+    initial: GramMatrix | None
     times: tuple[float, ...]
     steps: int | None
     tol: float
@@ -68,17 +68,17 @@ class Problem:
 
     def units(self, found: VectorArray | None = None) -> Scaled:
         """The system in the units that suit the problem, and the factor of a rough solution if one was `found`."""
-        terms = [square for square in (self.source, self.loads) if square]
-        source = Factored(join([square.sketch() for square in terms])) if len(terms) > 1 else next(iter(terms), None)
+        terms = [gram for gram in (self.source, self.loads) if gram]
+        source = Factored(join([gram.sketch() for gram in terms])) if len(terms) > 1 else next(iter(terms), None)
         return scale(self.system, source, self.initial, min(1 / self.T, self.slowest_rate), found)
 
     @property
-    def loads(self) -> Square | None:
+    def loads(self) -> GramMatrix | None:
         """The dominant directions of the forcing, if it is not 0."""
-        return self.forcing.square if self.forcing else None
+        return self.forcing.gram if self.forcing else None
 
     @property
-    def start(self) -> Square | None:
+    def start(self) -> GramMatrix | None:
         """``E L_0 E'``."""
         return None if self.forcing else self.initial
 
@@ -116,18 +116,18 @@ class Problem:
         if not (len(Z) and self.is_small_structure):
             return 0
         scaled = self.scaled or Scaled(self.system)
-        squares = scaled.states(Z).norm2(scaled.given.pencil.product)
-        return int(np.count_nonzero(np.cumsum(squares[::-1]) > budget * squares.max()))
+        sizes = scaled.states(Z).norm2(scaled.given.pencil.product)
+        return int(np.count_nonzero(np.cumsum(sizes[::-1]) > budget * sizes.max()))
 
-    def magnification(self, Z: VectorArray) -> float:
+    def norm_ratio(self, Z: VectorArray) -> float:
         """The factor that turns a relative error of ``Z Z'`` into a bound for both norms."""
-        return self.scaled.magnification(Z) if self.scaled and self.has_two_norms else 1.0
+        return self.scaled.norm_ratio(Z) if self.scaled and self.has_two_norms else 1.0
 
-    def compression_budget(self, error: float, magnification: float) -> float:
+    def compression_budget(self, error: float, norm_ratio: float) -> float:
         """The relative size of the eigenvalues that a result may drop, if it has this `error` in both norms."""
         if not error < self.tol:
-            return self.tol / magnification
-        budget = min(_COMPRESSION_SHARE * self.tol, _REST_SHARE * (self.tol - error)) / magnification
+            return self.tol / norm_ratio
+        budget = min(_COMPRESSION_SHARE * self.tol, _REST_SHARE * (self.tol - error)) / norm_ratio
         return min(budget, self.tol / _UNITS_MARGIN) if self.has_two_norms else budget
 
     @property
@@ -157,9 +157,9 @@ class Problem:
         return [round(time / self.tau) for time in self.times]
 
     @property
-    def unfactored(self) -> list[Square]:
+    def unfactored(self) -> list[GramMatrix]:
         """The terms that come without a low-rank factor, such as ``IDENTITY``, and may have full rank."""
-        return [square for square in (self.source, self.initial) if square and square.factor is None]
+        return [gram for gram in (self.source, self.initial) if gram and gram.factor is None]
 
     def require_finite(self, values: Any, time: float | None = None) -> None:
         """Raise if the solution has overflowed by this `time`, or is so large that its next use will."""
@@ -172,11 +172,11 @@ class Problem:
         method: str,
         history: History = (),
         means: Sequence[VectorArray] = (),
-        doubts: Sequence[float] = (),
+        covariance_errors: Sequence[float] = (),
     ) -> Solution:
         """The solution with this factor and error at each of the `times`, in the user's units.
 
-        A covariance also has `means`, and may have the `doubts` of a `Spread`.
+        A covariance also has `means`, and may have the `covariance_errors` of a `Statistics`.
         """
         scaled, backend = self.scaled or Scaled(self.system), self.pencil.backend
         parts = [(scaled.states(Z), error) for Z, error in parts]
@@ -184,10 +184,11 @@ class Problem:
             self.require_finite([min(Z.sup_norm().max(initial=0.0), _SAFE_TO_SQUARE) ** 2 for Z, _ in parts])
         common = {"weight": scaled.given.E, "method": method, "backend": backend, "history": history}
         solution = timeline(self.times, [{"factor": Z, "error_estimate": error, **common} for Z, error in parts])
-        spreads = [
-            Spread(scaled.states(m), doubt=doubt) for m, doubt in zip(means, doubts or [0.0] * len(means), strict=True)
+        by_time = [
+            Statistics(scaled.states(m), covariance_error=covariance_error)
+            for m, covariance_error in zip(means, covariance_errors or [0.0] * len(means), strict=True)
         ]
-        return with_spreads(solution, spreads) if spreads else solution
+        return with_statistics(solution, by_time) if by_time else solution
 
 
 def as_steps(steps: Any) -> int | None:

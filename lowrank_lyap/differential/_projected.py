@@ -1,7 +1,7 @@
 """The scheme on a growing basis: ``L = V Y V'``, with the steps taken on the small ``Y``.
 
 This file gives the first basis and the small equation. The rounds are those of the package `projection`: `project` is
-the loop, `SettlingEquation` estimates the error that stops it, and `Growth` chooses the columns to add.
+the loop, `SettlingEquation` estimates the error that stops it, and `KrylovSpace` chooses the columns to add.
 """
 
 import dataclasses
@@ -14,11 +14,11 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.differential._waves import add_waves
 from lowrank_lyap.linalg import EPS, TINY, square_root, symmetric_norm, symmetrized, truncate
-from lowrank_lyap.model import Checkpoint, Solution, Square, Unfactored
+from lowrank_lyap.model import Checkpoint, GramMatrix, Solution, Unfactored
 from lowrank_lyap.pencil import has_penalty, pole_above, require_short_step, too_long_step, unpenalized_rate
 from lowrank_lyap.projection import (
     Answer,
-    Growth,
+    KrylovSpace,
     Poles,
     ResidualTerms,
     SettlingEquation,
@@ -27,10 +27,10 @@ from lowrank_lyap.projection import (
     add_oscillations_of,
     growing_modes,
     needs_all_modes,
-    new_growth,
+    new_krylov_space,
     project,
 )
-from lowrank_lyap.small import Course, SmallSystem, evolve, solve_split
+from lowrank_lyap.small import SmallSystem, Trajectory, evolve, solve_split
 from lowrank_lyap.support import Dense
 
 _BASIS_SHARE = 0.9  # of tol, at which the basis stops, so that the compression has something to spend
@@ -49,9 +49,11 @@ def solve_projected(problem: Problem, checkpoint: Checkpoint | None = None, *, w
 
     With `whole`, the basis is the whole space from the start. A result that misses `tol` is returned with its error.
     """
-    squares = filter(None, (problem.source, problem.initial))
-    is_even = all(isinstance(square, Unfactored) and square.W is problem.system.E for square in squares)
-    return solve_scheme(ProjectedScheme(problem, empty_growth(problem, is_even=is_even)), checkpoint, whole=whole)[0]
+    grams = filter(None, (problem.source, problem.initial))
+    is_even = all(isinstance(gram, Unfactored) and gram.W is problem.system.E for gram in grams)
+    return solve_scheme(
+        ProjectedScheme(problem, empty_krylov_space(problem, is_even=is_even)), checkpoint, whole=whole
+    )[0]
 
 
 def solve_scheme(
@@ -59,15 +61,15 @@ def solve_scheme(
 ) -> tuple[Solution, Answer]:
     """The solution of any projected scheme, and the answer of its last round."""
     if whole:
-        equation.growth.use_whole_space("no basis would be smaller")
-    elif not (checkpoint and checkpoint.state) and needs_seeds(equation.growth, equation.problem):
+        equation.krylov.use_whole_space("no basis would be smaller")
+    elif not (checkpoint and checkpoint.state) and needs_seeds(equation.krylov, equation.problem):
         equation.seed()
     answer, error = project(equation, checkpoint)
     return equation.solution(answer, error, method), answer
 
 
-def empty_growth(problem: Problem, *, is_even: bool = False) -> Growth:
-    """An empty basis, with poles and a limit for this problem. For `is_even`, see `new_growth`."""
+def empty_krylov_space(problem: Problem, *, is_even: bool = False) -> KrylovSpace:
+    """An empty basis, with poles and a limit for this problem. For `is_even`, see `new_krylov_space`."""
     lowest = pole_above(problem.pencil, problem.slowest_rate)
     if problem.tau * lowest > 1:  # a mode may grow faster than the steps can follow
         require_short_step(problem.pencil, problem.tau)
@@ -76,32 +78,32 @@ def empty_growth(problem: Problem, *, is_even: bool = False) -> Growth:
     # In a symmetric system with noise, the poles hardly set the pace. Other systems need close ones.
     if problem.pencil.symmetric and len(problem.system.noise) and problem.system.size >= _DEAR_FACTORIZATION:
         poles = dataclasses.replace(poles, ratio=_WIDE_RATIO)
-    return new_growth(problem.system, poles, wanted, is_even=is_even)
+    return new_krylov_space(problem.system, poles, wanted, is_even=is_even)
 
 
-def needs_seeds(growth: Growth, problem: Problem) -> bool:
+def needs_seeds(krylov: KrylovSpace, problem: Problem) -> bool:
     """Start with the whole space if the system is small, and else with any modes that grow. False if that is all."""
     system = problem.system
     if Dense.ALWAYS.holds(system.space) or (problem.unfactored and needs_all_modes(system)):
-        growth.use_whole_space("the system is small")
+        krylov.use_whole_space("the system is small")
     elif spectrum := growing_modes(system, problem.slowest_rate):
-        growth.basis = spectrum.growth.basis
-    return not growth.basis.whole
+        krylov.basis = spectrum.krylov.basis
+    return not krylov.basis.whole
 
 
-def seed_basis(growth: Growth, problem: Problem, *, at_zero: bool = False) -> None:
+def seed_basis(krylov: KrylovSpace, problem: Problem, *, at_zero: bool = False) -> None:
     """Give the basis its first vectors. With `at_zero` it holds the initial value itself, also against a penalty."""
     pencil, initial = problem.pencil, problem.initial
-    growth.begin()
+    krylov.begin()
     if initial and initial.factor:
         x = pencil.solve(math.inf if at_zero else unpenalized_rate(pencil), initial.factor)
-        growth.basis.extend(x)
+        krylov.basis.extend(x)
         if (problem.steps or math.inf) > _DAMPING_STEPS:
-            add_oscillations_of(growth, x)
-    for square in filter(None, (problem.source, problem.loads, initial)):
-        growth.add_source(square)
+            add_oscillations_of(krylov, x)
+    for gram in filter(None, (problem.source, problem.loads, initial)):
+        krylov.add_source(gram)
     if problem.unfactored:
-        add_oscillations(growth, both_sides=True)
+        add_oscillations(krylov, both_sides=True)
 
 
 def require_followed(problem: Problem, small: SmallSystem) -> None:
@@ -118,31 +120,31 @@ def run_scheme(
     F: np.ndarray | None,
     times: tuple[float, ...],
     accuracy: float,
-) -> Course:
-    """The course of the small scheme, or the error that says why it has no meaning."""
+) -> Trajectory:
+    """The trajectory of the small scheme, or the error that says why it has no meaning."""
     require_followed(problem, small)
-    course = evolve(small, Y0, F, times, accuracy)
-    problem.require_finite(course.states)
-    return course
+    trajectory = evolve(small, Y0, F, times, accuracy)
+    problem.require_finite(trajectory.states)
+    return trajectory
 
 
 class ProjectedScheme(SettlingEquation):
     """The iterates of a problem at its times."""
 
-    def __init__(self, problem: Problem, growth: Growth) -> None:
-        super().__init__(growth, problem.system.noise, _BASIS_SHARE * problem.aim, problem.unfactored, problem.budget)
+    def __init__(self, problem: Problem, krylov: KrylovSpace) -> None:
+        super().__init__(krylov, problem.system.noise, _BASIS_SHARE * problem.aim, problem.unfactored, problem.budget)
         self.problem = problem
 
     def seed(self) -> None:
         """Give the basis its first vectors."""
         problem = self.problem
         seed_basis(
-            self.growth,
+            self.krylov,
             problem,
             at_zero=not problem.times[0] or bool(problem.forcing and problem.steps and len(self.noise)),
         )
-        if self.growth.basis.energy and (problem.steps or math.inf) > _DAMPING_STEPS:
-            add_waves(self.growth, problem)
+        if self.krylov.basis.energy and (problem.steps or math.inf) > _DAMPING_STEPS:
+            add_waves(self.krylov, problem)
 
     def solution(self, answer: Answer, error: float, method: str) -> Solution:
         """The solution of the last round, which has this `error`."""
@@ -152,47 +154,47 @@ class ProjectedScheme(SettlingEquation):
         self, answer: Answer, iterates: Sequence[np.ndarray], error: float
     ) -> list[tuple[VectorArray, float]]:
         """The shortest factor of each of the `iterates` that the tolerance allows, and its error."""
-        budget, parts = self.problem.compression_budget(error, answer.magnification), []
+        budget, parts = self.problem.compression_budget(error, answer.norm_ratio), []
         for Y in iterates:
             F, dropped = truncate(Y, budget, self.problem.max_rank)
             if self.problem.is_small_structure:
                 whole = truncate(Y, EPS, self.problem.max_rank)[0]
-                F = whole[:, : max(F.shape[1], self.problem.plain_rank(answer.small.frame.expand(whole), budget))]
-            parts.append((answer.small.frame.expand(F), error + answer.magnification * dropped))
+                F = whole[:, : max(F.shape[1], self.problem.plain_rank(answer.small.ritz.expand(whole), budget))]
+            parts.append((answer.small.ritz.expand(F), error + answer.norm_ratio * dropped))
         return parts
 
-    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Course, WeightedSources]:
-        """The course from `Y0`, and the sources in its residual."""
+    def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Trajectory, WeightedSources]:
+        """The trajectory from `Y0`, and the sources in its residual."""
         problem, source = self.problem, self.problem.source
-        F = source.project(small.frame, small.noise) if source else None
-        course = run_scheme(problem, small, Y0, F, problem.times, accuracy)
+        F = source.project(small.ritz, small.noise) if source else None
+        trajectory = run_scheme(problem, small, Y0, F, problem.times, accuracy)
         # One residual has to speak for all steps: that of the weighted sum of iterates, with the source weighted alike.
-        return course, [(source, course.weight)] if source else []
+        return trajectory, [(source, trajectory.weight)] if source else []
 
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
         problem, initial = self.problem, self.problem.initial
         Y0 = self._initial_value(initial, small) if initial else None
-        course, sources = self.run(small, Y0, accuracy)
+        trajectory, sources = self.run(small, Y0, accuracy)
         if initial and Y0 is not None and Y0.any():  # it counts as a source that is spread over the time
             sources = [*sources, (initial, 1 / (problem.T * symmetric_norm(Y0)))]
-        magnification = 1.0
+        norm_ratio = 1.0
         if problem.has_two_norms:
-            magnification = max(problem.magnification(small.frame.expand(square_root(Y))) for Y in course.states)
-        residual = ResidualTerms(course.mean, sources)
+            norm_ratio = max(problem.norm_ratio(small.ritz.expand(square_root(Y))) for Y in trajectory.states)
+        residual = ResidualTerms(trajectory.average, sources)
         if Y0 is not None:
-            first, last = (max(np.abs(Y).max(), TINY) for Y in (Y0, course.states[-1]))
+            first, last = (max(np.abs(Y).max(), TINY) for Y in (Y0, trajectory.states[-1]))
             rate = 0.0 if problem.source else (math.log(last) - math.log(first)) / problem.T
-            residual = dataclasses.replace(residual, lasting=(course.states[-1], problem.T), rate=rate)
-        return Answer(small, course.states, course.error, residual, magnification=magnification)
+            residual = dataclasses.replace(residual, lasting=(trajectory.states[-1], problem.T), rate=rate)
+        return Answer(small, trajectory.states, trajectory.error, residual, norm_ratio=norm_ratio)
 
-    def _initial_value(self, initial: Square, small: SmallSystem) -> np.ndarray:
+    def _initial_value(self, initial: GramMatrix, small: SmallSystem) -> np.ndarray:
         """``Y_0``. What a penalty wipes out is not in the basis, but acts through the noise of the first step."""
-        frame, tau, pencil = small.frame, self.problem.tau, self.problem.pencil
-        Y0 = initial.project(frame, small.noise, lag=tau)
-        if frame.basis.whole or not (tau and small.has_noise and initial.factor and has_penalty(pencil)):
+        ritz, tau, pencil = small.ritz, self.problem.tau, self.problem.pencil
+        Y0 = initial.project(ritz, small.noise, lag=tau)
+        if ritz.basis.whole or not (tau and small.has_noise and initial.factor and has_penalty(pencil)):
             return Y0
-        x, tests = pencil.solve(math.inf, initial.factor), frame.expand_test(np.eye(small.size))
-        missed = symmetrized(frame.restrict(self.noise.apply(x, tests))) - small.noise(Y0)
+        x, tests = pencil.solve(math.inf, initial.factor), ritz.expand_test(np.eye(small.size))
+        missed = symmetrized(ritz.restrict(self.noise.apply(x, tests))) - small.noise(Y0)
         return Y0 + solve_split(lambda X: X, lambda X: -tau * small.noise(X), tau * missed, _CORRECTION_ACCURACY)[0]
 
     def is_hopeless(self, result: Answer) -> bool:

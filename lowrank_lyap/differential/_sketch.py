@@ -11,14 +11,14 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.linalg import EPS, TINY, combine, descending_eigh, inner, join, orthonormalize, scaled
-from lowrank_lyap.model import Factored, Square
+from lowrank_lyap.model import Factored, GramMatrix
 
 _SHIFT = 4  # times the rounding error of the core, which it makes definite; more hides more of the small eigenvalues
 _ABOVE_SHIFT = 1.5  # times the shift, below which an eigenvalue is mostly the shift itself
 
 
 def next_iterate(
-    problem: Problem, Z: VectorArray, source: Square | None, mean: VectorArray | None = None
+    problem: Problem, Z: VectorArray, source: GramMatrix | None, mean: VectorArray | None = None
 ) -> Callable[[VectorArray], VectorArray]:
     """The product with the iterate that follows ``Z Z'`` and its `mean`. The pencil solves with ``K / tau``."""
     pencil, tau = problem.pencil, problem.tau

@@ -103,5 +103,5 @@ def as_problem(
 ) -> Problem:
     """The problem of a cost, from what a user passed."""
     steps, max_rank = as_steps(steps), None if max_rank is None else whole_number(max_rank, "max_rank")
-    squares = as_cost(running, terminal, system)
-    return Problem(system.T, *squares, as_times(times, T, steps), steps, as_tolerance(tol), max_rank, options=options)
+    grams = as_cost(running, terminal, system)
+    return Problem(system.T, *grams, as_times(times, T, steps), steps, as_tolerance(tol), max_rank, options=options)

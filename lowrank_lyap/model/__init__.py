@@ -11,12 +11,12 @@ from lowrank_lyap.model._observation import (
     IDENTITY,
     Factored,
     Gram,
-    Square,
+    GramMatrix,
     Unfactored,
     as_cost,
-    as_square,
+    as_gram_matrix,
     factored,
-    given_square,
+    given_gram_matrix,
     gram_of,
 )
 from lowrank_lyap.model._solution import (
@@ -26,13 +26,13 @@ from lowrank_lyap.model._solution import (
     finished,
     in_given_unknowns,
     load,
-    spread_of,
+    statistics_of,
     timeline,
     with_feedback,
-    with_spreads,
+    with_statistics,
 )
-from lowrank_lyap.model._spread import Spread
 from lowrank_lyap.model._state_space import as_model, in_class_of
+from lowrank_lyap.model._statistics import Statistics
 from lowrank_lyap.model._sylvester import SylvesterSolution
 from lowrank_lyap.model._system import System, dynamics_of, elements_of, sampled, system_of
 
@@ -45,6 +45,7 @@ __all__ = [
     "FilePath",
     "Given",
     "Gram",
+    "GramMatrix",
     "History",
     "Maps",
     "Model",
@@ -52,21 +53,20 @@ __all__ = [
     "Noise",
     "ProjectedNoise",
     "Solution",
-    "Spread",
-    "Square",
+    "Statistics",
     "SylvesterSolution",
     "System",
     "Unfactored",
     "Verdict",
     "as_cost",
+    "as_gram_matrix",
     "as_model",
-    "as_square",
     "dynamics_of",
     "elements_of",
     "factored",
     "finished",
     "first_order",
-    "given_square",
+    "given_gram_matrix",
     "gram_of",
     "in_class_of",
     "in_first_order",
@@ -78,9 +78,9 @@ __all__ = [
     "npy_header",
     "reducible",
     "sampled",
-    "spread_of",
+    "statistics_of",
     "system_of",
     "timeline",
     "with_feedback",
-    "with_spreads",
+    "with_statistics",
 ]

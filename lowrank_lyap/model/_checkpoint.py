@@ -12,7 +12,7 @@ from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Units
 from lowrank_lyap.model._archive import FilePath, read_archive, write_archive
 from lowrank_lyap.model._dynamics import Dynamics
-from lowrank_lyap.model._observation import Square
+from lowrank_lyap.model._observation import GramMatrix
 from lowrank_lyap.support import on_root
 
 Maps = Mapping[str, Callable[[VectorArray], VectorArray]]
@@ -23,7 +23,7 @@ _WORK_PER_WRITE = 10  # so writing takes at most a tenth of the time
 
 
 class Checkpoint:
-    """The file at `path`, for the problem of these `settings`, `system`, `squares` and `others` terms.
+    """The file at `path`, for the problem of these `settings`, `system`, `grams` and `others` terms.
 
     Attributes
     ----------
@@ -38,11 +38,11 @@ class Checkpoint:
         path: FilePath,
         settings: Mapping[str, Any],
         system: Dynamics,
-        squares: Sequence[Square | None],
+        grams: Sequence[GramMatrix | None],
         others: Maps,
     ) -> None:
         self._path, self._space = path, system.A.source
-        self._problem = {"settings": dict(settings), "fingerprint": _fingerprint(system, squares, others)}
+        self._problem = {"settings": dict(settings), "fingerprint": _fingerprint(system, grams, others)}
         self._due = 0.0
         self._blocks: list[VectorArray] = []
         self.state: dict[str, Any] = {}
@@ -90,7 +90,7 @@ class Checkpoint:
         self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - start)
 
 
-def _fingerprint(system: Dynamics, squares: Sequence[Square | None], others: Maps) -> dict[str, list[float]]:
+def _fingerprint(system: Dynamics, grams: Sequence[GramMatrix | None], others: Maps) -> dict[str, list[float]]:
     """Products of each term with fixed rough vectors. Unlike a hash they need no entries and allow rounding."""
     index = np.arange(1.0, system.size + 1)[:, None]
     U = system.A.source.from_numpy(np.modf(index * (index % _PRIME) * np.sqrt([2.0, 3.0, 5.0]))[0] - 0.5)
@@ -98,7 +98,7 @@ def _fingerprint(system: Dynamics, squares: Sequence[Square | None], others: Map
         "A": system.A.apply(U),
         "E": system.E.apply(U),
         "noise": system.noise.apply(U, U) if len(system.noise) else None,
-        **{name: square and square.apply(U) for name, square in zip(("running", "terminal"), squares, strict=True)},
+        **{name: gram and gram.apply(U) for name, gram in zip(("running", "terminal"), grams, strict=True)},
         **{name: apply(U) for name, apply in others.items()},
     }
     return {name: [] if image is None else U.inner(image).ravel().tolist() for name, image in images.items()}

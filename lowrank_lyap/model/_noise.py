@@ -12,21 +12,21 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import MatrixOperator, apply_each, entries, inner_each, is_symmetric, scaled, square_root
 from lowrank_lyap.model._congruences import Congruences
-from lowrank_lyap.pencil import Frame
+from lowrank_lyap.pencil import RitzBasis
 
 _SPARSE_MODES, _SPARSE_SIZE = 2, 150  # beyond both, sparse products and a change of coordinates beat dense products
 _SINGLE_WORK = 1e6  # multiplications from which single precision repays its conversions
 
 
 class ProjectedNoise(ABC):
-    """The noise term in the coordinates of a frame.
+    """The noise term in the coordinates of a Ritz basis.
 
     Attributes
     ----------
     linear : bool
         Whether `scaled` is the term times the square of the factor.
     order : int
-        For rough noise: the power of the size of the basis with which the effect of the missing modes falls.
+        For white noise: the power of the size of the basis with which the effect of the missing modes falls.
     """
 
     linear, order = True, 1
@@ -65,14 +65,14 @@ class Noise(ABC):
 
     Attributes
     ----------
-    rough : bool
+    is_white : bool
         Whether the noise excites all modes alike. A basis then has to hold the slow ones, and `project`
         accounts for the rest.
     line : ndarray or None
         The places of the unknowns, if they lie on a line. Those modes can then be found on a coarser mesh.
     """
 
-    rough = False
+    is_white = False
     line: np.ndarray | None = None
 
     @abstractmethod
@@ -110,7 +110,7 @@ class Noise(ABC):
         """``sum_k N_k L N_k'`` for a symmetric `L`."""
 
     @abstractmethod
-    def project(self, frame: Frame, tau: float, tol: float) -> ProjectedNoise:
+    def project(self, ritz: RitzBasis, tau: float, tol: float) -> ProjectedNoise:
         """The noise on a basis, for a scheme with step `tau` that is solved to `tol`."""
 
     @abstractmethod
@@ -171,8 +171,8 @@ class Modes(Noise):
         mass = abs(E.matrix).sum(axis=1)
         return float(np.max(sum((abs(N.matrix).sum(axis=1) / mass) ** 2 for N in self.operators)))
 
-    def project(self, frame: Frame, tau: float, tol: float) -> ProjectedNoise:
-        return _ProjectedModes(self, frame)
+    def project(self, ritz: RitzBasis, tau: float, tol: float) -> ProjectedNoise:
+        return _ProjectedModes(self, ritz)
 
     def sample(self, X: VectorArray, dW: np.ndarray) -> VectorArray:
         total = X.zeros(len(X))
@@ -184,19 +184,19 @@ class Modes(Noise):
 
 
 class _ProjectedModes(ProjectedNoise):
-    def __init__(self, modes: Modes, frame: Frame) -> None:
-        self.modes, self.frame = modes, frame
+    def __init__(self, modes: Modes, ritz: RitzBasis) -> None:
+        self.modes, self.ritz = modes, ritz
         # On the whole space, four products with the eigenvectors cost less than two for each mode.
-        self.sparse = frame.basis.whole and len(modes) > _SPARSE_MODES and frame.size > _SPARSE_SIZE
+        self.sparse = ritz.basis.whole and len(modes) > _SPARSE_MODES and ritz.size > _SPARSE_SIZE
         self.sparse &= all(getattr(N, "sparse", False) for N in modes)
 
     @cached_property
     def matrices(self) -> np.ndarray:
-        return self.frame.reduce(self.modes.operators)
+        return self.ritz.reduce(self.modes.operators)
 
     def __call__(self, Y: np.ndarray) -> np.ndarray:
         if self.sparse:
-            left, right = self.frame.left, self.frame.right
+            left, right = self.ritz.left, self.ritz.right
             return left @ self.modes.apply_dense(right @ Y @ right.T) @ left.T
         return self._double(Y)
 
@@ -206,11 +206,11 @@ class _ProjectedModes(ProjectedNoise):
 
     @cached_property
     def single(self) -> Congruences | None:
-        is_faster = len(self.modes) * self.frame.size**3 > _SINGLE_WORK and not self.sparse
+        is_faster = len(self.modes) * self.ritz.size**3 > _SINGLE_WORK and not self.sparse
         return Congruences(self.matrices, np.float32) if is_faster else None
 
     def add_image(self, total: VectorArray, Y: np.ndarray, G: np.ndarray, rng: np.random.Generator) -> VectorArray:
         F = square_root(Y)
         random = F @ rng.standard_normal((len(self.modes), F.shape[1], len(total) - G.shape[1]))
-        coefficients = self.frame.right @ np.concatenate([Y @ (self.matrices.mT @ G), random], axis=2)
-        return apply_each(self.modes.operators, self.frame.trial, coefficients, total)
+        coefficients = self.ritz.right @ np.concatenate([Y @ (self.matrices.mT @ G), random], axis=2)
+        return apply_each(self.modes.operators, self.ritz.trial, coefficients, total)

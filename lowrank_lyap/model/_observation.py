@@ -31,7 +31,7 @@ from lowrank_lyap.linalg import (
 )
 from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._noise import ProjectedNoise
-from lowrank_lyap.pencil import Frame, energy_matrix
+from lowrank_lyap.pencil import RitzBasis, energy_matrix
 from lowrank_lyap.support import available_memory, warn
 
 _COPIES = 8  # of an observation, that a solver needs room for. Without that, a sparse one goes in as its Gram matrix
@@ -110,7 +110,7 @@ def energy_of(A: Operator, E: Operator) -> Gram | _Identity:
     return IDENTITY
 
 
-class Square(ABC):
+class GramMatrix(ABC):
     """A positive semidefinite matrix ``S``: a source, an initial value or an output of an equation.
 
     Attributes
@@ -125,9 +125,9 @@ class Square(ABC):
     def apply(self, U: VectorArray) -> VectorArray:
         """``S U``."""
 
-    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
-        """``total + S W G`` for the test vectors ``W`` of the frame."""
-        total += self.apply(frame.expand_test(G))
+    def add_image(self, total: VectorArray, ritz: RitzBasis, G: np.ndarray) -> VectorArray:
+        """``total + S W G`` for the test vectors ``W`` of the Ritz basis."""
+        total += self.apply(ritz.expand_test(G))
         return total
 
     @abstractmethod
@@ -135,7 +135,7 @@ class Square(ABC):
         """``S`` as an array."""
 
     @abstractmethod
-    def project(self, frame: Frame, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
+    def project(self, ritz: RitzBasis, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
         """``S`` between the test vectors, or between the trial vectors if it is an `output`."""
 
     @abstractmethod
@@ -143,7 +143,7 @@ class Square(ABC):
         """``x' S x`` for each column."""
 
     @abstractmethod
-    def scaled(self, factors: np.ndarray) -> "Square":
+    def scaled(self, factors: np.ndarray) -> "GramMatrix":
         """``D S D`` for the diagonal matrix of these `factors`."""
 
     @abstractmethod
@@ -151,7 +151,7 @@ class Square(ABC):
         """A few vectors whose rows are about as large as those of a factor of ``S``."""
 
 
-class Factored(Square):
+class Factored(GramMatrix):
     """``B B'``."""
 
     factor: VectorArray
@@ -162,15 +162,15 @@ class Factored(Square):
     def apply(self, U: VectorArray) -> VectorArray:
         return combine([self.factor], inner([self.factor], U))
 
-    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
-        return combine([self.factor], frame.restrict(self.factor).T @ G, plus=total)
+    def add_image(self, total: VectorArray, ritz: RitzBasis, G: np.ndarray) -> VectorArray:
+        return combine([self.factor], ritz.restrict(self.factor).T @ G, plus=total)
 
     def dense(self) -> np.ndarray:
         B = self.factor.to_numpy()
         return B @ B.T
 
-    def project(self, frame: Frame, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
-        B = frame.right.T @ inner(frame.trial, self.factor) if output else frame.restrict(self.factor)
+    def project(self, ritz: RitzBasis, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
+        B = ritz.right.T @ inner(ritz.trial, self.factor) if output else ritz.restrict(self.factor)
         return B @ B.T
 
     def values(self, X: VectorArray) -> np.ndarray:
@@ -185,7 +185,7 @@ class Factored(Square):
         return combine([self.factor], np.random.default_rng(0).standard_normal((len(self.factor), _SKETCH)))
 
 
-class Unfactored(Square):
+class Unfactored(GramMatrix):
     """A Gram matrix, of any rank."""
 
     def __init__(self, W: Operator) -> None:
@@ -197,9 +197,9 @@ class Unfactored(Square):
     def dense(self) -> np.ndarray:
         return dense(self.W)
 
-    def project(self, frame: Frame, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
-        side, C = (frame.basis.trial, frame.right) if output else (frame.basis.test, frame.left.T)
-        return symmetrized(C.T @ frame.basis.matrices([self.W], side, side)[0] @ C) + noise.tail(self.W, lag)
+    def project(self, ritz: RitzBasis, noise: ProjectedNoise, lag: float = 0.0, *, output: bool = False) -> np.ndarray:
+        side, C = (ritz.basis.trial, ritz.right) if output else (ritz.basis.test, ritz.left.T)
+        return symmetrized(C.T @ ritz.basis.matrices([self.W], side, side)[0] @ C) + noise.tail(self.W, lag)
 
     def values(self, X: VectorArray) -> np.ndarray:
         return self.W.pairwise_apply2(X, X)
@@ -228,7 +228,7 @@ def factored(B: VectorArray, name: str) -> Factored | None:
     return Factored(B) if largest else None
 
 
-def given_square(observation: Any, system: Dynamics, name: str) -> Square | None:
+def given_gram_matrix(observation: Any, system: Dynamics, name: str) -> GramMatrix | None:
     """The Gram matrix of an observation in the given unknowns, or None if there is none or it is zero."""
     space = system.given.space
     if observation is None:
@@ -251,16 +251,16 @@ def given_square(observation: Any, system: Dynamics, name: str) -> Square | None
     return factored(as_vectors(observation, space, name, rows=True), name)
 
 
-def as_square(observation: Any, system: Dynamics, name: str) -> Square | None:
+def as_gram_matrix(observation: Any, system: Dynamics, name: str) -> GramMatrix | None:
     """The Gram matrix of an observation in the unknowns of the solvers, or None if it is zero."""
-    square = given_square(observation, system, name)
-    if isinstance(square, Unfactored):
-        return Unfactored(system.E if observation is IDENTITY else system.given.gram(square.W, name))
-    return factored(system.T.given.loads(square.factor, name), name) if isinstance(square, Factored) else None
+    gram = given_gram_matrix(observation, system, name)
+    if isinstance(gram, Unfactored):
+        return Unfactored(system.E if observation is IDENTITY else system.given.gram(gram.W, name))
+    return factored(system.T.given.loads(gram.factor, name), name) if isinstance(gram, Factored) else None
 
 
-def as_cost(running: Any, terminal: Any, system: Dynamics) -> tuple[Square | None, Square | None]:
+def as_cost(running: Any, terminal: Any, system: Dynamics) -> tuple[GramMatrix | None, GramMatrix | None]:
     """The Gram matrices of the two observations of a cost."""
     if running is None and terminal is None:
         warn("Neither running nor terminal is given, so the cost is 0. Pass what is observed as one of them.")
-    return as_square(running, system, "running"), as_square(terminal, system, "terminal")
+    return as_gram_matrix(running, system, "running"), as_gram_matrix(terminal, system, "terminal")

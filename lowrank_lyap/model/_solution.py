@@ -16,7 +16,7 @@ from lowrank_lyap.linalg import as_vectors, inner
 from lowrank_lyap.model._archive import Archive, FilePath, read_archive, write_archive
 from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._given import Given
-from lowrank_lyap.model._spread import Spread, row_squares
+from lowrank_lyap.model._statistics import Statistics, row_squares
 from lowrank_lyap.model._system import System
 from lowrank_lyap.support import warn
 
@@ -68,14 +68,14 @@ class Solution:
         residual: float | None = None,
         _time: float | None = None,
         _earlier: Sequence["Solution"] = (),
-        _spread: Spread | None = None,
+        _statistics: Statistics | None = None,
         _feedback: Feedback | None = None,
     ) -> None:
         self.factor, self.residual = factor, residual
         self.method, self.backend, self.error_estimate = method, backend, float(error_estimate)
         self.history = tuple((int(size), float(error)) for size, error in history)
         self._weight = weight  # E, or E Z once it was saved
-        self._time, self._earlier, self._spread = _time, {part._time: part for part in _earlier}, _spread
+        self._time, self._earlier, self._statistics = _time, {part._time: part for part in _earlier}, _statistics
         self._feedback = _feedback
 
     @property
@@ -145,7 +145,7 @@ class Solution:
     @property
     def mean(self) -> np.ndarray | None:
         r"""$\mathbb{E}\,x$ for a result of `second_moment`, else None."""
-        return self._spread.mean.to_numpy()[:, 0].copy() if self._spread and self._spread.mean else None
+        return self._statistics.mean.to_numpy()[:, 0].copy() if self._statistics and self._statistics.mean else None
 
     @property
     def variance(self) -> np.ndarray | None:
@@ -153,7 +153,7 @@ class Solution:
 
         It warns if it has been lost beside the square of the mean.
         """
-        return self._variance(None) if self._spread else None
+        return self._variance(None) if self._statistics else None
 
     def variance_of(self, sensors: Any) -> np.ndarray:
         """The variance of each entry of ``sensors @ x``, for a result of `second_moment`.
@@ -176,10 +176,10 @@ class Solution:
         return self._variance(as_vectors(sensors, self.factor.space, "sensors", rows=True))
 
     def _variance(self, sensors: VectorArray | None) -> np.ndarray:
-        assert self._spread is not None
-        if complaint := self._spread.complaint(self.factor, self.error_estimate):
+        assert self._statistics is not None
+        if complaint := self._statistics.complaint(self.factor, self.error_estimate):
             warn(complaint)
-        return self._spread.variance(self.factor, sensors)
+        return self._statistics.variance(self.factor, sensors)
 
     @property
     def feedback(self) -> np.ndarray | None:
@@ -227,15 +227,18 @@ class Solution:
         """
         parts = {"": self} | {f"_{index}": self.at(time) for index, time in enumerate(self.times[:-1])}
         blocks, moments = {}, {}
-        if self._spread:
-            blocks["variance"] = self.factor.space.from_numpy(self._spread.variance(self.factor)[:, None])
+        if self._statistics:
+            blocks["variance"] = self.factor.space.from_numpy(self._statistics.variance(self.factor)[:, None])
         for suffix, part in parts.items():
             blocks |= {f"Z{suffix}": part.factor, f"EZ{suffix}": part._weighted}
             if part._feedback:
                 blocks[f"gain{suffix}"] = part._feedback.rows
-            if (spread := part._spread) and spread.mean:
-                blocks |= spread.blocks(suffix)
-                moments[f"Z{suffix}"] = {"has_covariance": spread.factor is not None, "doubt": spread.doubt}
+            if (statistics := part._statistics) and statistics.mean:
+                blocks |= statistics.blocks(suffix)
+                moments[f"Z{suffix}"] = {
+                    "has_covariance": statistics.factor is not None,
+                    "doubt": statistics.covariance_error,
+                }
         header = {
             "size": self.factor.dim,
             "method": self.method,
@@ -244,7 +247,7 @@ class Solution:
             "residual": self.residual,
             "times": self.times,
             "error_estimates": {f"Z{suffix}": part.error_estimate for suffix, part in parts.items()},
-            "has_variance": self._spread is not None,
+            "has_variance": self._statistics is not None,
         } | ({"moments": moments} if moments else {})
         kind = "regulator" if self._feedback else "moment" if moments else "solution"
         write_archive(path, kind, header, blocks, self.factor.space)
@@ -265,18 +268,18 @@ def timeline(times: Sequence[float], parts: Sequence[Mapping[str, Any]]) -> Solu
     return Solution(**parts[-1], _time=times[-1] if times else None, _earlier=earlier)
 
 
-def with_spreads(moment: Solution, spreads: Sequence[Spread]) -> Solution:
+def with_statistics(moment: Solution, by_time: Sequence[Statistics]) -> Solution:
     """A copy of a `moment` that knows the spread at each of its times."""
     other = copy.copy(moment)
-    other._spread = spreads[-1]
-    earlier = zip(moment._earlier.items(), spreads[:-1], strict=True)
-    other._earlier = {time: with_spreads(part, [spread]) for (time, part), spread in earlier}
+    other._statistics = by_time[-1]
+    earlier = zip(moment._earlier.items(), by_time[:-1], strict=True)
+    other._earlier = {time: with_statistics(part, [statistics]) for (time, part), statistics in earlier}
     return other
 
 
-def spread_of(moment: Solution) -> Spread:
+def statistics_of(moment: Solution) -> Statistics:
     """The mean and the covariance of a second `moment`, as far as it knows them."""
-    return moment._spread or Spread(None)
+    return moment._statistics or Statistics(None)
 
 
 def with_feedback(solution: Solution, feedback: Callable[[Solution], Feedback]) -> Solution:
@@ -339,7 +342,7 @@ def _read_part(archive: Archive, suffix: str) -> dict[str, Any]:
     if len(Z) != len(EZ):
         raise ValueError("Z and EZ differ in shape")
     common = {name: header[name] for name in ("method", "backend", "history")}
-    common["_spread"] = Spread.read(archive, suffix, Z)
+    common["_statistics"] = Statistics.read(archive, suffix, Z)
     if archive.kind == "regulator":
         common["_feedback"] = Feedback(archive.block(f"gain{suffix}", space))
     error = header["error_estimates"][f"Z{suffix}"]

@@ -1,6 +1,6 @@
 """The pair (A, E) in each of its kinds, estimates of its spectrum, and bases for it."""
 
-from lowrank_lyap.pencil._basis import Basis, Frame, WholeSpace
+from lowrank_lyap.pencil._basis import Basis, RitzBasis, WholeSpace
 from lowrank_lyap.pencil._coarse import coarse_pencil
 from lowrank_lyap.pencil._constrained import ConstrainedOperator
 from lowrank_lyap.pencil._energy import Energy
@@ -29,11 +29,11 @@ __all__ = [
     "Basis",
     "ConstrainedOperator",
     "Energy",
-    "Frame",
     "Links",
     "Mass",
     "Matrices",
     "Pencil",
+    "RitzBasis",
     "SecondOrderPencil",
     "UpdatedPencil",
     "WholeSpace",

@@ -33,7 +33,7 @@ class Basis:
     product : Operator or None
         The inner product in which ``V`` is orthonormal: the pencil's `norm`, and for a structure also the `energy`.
     rounds : list of int
-        The number of blocks at each frame. Projecting in these portions lets a resumed run round alike.
+        The number of blocks at each Ritz basis. Projecting in these portions lets a resumed run round alike.
     """
 
     whole = False
@@ -111,14 +111,14 @@ class Basis:
         self._matrices[key] = M, done, transposes
         return M
 
-    def frame(self) -> "Frame":
+    def ritz(self) -> "RitzBasis":
         """Coordinates for the vectors so far."""
         self._close_round()
         pencil, limit = self.pencil, unpenalized_rate(self.pencil)
         A = self.matrices([pencil.A], self.test, self.trial)[0]
         definite = pencil.product is not None and not self._tests
         form = schur(A, self._mass(), definite=definite, symmetric=pencil.symmetric, ordinary=limit)
-        return Frame(self, list(self.trial), list(self.test), *form, self._contamination(A))
+        return RitzBasis(self, list(self.trial), list(self.test), *form, self._contamination(A))
 
     def _mass(self) -> np.ndarray:
         """``W' E V``."""
@@ -144,13 +144,13 @@ class WholeSpace(Basis):
     def matrices(self, operators: Sequence[Operator], left: Blocks, right: Blocks) -> np.ndarray:
         return np.array([dense(operator) for operator in operators])
 
-    def frame(self) -> "Frame":
+    def ritz(self) -> "RitzBasis":
         if self.energy is None:
-            return super().frame()
+            return super().ritz()
         (left, right), pencil = self.energy.coordinates(), self.pencil
         A, limit = left @ pencil.A.apply(pencil.space.from_numpy(right)).to_numpy(), unpenalized_rate(pencil)
         form = schur(A, np.eye(len(A)), definite=True, symmetric=False, ordinary=limit)
-        return Frame(
+        return RitzBasis(
             self, self.trial[:], self.test[:], form.T, form.left @ left, right @ form.right, form.rounding, 0.0
         )
 
@@ -162,7 +162,7 @@ class WholeSpace(Basis):
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class RitzBasis:
     """Coordinates on a basis in which ``E`` is the identity and ``A`` is in real Schur form.
 
     Its trial vectors are ``[trial] right`` and its test vectors ``[test] left'``. The trial vectors are orthonormal.
@@ -211,7 +211,7 @@ class Frame:
         return combine(self.trial, self.right @ C, plus)
 
     def restart(self, C: np.ndarray) -> np.ndarray:
-        """`Basis.shrink` to the vectors with coordinates `C`. The frame lets go of its own, and is of no more use."""
+        """`Basis.shrink` to the vectors with coordinates `C`. This object is of no more use afterwards."""
         self.trial.clear()
         self.test.clear()
         return self.basis.shrink(self.right @ C)

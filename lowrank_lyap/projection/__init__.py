@@ -1,9 +1,9 @@
 """The growing basis, the one loop that solves an equation on it, and the search for the modes that last."""
 
 from lowrank_lyap.projection._decay import Decay, check_decay, growing_modes
-from lowrank_lyap.projection._growth import Growth, whole_growth
+from lowrank_lyap.projection._krylov import KrylovSpace, whole_krylov_space
 from lowrank_lyap.projection._loop import Equation, UnfitBasisError, project
-from lowrank_lyap.projection._modal import new_growth
+from lowrank_lyap.projection._modal import new_krylov_space
 from lowrank_lyap.projection._oscillations import add_oscillations, add_oscillations_of
 from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._sampled import SampledSpectrum, cayley, is_contraction
@@ -16,7 +16,7 @@ __all__ = [
     "Answer",
     "Decay",
     "Equation",
-    "Growth",
+    "KrylovSpace",
     "Poles",
     "Rate",
     "ResidualTerms",
@@ -34,9 +34,9 @@ __all__ = [
     "growing_modes",
     "is_contraction",
     "needs_all_modes",
-    "new_growth",
+    "new_krylov_space",
     "project",
     "search_spectrum",
     "stationary_poles",
-    "whole_growth",
+    "whole_krylov_space",
 ]

@@ -8,19 +8,19 @@ makes the residual orthogonal to it, and the error is the product of two small o
 import numpy as np
 
 from lowrank_lyap.linalg import TINY, symmetric_norm, truncate
-from lowrank_lyap.projection._growth import Growth
+from lowrank_lyap.projection._krylov import KrylovSpace
 from lowrank_lyap.small import SmallSystem, flow_without_noise
 
 _ADJOINT_SHARE = 3  # each round adds one of them for so many columns of its block; more gain less than they cost
 _FAINT = 1e-12  # the relative weight below which a direction is not worth a solve
 
 
-def add_adjoint_modes(growth: Growth, small: SmallSystem, Y: np.ndarray, time: float) -> None:
+def add_adjoint_modes(krylov: KrylovSpace, small: SmallSystem, Y: np.ndarray, time: float) -> None:
     """Add what a solve with the transposed pencil makes of the adjoint solution from `Y`, up to this `time`."""
     if not small.diagonal and (factor := _surviving(small, Y, time)).size:
-        pencil, count = growth.pencil.T, growth.block // _ADJOINT_SHARE
-        tests = small.frame.expand_test(factor[:, :count])
-        growth.basis.extend_tests(pencil.shift_invert(growth.poles[0], tests))
+        pencil, count = krylov.pencil.T, krylov.block // _ADJOINT_SHARE
+        tests = small.ritz.expand_test(factor[:, :count])
+        krylov.basis.extend_tests(pencil.shift_invert(krylov.poles[0], tests))
 
 
 def _surviving(small: SmallSystem, Y: np.ndarray, time: float) -> np.ndarray:

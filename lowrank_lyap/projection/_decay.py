@@ -95,7 +95,7 @@ def _rate_with_a_sure_sign(spectrum: Spectrum) -> Rate:
         return rate
     # Convection makes a rough rate too high.
     suspect = rate.drift < 0 < rate.value and not system.pencil.symmetric
-    if suspect and not system.noise.rough:
+    if suspect and not system.noise.is_white:
         with suppress(ConvergenceError):
             least, excess = spectrum.bracket(rate)
             if least > _CLEAR_BOUND * abs(rate.drift):

@@ -17,8 +17,8 @@ from typing import Any, Generic, TypeVar
 
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.model import Checkpoint
-from lowrank_lyap.pencil import Frame
-from lowrank_lyap.projection._growth import Growth
+from lowrank_lyap.pencil import RitzBasis
+from lowrank_lyap.projection._krylov import KrylovSpace
 from lowrank_lyap.support import log, progress, threaded_blas
 
 Result = TypeVar("Result")
@@ -33,17 +33,17 @@ class Equation(ABC, Generic[Result]):
 
     Attributes
     ----------
-    growths : sequence of Growth
+    krylov_spaces : sequence of KrylovSpace
         One for a symmetric solution, and two for a Sylvester equation.
     tol : float
         The error at which to stop.
     """
 
-    def __init__(self, growths: Sequence[Growth], tol: float) -> None:
-        self.growths, self.tol = growths, tol
+    def __init__(self, krylov_spaces: Sequence[KrylovSpace], tol: float) -> None:
+        self.krylov_spaces, self.tol = krylov_spaces, tol
 
     @abstractmethod
-    def solve(self, frames: Sequence[Frame]) -> Result:
+    def solve(self, ritz_bases: Sequence[RitzBasis]) -> Result:
         """Solve the equation in these coordinates. May raise `UnfitBasisError`."""
 
     @abstractmethod
@@ -68,31 +68,31 @@ class Equation(ABC, Generic[Result]):
     @property
     def history(self) -> list[tuple[int, float]]:
         """The most columns of a side, and the error, after each round."""
-        return [max(entries) for entries in zip(*(growth.history for growth in self.growths), strict=True)]
+        return [max(entries) for entries in zip(*(krylov.history for krylov in self.krylov_spaces), strict=True)]
 
 
 def project(equation: Equation[Result], checkpoint: Checkpoint | None = None) -> tuple[Result, float]:
     """The result of the last round, and its error, even if that is above the tolerance."""
-    growths = equation.growths
+    krylov_spaces = equation.krylov_spaces
     if checkpoint and checkpoint.state:
-        if growths[0].restore(checkpoint.state, checkpoint.take_blocks()):
+        if krylov_spaces[0].restore(checkpoint.state, checkpoint.take_blocks()):
             equation.restore(checkpoint.state)
-        log.info("Resuming with %d columns.", len(growths[0].basis))
-    with progress(growths[0].pencil.space, "projected", " rounds") as bar:
+        log.info("Resuming with %d columns.", len(krylov_spaces[0].basis))
+    with progress(krylov_spaces[0].pencil.space, "projected", " rounds") as bar:
         while True:
-            if checkpoint and checkpoint.is_due() and not growths[0].basis.whole:
-                checkpoint.save(growths[0].state() | equation.state(), growths[0].basis.trial)
-            columns = max(len(growth.basis) for growth in growths)
+            if checkpoint and checkpoint.is_due() and not krylov_spaces[0].basis.whole:
+                checkpoint.save(krylov_spaces[0].state() | equation.state(), krylov_spaces[0].basis.trial)
+            columns = max(len(krylov.basis) for krylov in krylov_spaces)
             try:
                 with threaded_blas(columns):
-                    result = equation.solve([growth.basis.frame() for growth in growths])
+                    result = equation.solve([krylov.basis.ritz() for krylov in krylov_spaces])
                     error = equation.judge(result)
             except UnfitBasisError as failure:
-                _turn_to_whole_space(growths, failure)
+                _turn_to_whole_space(krylov_spaces, failure)
                 continue
-            for growth in growths:
-                growth.history.append((len(growth.basis) + growth.dropped, min(error, 1.0)))
-            log.info("Round %d: %d columns, error %.1e.", len(growths[0].history), columns, error)
+            for krylov in krylov_spaces:
+                krylov.history.append((len(krylov.basis) + krylov.dropped, min(error, 1.0)))
+            log.info("Round %d: %d columns, error %.1e.", len(krylov_spaces[0].history), columns, error)
             bar.set_postfix_str(f"{columns} columns, error {error:.0e}", refresh=False)
             bar.update()
             if error <= equation.tol or equation.is_hopeless(result) or not _continue(equation, result):
@@ -102,20 +102,20 @@ def project(equation: Equation[Result], checkpoint: Checkpoint | None = None) ->
 def _continue(equation: Equation[Result], result: Result) -> bool:
     """Prepare the next round. False if no basis can get any better."""
     improved = False
-    for side, growth in enumerate(equation.growths):
-        if growth.is_promising(equation.tol):
+    for side, krylov in enumerate(equation.krylov_spaces):
+        if krylov.is_promising(equation.tol):
             equation.enlarge(side, result)
-        elif growth.can_become_whole:
-            growth.use_whole_space("the solution is not of low rank")
+        elif krylov.can_become_whole:
+            krylov.use_whole_space("the solution is not of low rank")
         else:
             continue
         improved = True
     return improved
 
 
-def _turn_to_whole_space(growths: Sequence[Growth], failure: UnfitBasisError) -> None:
-    partial_ones = [growth for growth in growths if not growth.basis.whole]
-    if not (partial_ones and all(growth.can_become_whole for growth in partial_ones)):
+def _turn_to_whole_space(krylov_spaces: Sequence[KrylovSpace], failure: UnfitBasisError) -> None:
+    partial_ones = [krylov for krylov in krylov_spaces if not krylov.basis.whole]
+    if not (partial_ones and all(krylov.can_become_whole for krylov in partial_ones)):
         raise failure
-    for growth in partial_ones:
-        growth.use_whole_space("the projected equation fails")
+    for krylov in partial_ones:
+        krylov.use_whole_space("the projected equation fails")

@@ -1,4 +1,4 @@
-"""The basis for rough noise, such as white noise, which excites all slow modes. It takes them in their order."""
+"""The basis for white noise, which excites all slow modes. It takes them in their order."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_lyap.linalg import MatrixOperator, symmetric_norm
-from lowrank_lyap.model import Dynamics, Square
+from lowrank_lyap.model import Dynamics, GramMatrix
 from lowrank_lyap.pencil import coarse_pencil
-from lowrank_lyap.projection._growth import FIRST_MODES, Growth
+from lowrank_lyap.projection._krylov import FIRST_MODES, KrylovSpace
 from lowrank_lyap.projection._poles import Poles
 from lowrank_lyap.projection._sampler import ResidualTerms
 from lowrank_lyap.small import SmallSystem
@@ -25,7 +25,7 @@ _SIZE_MARGIN = 1.1  # on the size that seems needed, which leaves the compressio
 _LEAST_FACTOR, _MOST_FACTOR = 1.2, 3.0  # of one round on the size: enough to judge by, and not far beyond what is known
 
 
-class ModalGrowth(Growth):
+class ModalSpace(KrylovSpace):
     """The residual serves only for what a source of low rank adds to the slow modes."""
 
     margin = 1.5  # such a basis converges by a regular power law
@@ -37,12 +37,12 @@ class ModalGrowth(Growth):
     def begin(self) -> None:
         self.add_next_modes(FIRST_MODES)
 
-    def add_source(self, source: Square) -> None:
+    def add_source(self, source: GramMatrix) -> None:
         if source.factor is not None:
             super().add_source(source)
 
     def enlarge(
-        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[Square | None] = ()
+        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[GramMatrix | None] = ()
     ) -> None:
         count = max(self.block, small.size // _SHARE)
         if any(source.factor for source, _ in residual.sources):
@@ -63,7 +63,7 @@ class ModalGrowth(Growth):
             self.add_slow_modes(count, sweeps=_SWEEPS)
             return
         coarse, P = coarse_pencil(pencil, self._line, nodes)
-        search = Growth(coarse, self.poles, wanted=pencil.space.dim)
+        search = KrylovSpace(coarse, self.poles, wanted=pencil.space.dim)
         restriction = MatrixOperator(sp.csr_array(P.T @ pencil.matrices.E.matrix))
         for block in self.basis.trial:
             search.basis.extend(coarse.solve(math.inf, restriction.apply(block)))
@@ -73,7 +73,7 @@ class ModalGrowth(Growth):
             self.basis.extend(pencil.solve(self.poles[0], restriction.H.apply(block)))
 
 
-class _EvenGrowth(ModalGrowth):
+class _PureModalSpace(ModalSpace):
     """A basis of nothing but slow modes, for sources that excite all modes alike. Its last modes tell the error."""
 
     def own_error(
@@ -82,7 +82,7 @@ class _EvenGrowth(ModalGrowth):
         return max(map(partial(_modal_error, small), values, old, new))
 
     def enlarge(
-        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[Square | None] = ()
+        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[GramMatrix | None] = ()
     ) -> None:
         """Add the modes that reach `tol`, if the error falls with the square of their number."""
         size, error = self.history[-1]
@@ -91,14 +91,16 @@ class _EvenGrowth(ModalGrowth):
         self.add_next_modes(min(max(self.block, missing), self.capacity.columns - size))
 
 
-def new_growth(system: Dynamics, poles: Poles, wanted: int | None = None, *, is_even: bool = False) -> Growth:
+def new_krylov_space(
+    system: Dynamics, poles: Poles, wanted: int | None = None, *, is_even: bool = False
+) -> KrylovSpace:
     """An empty basis, with the rules that suit the noise of the system.
 
     `is_even` says that the equation's values are matrices, and that its sources excite all modes alike.
     """
-    if not system.noise.rough:
-        return Growth(system.pencil, poles, wanted)
-    return (_EvenGrowth if is_even and system.pencil.symmetric else ModalGrowth)(system, poles, wanted)
+    if not system.noise.is_white:
+        return KrylovSpace(system.pencil, poles, wanted)
+    return (_PureModalSpace if is_even and system.pencil.symmetric else ModalSpace)(system, poles, wanted)
 
 
 def _modal_error(small: SmallSystem, Y: np.ndarray, old: np.ndarray, new: np.ndarray) -> float:
@@ -110,5 +112,5 @@ def _modal_error(small: SmallSystem, Y: np.ndarray, old: np.ndarray, new: np.nda
     before = len(old)
     missing = np.linalg.norm(Y[:, -math.ceil(len(Y) / _LAST_SHARE) :], 2)
     gain = (max(len(Y), before + 1) / before) ** small.noise.order
-    error = float(missing + ModalGrowth.margin * symmetric_norm(new[:before, :before] - old) / (gain - 1))
+    error = float(missing + ModalSpace.margin * symmetric_norm(new[:before, :before] - old) / (gain - 1))
     return error and error / max(symmetric_norm(Y), error)

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import combine, descending_eigh, inner, join, random_vectors, scaled
 from lowrank_lyap.pencil import Pencil, fastest_rate, has_penalty, unpenalized_rate
-from lowrank_lyap.projection._growth import Growth
+from lowrank_lyap.projection._krylov import KrylovSpace
 from lowrank_lyap.projection._poles import POLE_RATIO
 
 _WIDTHS = (4, 24, 96)  # of the random block; the next is tried if the survivors fill one
@@ -23,39 +23,39 @@ _LEAST_SPARE, _SPARE_SHARE = 2, 6  # so many columns, and one in so many, must d
 _REACH = 3  # the last pole may lie this far below the fastest rate, and still damp it; that can save a factorization
 
 
-def add_oscillations(growth: Growth, *, both_sides: bool = False) -> bool:
+def add_oscillations(krylov: KrylovSpace, *, both_sides: bool = False) -> bool:
     """Add these modes to the basis. False if they are too many to be sure of all.
 
     With `both_sides` their left eigenvectors come too, which tell how a source of full rank excites them.
     """
-    pencil = growth.pencil
+    pencil = krylov.pencil
     if pencil.symmetric:
         return True
-    U, complete = _survivors(growth, pencil)
+    U, complete = _survivors(krylov, pencil)
     if len(U):
-        _add(growth, pencil, U)
+        _add(krylov, pencil, U)
         if both_sides:
-            _add(growth, pencil.T, _survivors(growth, pencil.T)[0])
+            _add(krylov, pencil.T, _survivors(krylov, pencil.T)[0])
     return complete
 
 
-def add_oscillations_of(growth: Growth, U: VectorArray) -> None:
+def add_oscillations_of(krylov: KrylovSpace, U: VectorArray) -> None:
     """Add the part of `U` in these modes. The residual then asks for each of them."""
-    if not growth.pencil.symmetric:
-        _add(growth, growth.pencil, U, 2 * _TRANSFORMS)  # the survivors of a random block pass the filter twice too
+    if not krylov.pencil.symmetric:
+        _add(krylov, krylov.pencil, U, 2 * _TRANSFORMS)  # the survivors of a random block pass the filter twice too
 
 
-def _add(growth: Growth, side: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> None:
-    U = _filter(growth, side, U, transforms)
+def _add(krylov: KrylovSpace, side: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> None:
+    U = _filter(krylov, side, U, transforms)
     # Of a badly scaled mode, such as a fast spring's, only one direction survives. A solve gives the other.
-    for block in (U, side.shift_invert(growth.poles[1], U)):
-        (growth.basis.extend if side is growth.pencil else growth.basis.extend_tests)(block)
+    for block in (U, side.shift_invert(krylov.poles[1], U)):
+        (krylov.basis.extend if side is krylov.pencil else krylov.basis.extend_tests)(block)
 
 
-def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:
-    rng, U = growth.rng, pencil.space.empty()
+def _survivors(krylov: KrylovSpace, pencil: Pencil) -> tuple[VectorArray, bool]:
+    rng, U = krylov.rng, pencil.space.empty()
     for width in _WIDTHS:
-        U = join([U, _filter(growth, pencil, random_vectors(pencil.space, width - len(U), rng))])
+        U = join([U, _filter(krylov, pencil, random_vectors(pencil.space, width - len(U), rng))])
         values, vectors = descending_eigh(inner([U], U))
         count = np.count_nonzero(values > max(_SURVIVING**2, _GRAM_ROUNDING * values[0]))
         if complete := bool(count <= width - max(_LEAST_SPARE, width // _SPARE_SHARE)):
@@ -63,13 +63,13 @@ def _survivors(growth: Growth, pencil: Pencil) -> tuple[VectorArray, bool]:
     return combine([U], vectors[:, :count] / np.sqrt(values[:count])), complete
 
 
-def _filter(growth: Growth, pencil: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> VectorArray:
+def _filter(krylov: KrylovSpace, pencil: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> VectorArray:
     """The transforms commute, so one more factorization at a time is enough."""
     fastest = min(fastest_rate(pencil), unpenalized_rate(pencil))
-    for k in range(1 + max(0, math.ceil(math.log(fastest / growth.poles.scale / _REACH, POLE_RATIO)))):
-        distance = growth.poles.scale * POLE_RATIO**k
-        pole = growth.poles.lowest + distance
-        with nullcontext() if pole == growth.poles[1] else pencil.borrowing(pole):  # the basis needs that one next
+    for k in range(1 + max(0, math.ceil(math.log(fastest / krylov.poles.scale / _REACH, POLE_RATIO)))):
+        distance = krylov.poles.scale * POLE_RATIO**k
+        pole = krylov.poles.lowest + distance
+        with nullcontext() if pole == krylov.poles[1] else pencil.borrowing(pole):  # the basis needs that one next
             for _ in range(transforms):
                 change = scaled(pencil.shift_invert(pole, U), -2 * distance)
                 change += U

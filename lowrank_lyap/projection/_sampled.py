@@ -77,7 +77,7 @@ class SampledSpectrum:
 def _largest_pole(system: Dynamics) -> complex:
     pencil, space = system.pencil, system.space
     if Dense.ALL_MODES.holds(space):
-        poles = schur_eigenvalues(WholeSpace(pencil).frame().A)
+        poles = schur_eigenvalues(WholeSpace(pencil).ritz().A)
         return complex(poles[np.argmax(np.abs(poles))])
 
     def step(x: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Samples of the residual of a projected equation. It is an n x n matrix, so it is only ever multiplied with vectors."""
+"""Samples of the residual of a projected equation. It is n x n, so it is only ever multiplied with vectors."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.pencil import Frame
+from lowrank_lyap.pencil import RitzBasis
 from lowrank_lyap.small import SmallSystem
 
 _HEAVY = 1e-100  # one over the weight of a source from which the squares of its samples could overflow
@@ -18,13 +18,13 @@ Sampler = Callable[[np.ndarray, int], VectorArray]
 
 
 class Source(Protocol):
-    """What a residual needs of a term such as a `Square`."""
+    """What a residual needs of a term such as a `GramMatrix`."""
 
     @property
     def factor(self) -> Any:
         """The vectors that span it if they are few, else None."""
 
-    def add_image(self, total: VectorArray, frame: Frame, G: np.ndarray) -> VectorArray:
+    def add_image(self, total: VectorArray, ritz: RitzBasis, G: np.ndarray) -> VectorArray:
         """`total` plus the term times the test vectors with the coordinates `G`."""
 
 
@@ -53,14 +53,14 @@ class ResidualTerms:
 
     def sampler(self, small: SmallSystem, rng: np.random.Generator) -> Sampler:
         """The sampler of this residual, for the `small` system in whose coordinates its terms are."""
-        frame, unit = small.frame, max([1.0, *(weight * _HEAVY for _, weight in self.sources)])
+        ritz, unit = small.ritz, max([1.0, *(weight * _HEAVY for _, weight in self.sources)])
         Y, excited = self.Y / unit, (self.Y if self.excited is None else self.excited) / unit
 
         def sample(G: np.ndarray, extra: int) -> VectorArray:
             padded = np.pad(G, ((0, 0), (0, extra)))
-            total = frame.pencil.A.apply(frame.expand(Y @ small.K.T @ padded))
+            total = ritz.pencil.A.apply(ritz.expand(Y @ small.K.T @ padded))
             for source, weight in self.sources:
-                total = source.add_image(total, frame, weight / unit * padded)
+                total = source.add_image(total, ritz, weight / unit * padded)
             return small.noise.add_image(total, excited, G, rng)
 
         return sample

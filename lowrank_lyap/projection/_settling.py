@@ -19,10 +19,10 @@ import numpy as np
 
 from lowrank_lyap.errors import UnstableSystemError
 from lowrank_lyap.linalg import symmetric_norm
-from lowrank_lyap.model import Noise, Square
-from lowrank_lyap.pencil import Frame, has_wrong_sign
+from lowrank_lyap.model import GramMatrix, Noise
+from lowrank_lyap.pencil import RitzBasis, has_wrong_sign
 from lowrank_lyap.projection._adjoint import add_adjoint_modes
-from lowrank_lyap.projection._growth import Growth
+from lowrank_lyap.projection._krylov import KrylovSpace
 from lowrank_lyap.projection._loop import Equation, UnfitBasisError
 from lowrank_lyap.projection._sampler import ResidualTerms
 from lowrank_lyap.small import FINEST, Budget, SmallSystem
@@ -55,7 +55,7 @@ class Answer:
         The terms whose residual enlarges the basis.
     scale
         The size against which smaller values are measured: one for all, or one for each.
-    magnification
+    norm_ratio
         The factor by which an error of the values can be larger in the user's norm.
     error_ratio
         The factor by which their error exceeds the accuracy of the integrators, as for a sensor that sees little.
@@ -66,7 +66,7 @@ class Answer:
     accuracy: float
     residual: ResidualTerms
     scale: float | np.ndarray = 0.0
-    magnification: float = 1.0
+    norm_ratio: float = 1.0
     error_ratio: float = 1.0
 
 
@@ -86,14 +86,14 @@ class SettlingEquation(Equation[Answer]):
 
     def __init__(
         self,
-        growth: Growth,
+        krylov: KrylovSpace,
         noise: Noise,
         tol: float,
-        unfactored: Sequence[Square | None] = (),
+        unfactored: Sequence[GramMatrix | None] = (),
         budget: Budget | None = None,
     ) -> None:
-        super().__init__([growth], tol)
-        self.growth, self.noise, self.unfactored, self._budget = growth, noise, unfactored, budget
+        super().__init__([krylov], tol)
+        self.krylov, self.noise, self.unfactored, self._budget = krylov, noise, unfactored, budget
         self._aim = tol  # the error in the balanced norm that meets tol in the user's norm too
         self._previous: Sequence[Any] = ()  # the last values, in the coordinates of the basis
         self._changes: list[float] = []  # the relative distances between the values of consecutive rounds
@@ -102,30 +102,30 @@ class SettlingEquation(Equation[Answer]):
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
         """Solve the equation of the `small` system with integrators of this relative `accuracy`."""
 
-    def solve(self, frames: Sequence[Frame]) -> Answer:
-        (frame,) = frames
-        if frame.contamination > _PENALTY_SHARE * self.tol * self.growth.poles.scale:
+    def solve(self, ritz_bases: Sequence[RitzBasis]) -> Answer:
+        (ritz,) = ritz_bases
+        if ritz.contamination > _PENALTY_SHARE * self.tol * self.krylov.poles.scale:
             raise UnfitBasisError(
                 "The initial value, or the solution at time 0, is not 0 where a penalty on the diagonal of A holds "
                 "the state, and rounding errors spoil the projection. Set it to 0 there."
             )
         # Solving a small equation far better than its basis allows would be wasted.
-        expected = 0.0 if frame.basis.whole else _NEXT_CHANGE * min([_FIRST_CHANGE, *self._changes])
+        expected = 0.0 if ritz.basis.whole else _NEXT_CHANGE * min([_FIRST_CHANGE, *self._changes])
         while True:
             accuracy = _SMALL_SHARE * max(self._aim, expected) / self.error_ratio
-            answer = self._attempt(frame, accuracy)
-            self._aim = max(self.tol / answer.magnification, min(self.tol, FINEST))
+            answer = self._attempt(ritz, accuracy)
+            self._aim = max(self.tol / answer.norm_ratio, min(self.tol, FINEST))
             self.error_ratio = answer.error_ratio
             wanted = _SMALL_SHARE * max(self._aim, expected)
             can_gain = _WORTH_REPEATING * max(wanted / self.error_ratio, FINEST) < accuracy
             if answer.accuracy <= ACCEPTED_EXCESS * wanted or not can_gain:
                 return answer
 
-    def _attempt(self, frame: Frame, accuracy: float) -> Answer:
+    def _attempt(self, ritz: RitzBasis, accuracy: float) -> Answer:
         try:
-            return self.answer(SmallSystem(frame, self.noise, self.growth.poles.tau, self._aim, self._budget), accuracy)
+            return self.answer(SmallSystem(ritz, self.noise, self.krylov.poles.tau, self._aim, self._budget), accuracy)
         except UnstableSystemError as failure:
-            if frame.basis.whole or frame.pencil.symmetric or has_wrong_sign(frame.pencil):
+            if ritz.basis.whole or ritz.pencil.symmetric or has_wrong_sign(ritz.pencil):
                 raise
             # Otherwise Ritz values can stray to the right of the spectrum.
             raise UnfitBasisError(
@@ -135,22 +135,22 @@ class SettlingEquation(Equation[Answer]):
             ) from failure
 
     def judge(self, result: Answer) -> float:
-        frame = result.small.frame
-        if frame.basis.whole:
-            return result.accuracy * result.magnification
-        # Each round has a frame of its own, but the basis only gains columns: in its coordinates, rounds compare.
-        values = [frame.right @ Y @ frame.right.T if np.ndim(Y) else Y for Y in result.values]
+        ritz = result.small.ritz
+        if ritz.basis.whole:
+            return result.accuracy * result.norm_ratio
+        # Each round has a Ritz basis of its own, but the basis only gains columns: in its coordinates, rounds compare.
+        values = [ritz.right @ Y @ ritz.right.T if np.ndim(Y) else Y for Y in result.values]
         previous, self._previous, scales = self._previous, values, np.broadcast_to(result.scale, len(values))
         if previous:
             self._changes.append(max(map(_change, previous, values, scales)))
         own = None
         if len(self._changes) >= _LEAST_CHANGES:
-            own = self.growth.own_error(result.small, result.values, previous, values)
+            own = self.krylov.own_error(result.small, result.values, previous, values)
         remainder = self._remainder(is_number=not np.ndim(values[0])) if own is None else own
-        return (result.accuracy + remainder) * result.magnification
+        return (result.accuracy + remainder) * result.norm_ratio
 
     def _remainder(self, *, is_number: bool) -> float:
-        """The rest of the geometric series of the changes, with the margin that the growth asks for."""
+        """The rest of the geometric series of the changes, with the margin that the kind of basis asks for."""
         if len(self._changes) < _LEAST_CHANGES:
             return 1.0  # no estimate yet
         *_, before, last = self._changes
@@ -159,14 +159,14 @@ class SettlingEquation(Equation[Answer]):
         if last < FINEST:
             return last
         ratio = min(last / before, _SLOWEST_RATIO) if before else _SLOWEST_RATIO
-        return last * max(_LEAST_REMAINDER, self.growth.margin * ratio / (1 - ratio))
+        return last * max(_LEAST_REMAINDER, self.krylov.margin * ratio / (1 - ratio))
 
     def enlarge(self, side: int, result: Answer) -> None:
         small, residual = result.small, result.residual
-        self.growth.follow_decay(max(residual.rate, small.drift_rate))
-        self.growth.enlarge(small, residual, self.tol, self.unfactored)
+        self.krylov.follow_decay(max(residual.rate, small.drift_rate))
+        self.krylov.enlarge(small, residual, self.tol, self.unfactored)
         if residual.lasting:
-            add_adjoint_modes(self.growth, small, *residual.lasting)
+            add_adjoint_modes(self.krylov, small, *residual.lasting)
 
     def state(self) -> dict[str, Any]:
         return {"previous": [np.asarray(Y).tolist() for Y in self._previous], "changes": self._changes}

@@ -11,10 +11,10 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import combination, random_vectors, subspace_iteration, truncate
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import Frame, is_negative, make_pencil
-from lowrank_lyap.projection._growth import Growth
+from lowrank_lyap.pencil import RitzBasis, is_negative, make_pencil
+from lowrank_lyap.projection._krylov import KrylovSpace
 from lowrank_lyap.projection._loop import project
-from lowrank_lyap.projection._modal import new_growth
+from lowrank_lyap.projection._modal import new_krylov_space
 from lowrank_lyap.projection._oscillations import add_oscillations
 from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._sampler import ResidualTerms
@@ -56,9 +56,9 @@ class Rate:
     answer: Answer
 
     @property
-    def frame(self) -> Frame:
-        """The frame on which it was found."""
-        return self.answer.small.frame
+    def ritz(self) -> RitzBasis:
+        """The Ritz basis on which it was found."""
+        return self.answer.small.ritz
 
     def modes(self, tol: float) -> np.ndarray:
         """The coordinates of a factor of the eigenmatrix, to this relative accuracy."""
@@ -69,36 +69,36 @@ class _Eigenvalues(SettlingEquation):
     """The eigenvalues that the functions `finds` give for a small system and an accuracy."""
 
     def __init__(self, spectrum: "Spectrum", finds: Sequence[_Find], tol: float) -> None:
-        super().__init__(spectrum.growth, spectrum.system.noise, tol, unfactored=[None])
+        super().__init__(spectrum.krylov, spectrum.system.noise, tol, unfactored=[None])
         self.finds = finds
-        self.growth.history.clear()  # that of another question says nothing about this one
+        self.krylov.history.clear()  # that of another question says nothing about this one
 
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
         values, errors, matrices, scales = zip(*(find(small, accuracy) for find in self.finds), strict=True)
         iterate = sum(matrices[1:], matrices[0])
-        residual = ResidualTerms(iterate, lasting=(iterate, 1 / self.growth.poles.scale), rate=values[0])
+        residual = ResidualTerms(iterate, lasting=(iterate, 1 / self.krylov.poles.scale), rate=values[0])
         return Answer(small, values, max(errors), residual, np.array(scales))
 
 
 def _radius_if_stable(small: SmallSystem, accuracy: float) -> Eigenpair:
     """`small_radius`, or 0 where there is no noise, or no stability for it to cost."""
-    if small.has_noise and is_negative(small.drift_rate, small.frame.pencil):
+    if small.has_noise and is_negative(small.drift_rate, small.ritz.pencil):
         return small_radius(small, accuracy)
     return Eigenpair(0.0, 0.0, np.zeros_like(small.A))
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The stability of a `system`. Each question enlarges the one basis in `growth` further."""
+    """The stability of a `system`. Each question enlarges the one basis in `krylov` further."""
 
     system: Dynamics
-    growth: Growth
+    krylov: KrylovSpace
     has_all_oscillations: bool
 
     @property
     def is_complete(self) -> bool:
         """Whether the basis can have missed no lightly damped mode."""
-        return self.has_all_oscillations or self.growth.basis.whole
+        return self.has_all_oscillations or self.krylov.basis.whole
 
     def estimate_rate(self, tol: float | None = None) -> Rate:
         """The rate, even if it does not settle. Without `tol` this is a quick guess, to about 1%."""
@@ -121,7 +121,7 @@ class Spectrum:
         noise ``M_k``, and that noise cannot lower it. The ``c_k`` make the ``M_k`` small on the dominant mode. Without
         noise, an eigenvalue is far better conditioned.
         """
-        system, Z = self.system, rate.frame.expand(rate.modes(_ROUGH_TOL))
+        system, Z = self.system, rate.ritz.expand(rate.modes(_ROUGH_TOL))
         EZ = system.E.apply(Z)
         images = (N.apply(Z) for N in system.noise)
         c, squares = np.transpose([(EZ.pairwise_inner(U).sum(), U.norm2().sum()) for U in images]) / EZ.norm2().sum()
@@ -132,8 +132,8 @@ class Spectrum:
 
     def dominant(self, tau: float, tol: float) -> VectorArray:
         """A factor of the second moment that steps of length `tau` amplify most, on the basis so far."""
-        small = SmallSystem(self.growth.basis.frame(), self.system.noise, tau, tol)
-        return small.frame.expand(truncate(small_rate(small, tol, rough=True).matrix, tol)[0])
+        small = SmallSystem(self.krylov.basis.ritz(), self.system.noise, tau, tol)
+        return small.ritz.expand(truncate(small_rate(small, tol, rough=True).matrix, tol)[0])
 
     def rate_and_critical_scale(self, tol: float) -> tuple[Rate, float]:
         """The rate, and the factor on the noise that makes it 0. Their modes are alike, so one search finds both."""
@@ -148,7 +148,7 @@ class Spectrum:
     def _require(self, name: str, error: float, tol: float) -> None:
         if not error <= tol:
             raise ConvergenceError(
-                f"The {name} settled to {error:.1e} on {len(self.growth.basis)} columns, not to tol={tol:g}. "
+                f"The {name} settled to {error:.1e} on {len(self.krylov.basis)} columns, not to tol={tol:g}. "
                 "It is ill-conditioned under strong convection and at repeated poles. Raise tol, or watch the "
                 "growth of second_moment."
             )
@@ -161,24 +161,24 @@ def search_spectrum(
 
     A caller may pass `poles` that are factored already, and may know that no oscillation lasts.
     """
-    growth = new_growth(system, poles or stationary_poles(system.pencil), wanted)
+    krylov = new_krylov_space(system, poles or stationary_poles(system.pencil), wanted)
     if needs_all_modes(system) and (may_oscillate or Dense.ALWAYS.holds(system.space)):
-        growth.use_whole_space("that is the surest way to all modes")
-        return Spectrum(system, growth, has_all_oscillations=True)
-    growth.add_slow_modes(_FIRST_MODES, sweeps=_FIRST_SWEEPS)
-    complete = not may_oscillate or add_oscillations(growth)
-    if len(system.noise) and _STRONG_NOISE * growth.poles.scale < system.noise.strength(system.E) < math.inf:
-        _add_noisy_modes(system, growth)
-    return Spectrum(system, growth, complete)
+        krylov.use_whole_space("that is the surest way to all modes")
+        return Spectrum(system, krylov, has_all_oscillations=True)
+    krylov.add_slow_modes(_FIRST_MODES, sweeps=_FIRST_SWEEPS)
+    complete = not may_oscillate or add_oscillations(krylov)
+    if len(system.noise) and _STRONG_NOISE * krylov.poles.scale < system.noise.strength(system.E) < math.inf:
+        _add_noisy_modes(system, krylov)
+    return Spectrum(system, krylov, complete)
 
 
-def _add_noisy_modes(system: Dynamics, growth: Growth) -> None:
+def _add_noisy_modes(system: Dynamics, krylov: KrylovSpace) -> None:
     """Add the directions, however fast, in which the noise is strongest beside the drift."""
     pencil, noise = system.pencil, system.noise
 
     def through_noise(U: VectorArray) -> VectorArray:
         terms = (N.apply(pencil.solve(math.inf, M.apply(U))) for N, M in zip(noise, noise.T, strict=True))
-        return pencil.solve(growth.poles[0], sum(terms, U.zeros(len(U))))
+        return pencil.solve(krylov.poles[0], sum(terms, U.zeros(len(U))))
 
-    U = random_vectors(pencil.space, _NOISY_MODES, growth.rng)
-    growth.basis.extend(subspace_iteration(through_noise, U, _NOISY_SWEEPS, pencil.product).vectors)
+    U = random_vectors(pencil.space, _NOISY_MODES, krylov.rng)
+    krylov.basis.extend(subspace_iteration(through_noise, U, _NOISY_SWEEPS, pencil.product).vectors)

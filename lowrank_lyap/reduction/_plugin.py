@@ -7,7 +7,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import as_side, in_continuous_time
 from lowrank_lyap.control import Regulator, as_inputs, balance_regulator
-from lowrank_lyap.model import System, as_square, dynamics_of
+from lowrank_lyap.model import System, as_gram_matrix, dynamics_of
 from lowrank_lyap.reduction._gramians import AIM, factor_to_aim, gramian
 
 
@@ -23,7 +23,7 @@ def _riccati_factor(equation: RiccatiEquation | PositiveRiccatiEquation, sign: f
     B, C = (equation.B, equation.C) if equation.trans else (equation.C, equation.B)
     system = system if equation.trans else system.T
     inputs = as_inputs(system, B, C, sign * (1.0 if equation.R is None else equation.R), equation.S)
-    problem = balance_regulator(Regulator(system.T, inputs, as_square(C, system, "C"), discrete=False))
+    problem = balance_regulator(Regulator(system.T, inputs, as_gram_matrix(C, system, "C"), discrete=False))
     return system.T.given.states(factor_to_aim(problem, AIM)[0][0])
 
 

@@ -51,7 +51,7 @@ class Response:
                 if self.period
                 else [stationary_poles(pencil).scale, fastest_rate(pencil)]
             )
-        values = schur_eigenvalues(WholeSpace(pencil).frame().A).astype(complex)
+        values = schur_eigenvalues(WholeSpace(pencil).ritz().A).astype(complex)
         return np.log(values[values != 0]) / self.period if self.period else values
 
 

@@ -15,15 +15,23 @@ from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
 from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, random_vectors, schur_eigenvalues
 from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import (
-    Frame,
     Pencil,
+    RitzBasis,
     WholeSpace,
     has_wrong_sign,
     sign_hint,
     stability_threshold,
     typical_rate,
 )
-from lowrank_lyap.projection import Equation, Growth, ResidualTerms, check_decay, project, search_spectrum, whole_growth
+from lowrank_lyap.projection import (
+    Equation,
+    KrylovSpace,
+    ResidualTerms,
+    check_decay,
+    project,
+    search_spectrum,
+    whole_krylov_space,
+)
 from lowrank_lyap.reduction._plant import Plant
 from lowrank_lyap.scaling import for_spectrum, for_steps
 from lowrank_lyap.small import SmallSystem
@@ -41,7 +49,7 @@ _ROUNDING = 1e-9  # a residual below this that has stopped falling is that of th
 _OFFSET = 1e-6  # of a shift from the eigenvalue whose left mode it is to find
 _MOST_MODES = 200  # of a large model; with more, the sign of A is more likely wrong
 
-_Choice = Callable[[Frame], np.ndarray]  # which Ritz values to take
+_Choice = Callable[[RitzBasis], np.ndarray]  # which Ritz values to take
 
 
 class Split(NamedTuple):
@@ -76,22 +84,22 @@ def split_unstable(plant: Plant) -> Split:
 def _lasting_modes(plant: Plant) -> tuple[VectorArray, VectorArray, float] | None:
     """The right and the left subspace of the modes that last, and a rate among the others. None without any."""
     if Dense.SCHUR.holds(plant.system.space):
-        if not _lasts(WholeSpace(for_spectrum(plant.system).pencil).frame(), plant.discrete).any():
+        if not _lasts(WholeSpace(for_spectrum(plant.system).pencil).ritz(), plant.discrete).any():
             return None
         scaled = for_steps(plant.system)
-        growth = whole_growth(scaled.system.pencil)
-        right = _converge(growth, partial(_with_neighbours, discrete=plant.discrete))
+        krylov = whole_krylov_space(scaled.system.pencil)
+        right = _converge(krylov, partial(_with_neighbours, discrete=plant.discrete))
     else:
         with in_continuous_time(plant.system, plant.discrete) as system:
             scaled = for_steps(system)
             if not (found := _search(system, scaled.system)):
                 return None
-        growth, right = found
+        krylov, right = found
     if not len(right.vectors):
         return None
     left = right
-    if not growth.pencil.symmetric:
-        left = _converge(_left_growth(scaled.system.T, growth, right.values), partial(_nearest, targets=right.values))
+    if not krylov.pencil.symmetric:
+        left = _converge(_left_space(scaled.system.T, krylov, right.values), partial(_nearest, targets=right.values))
     residual = max(left.residual, right.residual) if len(left.vectors) == len(right.vectors) else 1.0
     if not residual <= _ACCEPTED:
         raise ConvergenceError(
@@ -101,7 +109,7 @@ def _lasting_modes(plant: Plant) -> tuple[VectorArray, VectorArray, float] | Non
     return scaled.states(right.vectors), scaled.T.states(left.vectors), right.other_rate
 
 
-def _search(system: Dynamics, balanced: Dynamics) -> tuple[Growth, "_Modes"] | None:
+def _search(system: Dynamics, balanced: Dynamics) -> tuple[KrylovSpace, "_Modes"] | None:
     """The lasting modes of a large system, in its `balanced` form."""
     if has_wrong_sign(balanced.pencil) and not Dense.ALL_MODES.holds(system.space):
         raise _too_many(balanced.pencil)
@@ -111,24 +119,24 @@ def _search(system: Dynamics, balanced: Dynamics) -> tuple[Growth, "_Modes"] | N
     if not (decay.spectrum and decay.rate) or decay.rate.value < limit:
         system.known.verdict = decay.verdict
         return None
-    growth = decay.spectrum.growth if decay.spectrum.system is balanced else search_spectrum(balanced).growth
-    return growth, _converge(growth, partial(_with_neighbours, discrete=False))
+    krylov = decay.spectrum.krylov if decay.spectrum.system is balanced else search_spectrum(balanced).krylov
+    return krylov, _converge(krylov, partial(_with_neighbours, discrete=False))
 
 
-def _lasts(frame: Frame, discrete: bool) -> np.ndarray:
-    values = schur_eigenvalues(frame.A)
-    return (np.abs(values) - 1 if discrete else values.real) >= _MARGINAL * stability_threshold(frame.pencil)
+def _lasts(ritz: RitzBasis, discrete: bool) -> np.ndarray:
+    values = schur_eigenvalues(ritz.A)
+    return (np.abs(values) - 1 if discrete else values.real) >= _MARGINAL * stability_threshold(ritz.pencil)
 
 
-def _with_neighbours(frame: Frame, discrete: bool) -> np.ndarray:
+def _with_neighbours(ritz: RitzBasis, discrete: bool) -> np.ndarray:
     """The Ritz values that last, and those that cannot be told apart from them."""
-    chosen, values = _lasts(frame, discrete), schur_eigenvalues(frame.A)
+    chosen, values = _lasts(ritz, discrete), schur_eigenvalues(ritz.A)
     if not chosen.any():
         return chosen
-    choices = [_nearest(frame, values[chosen], chosen.sum() + extra) for extra in range(_NEIGHBOURS + 1)]
-    conditions = np.array([_reordered(frame.A, choice)[2] for choice in choices])
+    choices = [_nearest(ritz, values[chosen], chosen.sum() + extra) for extra in range(_NEIGHBOURS + 1)]
+    conditions = np.array([_reordered(ritz.A, choice)[2] for choice in choices])
     # All modes together always have the condition 1, but that shows nothing unless they are close together.
-    reach = _SPLIT_POLE * typical_rate(frame.pencil)
+    reach = _SPLIT_POLE * typical_rate(ritz.pencil)
     close = np.array([_distances(values[choice], values[chosen]).max() <= reach for choice in choices])
     return choices[int(np.argmax(conditions <= max(_COUPLED, _GAIN * conditions[close].min())))]
 
@@ -137,10 +145,10 @@ def _distances(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return np.abs(values[:, None] - targets).min(axis=1)
 
 
-def _nearest(frame: Frame, targets: np.ndarray, count: int | None = None) -> np.ndarray:
+def _nearest(ritz: RitzBasis, targets: np.ndarray, count: int | None = None) -> np.ndarray:
     """So many Ritz values next to the `targets`; by default as many as those."""
-    distances = _distances(schur_eigenvalues(frame.A), targets)
-    chosen = np.zeros(frame.size, bool)
+    distances = _distances(schur_eigenvalues(ritz.A), targets)
+    chosen = np.zeros(ritz.size, bool)
     chosen[np.argsort(distances, kind="stable")[: count or len(targets)]] = True
     return chosen
 
@@ -151,29 +159,29 @@ def _reordered(T: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return T[:count, :count], Q[:, :count], np.inf if failed or not inverse else 1 / inverse
 
 
-def _left_growth(system: Dynamics, right: Growth, values: np.ndarray) -> Growth:
+def _left_space(system: Dynamics, right: KrylovSpace, values: np.ndarray) -> KrylovSpace:
     """A basis for the transposed `system`. A solve next to an eigenvalue finds its mode at once."""
     if right.basis.whole:
-        return whole_growth(system.pencil)
+        return whole_krylov_space(system.pencil)
     if not system.pencil.takes_complex_shifts:
-        return search_spectrum(system, poles=right.poles).growth
-    growth, pencil = Growth(system.pencil, right.poles), system.pencil
+        return search_spectrum(system, poles=right.poles).krylov
+    krylov, pencil = KrylovSpace(system.pencil, right.poles), system.pencil
     for value in values[values.imag >= 0]:
         shift = value + _OFFSET * max(abs(value), typical_rate(pencil))
         shift = complex(shift) if shift.imag else float(shift.real)
         with pencil.borrowing(shift):
-            U = pencil.solve(shift, pencil.E.apply(random_vectors(pencil.space, 1, growth.rng)))
+            U = pencil.solve(shift, pencil.E.apply(random_vectors(pencil.space, 1, krylov.rng)))
             for _ in range(2):
-                growth.basis.extend(join([U.real, U.imag]) if shift.imag else U)
+                krylov.basis.extend(join([U.real, U.imag]) if shift.imag else U)
                 U = pencil.solve(shift, pencil.E.apply(U * (1 / U.norm()[0])))
-    return growth
+    return krylov
 
 
 @dataclass(frozen=True)
 class _Modes:
-    """The Ritz `values` that were chosen on a `frame`, their `vectors`, and the `coordinates` of those to refine."""
+    """The Ritz `values` that were chosen on a `ritz`, their `vectors`, and the `coordinates` of those to refine."""
 
-    frame: Frame
+    ritz: RitzBasis
     values: np.ndarray
     coordinates: np.ndarray
     vectors: VectorArray
@@ -182,31 +190,31 @@ class _Modes:
     @property
     def other_rate(self) -> float:
         """The rate of the slowest other mode, or of the fastest of these."""
-        rates = np.sort(np.abs(schur_eigenvalues(self.frame.A)))
+        rates = np.sort(np.abs(schur_eigenvalues(self.ritz.A)))
         others = rates[rates > np.abs(self.values).max(initial=0.0)]
-        return float(others[0] if len(others) else max(rates[-1], typical_rate(self.frame.pencil)))
+        return float(others[0] if len(others) else max(rates[-1], typical_rate(self.ritz.pencil)))
 
 
 class _Subspace(Equation[_Modes]):
     """``A V = E V T`` for the eigenvalues that `choose` picks."""
 
-    def __init__(self, growth: Growth, choose: _Choice) -> None:
-        super().__init__([growth], _AIM)
+    def __init__(self, krylov: KrylovSpace, choose: _Choice) -> None:
+        super().__init__([krylov], _AIM)
         self.choose = choose
-        growth.history.clear()  # that of another question says nothing about this one
+        krylov.history.clear()  # that of another question says nothing about this one
 
-    def solve(self, frames: Sequence[Frame]) -> _Modes:
-        (frame,), pencil = frames, frames[0].pencil
-        chosen, values, residual = self.choose(frame), schur_eigenvalues(frame.A), 0.0
+    def solve(self, ritz_bases: Sequence[RitzBasis]) -> _Modes:
+        (ritz,), pencil = ritz_bases, ritz_bases[0].pencil
+        chosen, values, residual = self.choose(ritz), schur_eigenvalues(ritz.A), 0.0
         # A Ritz value next to 0 may turn out to last, once it has converged. So may the rightmost, until it is clear.
         watched, scale = chosen | (np.abs(values) < _NEAR_ZERO * typical_rate(pencil)), typical_rate(pencil)
         if not watched.any():
             watched, scale = values.real == values.real.max(), -values.real.max() * _CLEAR / _AIM
-        Q = _reordered(frame.A, watched)[1]
-        if not frame.basis.whole:
-            residual = _residual(pencil, frame.expand(Q)) / scale
-        T, own, _ = _reordered(frame.A, chosen)
-        return _Modes(frame, schur_eigenvalues(T) if len(T) else np.zeros(0), Q, frame.expand(own), float(residual))
+        Q = _reordered(ritz.A, watched)[1]
+        if not ritz.basis.whole:
+            residual = _residual(pencil, ritz.expand(Q)) / scale
+        T, own, _ = _reordered(ritz.A, chosen)
+        return _Modes(ritz, schur_eigenvalues(T) if len(T) else np.zeros(0), Q, ritz.expand(own), float(residual))
 
     def judge(self, result: _Modes) -> float:
         return result.residual
@@ -217,16 +225,16 @@ class _Subspace(Equation[_Modes]):
         return (has_settled and len(result.vectors) > 0) or has_stalled([error for _, error in self.history])
 
     def enlarge(self, side: int, result: _Modes) -> None:
-        small = SmallSystem(result.frame, Dynamics(result.frame.pencil).noise)
-        self.growths[0].enlarge(small, ResidualTerms(result.coordinates @ result.coordinates.T), self.tol)
+        small = SmallSystem(result.ritz, Dynamics(result.ritz.pencil).noise)
+        self.krylov_spaces[0].enlarge(small, ResidualTerms(result.coordinates @ result.coordinates.T), self.tol)
 
 
-def _converge(growth: Growth, choose: _Choice) -> _Modes:
+def _converge(krylov: KrylovSpace, choose: _Choice) -> _Modes:
     """The modes on this basis, if any are found."""
-    modes, pencil = project(_Subspace(growth, choose))[0], growth.pencil
+    modes, pencil = project(_Subspace(krylov, choose))[0], krylov.pencil
     if modes.residual > _AIM and len(modes.vectors):
         # What is left are rounding errors of the projection. They are rough, and one more solve damps them.
-        with pencil.borrowing(pole := (growth.poles[1] * typical_rate(pencil)) ** 0.5):
+        with pencil.borrowing(pole := (krylov.poles[1] * typical_rate(pencil)) ** 0.5):
             V = orthonormalize(pencil.shift_invert(pole, modes.vectors), None)
         if len(V) == len(modes.vectors) and (residual := _residual(pencil, V) / typical_rate(pencil)) < modes.residual:
             return dataclasses.replace(modes, vectors=V, residual=residual)

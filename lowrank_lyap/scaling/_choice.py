@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import TINY, MatrixOperator, Structure, couplings, is_positive_definite, join, symmetrized
-from lowrank_lyap.model import Dynamics, Modes, Square
+from lowrank_lyap.model import Dynamics, GramMatrix, Modes
 from lowrank_lyap.pencil import Links, Matrices, distance_to_spectrum, least_pole, make_pencil
 from lowrank_lyap.scaling._modes import align_modes
 from lowrank_lyap.scaling._scaled import Scaled
@@ -42,7 +42,7 @@ _NO_CHANGE = 1e-10  # the spread of logarithms that are equal but for rounding
 _LEAST_LOGARITHM = -700.0  # stands for that of a size 0, near the end of double precision
 
 
-class Choice:
+class UnitChoice:
     """What the matrices of a `system` say about its units."""
 
     def __init__(self, system: Dynamics, matrices: Matrices, noise: list[MatrixOperator]) -> None:
@@ -54,7 +54,7 @@ class Choice:
             self._rigid = couplings.joined(self._rigid, self.structure.drift[1])
 
     @staticmethod
-    def of(system: Dynamics) -> "Choice | None":
+    def of(system: Dynamics) -> "UnitChoice | None":
         """The choice, made once for a system. None where there are no entries to go by, or a mesh sets the units."""
         return system.derived(_new_choice)
 
@@ -89,17 +89,17 @@ class Choice:
         return np.zeros(self.system.size) if self._meaningful else self._balanced - self.similarity
 
     @cached_property
-    def _with_trend(self) -> "Choice":
+    def _with_trend(self) -> "UnitChoice":
         other = copy.copy(self)
         for name in ("scaled", "parts"):
             vars(other).pop(name, None)
         other.similarity, other.trend = self.similarity + self.trend, 0 * self.trend
         return other
 
-    def for_loads(self, squares: list[Square], lowest: float | None) -> "Choice":
+    def for_loads(self, grams: list[GramMatrix], lowest: float | None) -> "UnitChoice":
         """The choice with the `trend` if the solution follows that, which then comes from graded units. Else this."""
         scaled = self.scaled
-        pencil, loads = scaled.system.pencil, scaled.loads(join([square.sketch() for square in squares])).to_numpy()
+        pencil, loads = scaled.system.pencil, scaled.loads(join([gram.sketch() for gram in grams])).to_numpy()
         lowest = lowest or distance_to_spectrum(pencil, least_pole(pencil))
         sizes = responses(pencil, loads, np.ones(loads.shape[1], bool), lowest).max(axis=1)
         sizes = np.log(
@@ -159,13 +159,13 @@ class Choice:
         return parts
 
     def even_sizes(
-        self, source: Square | None, initial: Square | None, lowest: float | None, found: VectorArray | None
+        self, source: GramMatrix | None, initial: GramMatrix | None, lowest: float | None, found: VectorArray | None
     ) -> np.ndarray:
         """The change to `similarity` that gives all `parts` a like size; zeros if they have it."""
         scaled, size = self.scaled, self.system.size
         pencil = scaled.system.pencil
-        terms = [(square, square is source) for square in (source, initial) if square]
-        loads = [scaled.loads(square.sketch()).to_numpy() for square, _ in terms]
+        terms = [(gram, gram is source) for gram in (source, initial) if gram]
+        loads = [scaled.loads(gram.sketch()).to_numpy() for gram, _ in terms]
         # Two loads on all states show which differences in size are the system's own, as near a boundary.
         uniform = np.column_stack([np.ones(size), np.random.default_rng(0).choice([-1.0, 1.0], size)])
         uniform = self.matrices.E.matrix @ (self.structure.units(self.similarity).right[:, None] * uniform)
@@ -247,7 +247,7 @@ class Choice:
         return Dynamics(make_pencil(A, E, solver=system.pencil.solver), Modes(noise))
 
 
-class _LinkedChoice(Choice):
+class _LinkedChoice(UnitChoice):
     """The entries miss the couplings through constraints. So the units are those that were chosen for all unknowns."""
 
     def __init__(self, system: Dynamics, links: Links) -> None:
@@ -262,7 +262,7 @@ class _LinkedChoice(Choice):
         return self._groups if np.bincount(self._rigid).min() > Dense.ALWAYS else super().parts
 
     def even_sizes(
-        self, source: Square | None, initial: Square | None, lowest: float | None, found: VectorArray | None
+        self, source: GramMatrix | None, initial: GramMatrix | None, lowest: float | None, found: VectorArray | None
     ) -> np.ndarray:
         changes = super().even_sizes(source, initial, lowest, found)
         largest = np.full(self._groups.max() + 1, -np.inf)
@@ -278,10 +278,10 @@ class _LinkedChoice(Choice):
         return (self._with_trend if self.trend.any() else self).scaled.system
 
 
-def _new_choice(system: Dynamics) -> Choice | None:
+def _new_choice(system: Dynamics) -> UnitChoice | None:
     matrices, links = system.pencil.unit_matrices, system.pencil.links
     if matrices and system.noise.is_matrices:
-        return Choice(system, matrices, list(system.noise))
+        return UnitChoice(system, matrices, list(system.noise))
     return links and _LinkedChoice(system, links)
 
 

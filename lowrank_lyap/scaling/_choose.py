@@ -3,8 +3,8 @@
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.model import Dynamics, Square
-from lowrank_lyap.scaling._choice import Choice
+from lowrank_lyap.model import Dynamics, GramMatrix
+from lowrank_lyap.scaling._choice import UnitChoice
 from lowrank_lyap.scaling._scaled import Scaled
 
 _UNSEEN = 1e-14  # the size, relative to the largest, that stands in for a state that a Gramian lacks
@@ -12,8 +12,8 @@ _UNSEEN = 1e-14  # the size, relative to the largest, that stands in for a state
 
 def scale(
     system: Dynamics,
-    source: Square | None,
-    initial: Square | None = None,
+    source: GramMatrix | None,
+    initial: GramMatrix | None = None,
     lowest: float | None = None,
     found: VectorArray | None = None,
 ) -> Scaled:
@@ -22,11 +22,11 @@ def scale(
     `lowest` is the slowest rate that matters; by default that of the slowest mode. `found` is the factor of a rough
     solution. It shows the states that grow, which the solves with the right-hand side cannot.
     """
-    choice = Choice.of(system)
+    choice = UnitChoice.of(system)
     if choice is None:
         return Scaled(system)
     if choice.trend.any() and (source or initial):
-        choice = choice.for_loads([square for square in (source, initial) if square], lowest)
+        choice = choice.for_loads([gram for gram in (source, initial) if gram], lowest)
     if not (source or initial) or not choice.parts.any():
         return choice.scaled
     changes = choice.even_sizes(source, initial, lowest, found)
@@ -35,7 +35,7 @@ def scale(
 
 def has_free_sizes(system: Dynamics) -> bool:
     """Whether a right-hand side can change the units. It cannot on a mesh, whose states go together."""
-    choice = Choice.of(system)
+    choice = UnitChoice.of(system)
     return choice is not None and bool(choice.parts.any() or choice.trend.any())
 
 
@@ -49,7 +49,7 @@ def for_spectrum(system: Dynamics) -> Dynamics:
 
     Couplings that act one way only change no rate, and are left out. A flow gets the units of `align_modes`.
     """
-    choice = Choice.of(system)
+    choice = UnitChoice.of(system)
     return system if choice is None else choice.for_spectrum
 
 
@@ -59,7 +59,7 @@ def for_gramians(system: Dynamics, reached: VectorArray, observed: VectorArray, 
     Each Gramian is accurate relative to its own norm. Where they live on different states, as up and down a flow,
     the Hankel values lie far below the product of those norms. None unless the units bring that below `level`.
     """
-    choice = Choice.of(system)
+    choice = UnitChoice.of(system)
     if choice is None:
         return None
     right = choice.structure.units(choice.similarity).right
@@ -73,7 +73,7 @@ def for_gramians(system: Dynamics, reached: VectorArray, observed: VectorArray, 
 
 def for_sizes(system: Dynamics, sizes: np.ndarray) -> Scaled:
     """The system in units that give all states a like size, where a solution has shown these `sizes`."""
-    choice = Choice.of(system)
+    choice = UnitChoice.of(system)
     return Scaled(system) if choice is None else choice.for_sizes(sizes)
 
 

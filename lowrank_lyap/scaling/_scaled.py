@@ -15,7 +15,7 @@ from lowrank_lyap.linalg import (
     subspace_iteration,
     symmetric_norm,
 )
-from lowrank_lyap.model import Dynamics, Modes, Square
+from lowrank_lyap.model import Dynamics, GramMatrix, Modes
 from lowrank_lyap.pencil import make_pencil
 
 _POWER_STEPS = 8  # for a norm that only has to be right within a small factor
@@ -44,13 +44,13 @@ class Scaled:
         """Right-hand sides of the given equations, as those of the scaled ones."""
         return B if self.units is None else rows_times(B, self.units.left)
 
-    def source(self, square: Square | None) -> Square | None:
+    def source(self, gram: GramMatrix | None) -> GramMatrix | None:
         """A source or an initial value ``B B'`` of the given equations, as that of the scaled ones."""
-        return square.scaled(self.units.left) if square and self.units else square
+        return gram.scaled(self.units.left) if gram and self.units else gram
 
-    def output(self, square: Square | None) -> Square | None:
+    def output(self, gram: GramMatrix | None) -> GramMatrix | None:
         """The Gram matrix of an observation, for the scaled states."""
-        return square.scaled(self.units.right) if square and self.units else square
+        return gram.scaled(self.units.right) if gram and self.units else gram
 
     def states(self, Z: VectorArray) -> VectorArray:
         """Scaled states in the given units."""
@@ -74,7 +74,7 @@ class Scaled:
         ours, theirs = (np.log(scaled.units.right) if scaled.units else 0.0 for scaled in (self, other))
         return bool(np.ptp(ours - theirs) < _SAME_UNITS)
 
-    def magnification(self, Z: VectorArray) -> float:
+    def norm_ratio(self, Z: VectorArray) -> float:
         """By how much a relative error of ``Z Z'`` can be larger in the given norm than in the scaled one.
 
         It is large where the given units stress states that hold little of the solution.

@@ -1,4 +1,4 @@
-"""Dense equations on a basis: stationary ones, their course in time, and their eigenvalues."""
+"""Dense equations on a basis: stationary ones, their trajectory in time, and their eigenvalues."""
 
 from lowrank_lyap.small._budget import Budget
 from lowrank_lyap.small._coupling import Coupling, Pair, input_pair
@@ -7,7 +7,7 @@ from lowrank_lyap.small._evolve import evolve
 from lowrank_lyap.small._frequency import SmallModel
 from lowrank_lyap.small._hamiltonian import first_solution
 from lowrank_lyap.small._horizon import evolve_riccati
-from lowrank_lyap.small._integrators import Course
+from lowrank_lyap.small._integrators import Trajectory
 from lowrank_lyap.small._mean import Panel, Signal
 from lowrank_lyap.small._moments import Moment, Moments, evolve_sum
 from lowrank_lyap.small._obstacles import is_unreached_in_any_units
@@ -24,7 +24,6 @@ __all__ = [
     "Budget",
     "ClosedLoop",
     "Coupling",
-    "Course",
     "Eigenpair",
     "Moment",
     "Moments",
@@ -36,6 +35,7 @@ __all__ = [
     "SmallModel",
     "SmallRiccati",
     "SmallSystem",
+    "Trajectory",
     "evolve",
     "evolve_riccati",
     "evolve_sum",

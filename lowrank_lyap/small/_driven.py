@@ -37,7 +37,7 @@ class Driven(LinearScheme):
     def __init__(
         self, small: SmallSystem, driver: LinearScheme, drive: MatrixMap, gain: float, *, by_noise: bool = False
     ) -> None:
-        super().__init__(small.frame, la.block_diag(small.A, driver.A), self._noise, small.tau, small.budget)
+        super().__init__(small.ritz, la.block_diag(small.A, driver.A), self._noise, small.tau, small.budget)
         self._small, self._driver, self._drive, self._gain, self._by_noise = small, driver, drive, gain, by_noise
         self.noise_rate = small.noise_rate  # the drive acts one way, and adds no eigenvalue
 

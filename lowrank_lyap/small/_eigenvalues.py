@@ -29,7 +29,7 @@ _SECANT_MARGIN = 10.0  # by which the differences of its radii must exceed their
 
 def small_rate(small: SmallSystem, accuracy: float, *, rough: bool) -> Eigenpair:
     """The rightmost eigenvalue of ``generator(Y) = rate mass(Y)``. A `rough` one ignores its condition."""
-    drift, rounding = small.drift_rate, eigenvalue_rounding(small.frame.pencil)
+    drift, rounding = small.drift_rate, eigenvalue_rounding(small.ritz.pencil)
     if not small.has_noise:
         values, vectors = np.linalg.eig(small.A)
         v = vectors[:, slowest_mode(values, small.tau)]
@@ -70,12 +70,12 @@ def _rate_from_radii(small: SmallSystem, distance: float, accuracy: float) -> Ei
         is_near = abs(1 - radius.value) <= _FIRST_RADIUS and inverse_before > _NEAR_INVERSE
         chord = abs(math.log(inverse_before * radius.value) / (distance - before)) if is_near else slope
         least = min(slope, max(chord, TINY))
-        offset, doubt = abs(step) * slope / least / scale, (radius.error / least + rounding) / scale
-        is_sure = doubt <= _SECANT_MARGIN * accuracy
+        offset, uncertainty = abs(step) * slope / least / scale, (radius.error / least + rounding) / scale
+        is_sure = uncertainty <= _SECANT_MARGIN * accuracy
         if radius.error > aim and not is_sure:
             return None
-        if is_near and is_sure and offset <= max(accuracy / 2, doubt if radius.error > aim else 0.0):
-            return Eigenpair(drift + distance + step, offset + doubt, radius.matrix, scale)
+        if is_near and is_sure and offset <= max(accuracy / 2, uncertainty if radius.error > aim else 0.0):
+            return Eigenpair(drift + distance + step, offset + uncertainty, radius.matrix, scale)
         if abs(step) * slope > _SECANT_MARGIN * radius.error:  # else the next slope would show only their errors
             before, inverse_before = distance, 1 / radius.value
         if radius.value > _MOST_RADIUS:
@@ -87,11 +87,11 @@ def _rate_from_radii(small: SmallSystem, distance: float, accuracy: float) -> Ei
 
 def _drift_error(small: SmallSystem) -> float:
     """How far errors like those of rounding move the rate. Convection and repeated poles magnify them."""
-    free = np.abs(small.eigenvalues) < _PENALIZED * unpenalized_rate(small.frame.pencil)
+    free = np.abs(small.eigenvalues) < _PENALIZED * unpenalized_rate(small.ritz.pencil)
     if small.diagonal or not free.any():
         return 0.0
     A = small.A[free][:, free]
-    errors = np.random.default_rng(0).standard_normal(A.shape) * small.frame.rounding / math.sqrt(len(A))
+    errors = np.random.default_rng(0).standard_normal(A.shape) * small.ritz.rounding / math.sqrt(len(A))
     return 2 * abs(np.linalg.eigvals(A + errors).real.max() - small.eigenvalues[free].real.max())
 
 

@@ -1,4 +1,4 @@
-"""The course of the small scheme, with an error that counts how errors can outgrow the solution.
+"""The trajectory of the small scheme, with an error that counts how errors can outgrow the solution.
 
 A solution that lacks the mode that lasts longest decays faster than its own rounding errors. The factor between the
 two is its *amplification*. Where that is large, the scheme is run again, more accurately.
@@ -13,7 +13,7 @@ import numpy as np
 
 from lowrank_lyap.linalg import EPS, TINY, symmetric_norm
 from lowrank_lyap.pencil import eigenvalue_rounding
-from lowrank_lyap.small._integrators import FINEST_JUMP, Course, integrate
+from lowrank_lyap.small._integrators import FINEST_JUMP, Trajectory, integrate
 from lowrank_lyap.small._powers import flow_without_noise
 from lowrank_lyap.small._system import LinearScheme
 from lowrank_lyap.small._transient import confirmed, inner_share
@@ -34,40 +34,46 @@ _HUGE = 1e300  # the largest amplification; it stands for any beyond, and keeps 
 
 def evolve(
     small: LinearScheme, Y0: np.ndarray | None, F: np.ndarray | None, times: Sequence[float], accuracy: float
-) -> Course:
-    """The course from `Y0` with the source `F` to the ascending `times`, with its whole relative error."""
+) -> Trajectory:
+    """The trajectory from `Y0` with the source `F` to the ascending `times`, with its whole relative error."""
     zero = np.zeros((small.size, small.size))
     Y0, F = zero if Y0 is None else Y0, zero if F is None else F
     with np.errstate(all="ignore"):
         inner = 1.0 if F.any() else inner_share(small, times[-1])
-        course = integrate(small, Y0, F, times, accuracy, inner)
-        if not (times[-1] and np.isfinite(course.states).all()):
-            return course
+        trajectory = integrate(small, Y0, F, times, accuracy, inner)
+        if not (times[-1] and np.isfinite(trajectory.states).all()):
+            return trajectory
         amplification = partial(_amplification, small, Y0, F, times)
 
-        def rounding(course: Course, growth: list[float]) -> float:
-            error = EPS * (_ROUNDINGS + amplification(course, growth)) * max(_ROUNDINGS, course.roundings)
-            drift = eigenvalue_error(small, times[-1], growth[-1], free=bool(Y0.any())) if np.any(course.states) else 0
+        def rounding(trajectory: Trajectory, growth: list[float]) -> float:
+            error = EPS * (_ROUNDINGS + amplification(trajectory, growth)) * max(_ROUNDINGS, trajectory.roundings)
+            drift = (
+                eigenvalue_error(small, times[-1], growth[-1], free=bool(Y0.any())) if np.any(trajectory.states) else 0
+            )
             return min(1.0, error) + drift
 
         for growth in _sharper_growths(small, times):
-            is_negligible = not course.error and rounding(course, growth) <= _NEGLIGIBLE * accuracy
-            if is_negligible or amplification(course, growth) <= _HARMLESS:
+            is_negligible = not trajectory.error and rounding(trajectory, growth) <= _NEGLIGIBLE * accuracy
+            if is_negligible or amplification(trajectory, growth) <= _HARMLESS:
                 break
-        loss, error = amplification(course, growth), course.error
-        if loss > _HARMLESS and (error or EPS * loss * course.roundings > accuracy):
+        loss, error = amplification(trajectory, growth), trajectory.error
+        if loss > _HARMLESS and (error or EPS * loss * trajectory.roundings > accuracy):
             # Only a mode that grows can hide from the outer iteration; any can from the inner one.
             outer = max(accuracy / min(loss, max(1.0, *growth)), min(accuracy, FINEST_JUMP))
-            if not (course.is_plain or (outer == accuracy and inner * loss <= _INNER_LEEWAY)):
-                course = integrate(small, Y0, F, times, outer, min(inner, accuracy / loss / outer))
-            error = max(course.error, accuracy)
-        course = confirmed(dataclasses.replace(course, error=error), small, Y0, F, times, accuracy)
-        error = course.error + _outflow_error(small, Y0, F, times[-1], course.states[-1]) + rounding(course, growth)
-    return dataclasses.replace(course, error=error)
+            if not (trajectory.is_plain or (outer == accuracy and inner * loss <= _INNER_LEEWAY)):
+                trajectory = integrate(small, Y0, F, times, outer, min(inner, accuracy / loss / outer))
+            error = max(trajectory.error, accuracy)
+        trajectory = confirmed(dataclasses.replace(trajectory, error=error), small, Y0, F, times, accuracy)
+        error = (
+            trajectory.error
+            + _outflow_error(small, Y0, F, times[-1], trajectory.states[-1])
+            + rounding(trajectory, growth)
+        )
+    return dataclasses.replace(trajectory, error=error)
 
 
 class ErrorGrowth:
-    """The absolute errors that a course in several pieces makes up to the time `T`, and what becomes of them."""
+    """The absolute errors that a trajectory in several pieces makes up to the time `T`, and what becomes of them."""
 
     def __init__(self, small: LinearScheme, T: float) -> None:
         self._small, self._T = small, T
@@ -111,11 +117,16 @@ def _growth_factors(small: LinearScheme, times: Sequence[float]) -> list[float]:
 
 
 def _amplification(
-    small: LinearScheme, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], course: Course, growth: Sequence[float]
+    small: LinearScheme,
+    Y0: np.ndarray,
+    F: np.ndarray,
+    times: Sequence[float],
+    trajectory: Trajectory,
+    growth: Sequence[float],
 ) -> float:
     """The most by which errors in the data outgrow the solution."""
     start, source, largest = np.abs(Y0).max(), np.abs(small.solve_mass(F)).max(), 1.0
-    for time, factor, Y in zip(times, growth, course.states, strict=True):
+    for time, factor, Y in zip(times, growth, trajectory.states, strict=True):
         if not factor < _HUGE:
             return _HUGE
         source_growth = time * ((factor - 1) / math.log(factor) - 1) if factor > _STEADY else 0.0
@@ -142,4 +153,4 @@ def eigenvalue_error(small: LinearScheme, time: float, growth: float, *, free: b
     """An error in the slow eigenvalues acts for as long as the solution remembers, and noise can prolong that."""
     rate = max(small.drift_rate, float(np.log(growth)) / time) if small.has_noise else small.drift_rate
     memory = time / max(1.0, -time * rate / (_DECAY_RANGE if free else 1))
-    return memory * (eigenvalue_rounding(small.frame.pencil) + _SCHUR_SHARE * small.frame.rounding)
+    return memory * (eigenvalue_rounding(small.ritz.pencil) + _SCHUR_SHARE * small.ritz.rounding)

@@ -18,7 +18,7 @@ import numpy as np
 
 from lowrank_lyap.linalg import EPS, TINY, symmetric_norm, symmetrized
 from lowrank_lyap.pencil import eigenvalue_rounding
-from lowrank_lyap.small._integrators import Course
+from lowrank_lyap.small._integrators import Trajectory
 from lowrank_lyap.small._riccati import SmallRiccati
 from lowrank_lyap.small._stepper import ROUNDINGS, SAMPLED, Method, Run, advance, extrapolate, take_steps
 from lowrank_lyap.small._system import SmallSystem, lasting_frequency
@@ -40,10 +40,10 @@ _Step = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of an iterate, and of 
 
 def evolve_riccati(
     equation: SmallRiccati, Y0: np.ndarray | None, times: Sequence[float], accuracy: float, *, plain: bool = False
-) -> Course:
-    """The course from `Y0` to the ascending `times`. With `plain` every step is taken."""
+) -> Trajectory:
+    """The trajectory from `Y0` to the ascending `times`. With `plain` every step is taken."""
     small, zero = equation.small, np.zeros_like(equation.Q)
-    Y, states, error, mean, weight, now = zero if Y0 is None else Y0, [], 0.0, zero, 0.0, 0.0
+    Y, states, error, average, weight, now = zero if Y0 is None else Y0, [], 0.0, zero, 0.0, 0.0
     with np.errstate(all="ignore"):
         for time in times:
             if time > now and np.isfinite(Y).all():
@@ -51,11 +51,11 @@ def evolve_riccati(
                 Y, error = run.samples[-1], error + run.error
                 for share, sample in zip(SAMPLED, run.samples, strict=True):
                     if TINY < (size := np.abs(sample).max()) < math.inf:
-                        mean, weight = mean + share**2 / size * sample, weight + share**2 / size
+                        average, weight = average + share**2 / size * sample, weight + share**2 / size
             states.append(Y)
             now = time
-    error += times[-1] * (eigenvalue_rounding(small.frame.pencil) + small.frame.rounding / ROUNDINGS)
-    return Course(states, error, 0, mean, weight)
+    error += times[-1] * (eigenvalue_rounding(small.ritz.pencil) + small.ritz.rounding / ROUNDINGS)
+    return Trajectory(states, error, 0, average, weight)
 
 
 def _run(equation: SmallRiccati, Y0: np.ndarray, time: float, accuracy: float, plain: bool) -> Run:

@@ -36,7 +36,7 @@ _LATENESS = 4  # an iterate counts for the basis like this power of its share of
 
 
 @dataclass(frozen=True)
-class Course:
+class Trajectory:
     """The iterates of ``mass(Y_n - Y_(n-1)) = tau (generator(Y_(n-1)) + F)``.
 
     Attributes
@@ -47,7 +47,7 @@ class Course:
         The sum of the integrators' relative errors.
     roundings
         The number of rounding errors that they make, which no finer accuracy takes out.
-    mean, weight
+    average, weight
         A weighted sum of iterates along the way, each scaled to its size, and the sum of those weights. The residual
         of that sum shows what the basis lacks.
     pieces
@@ -59,7 +59,7 @@ class Course:
     states: list[np.ndarray]
     error: float
     roundings: float
-    mean: np.ndarray
+    average: np.ndarray
     weight: float
     pieces: int = 1
     is_plain: bool = False
@@ -67,32 +67,32 @@ class Course:
 
 def integrate(
     small: LinearScheme, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], accuracy: float, inner: float = 1.0
-) -> Course:
-    """The course from `Y0` to the ascending `times`. `inner` is a further factor on the accuracy of linear solves."""
+) -> Trajectory:
+    """The trajectory from `Y0` to the ascending `times`. `inner` is a further factor on the accuracy of solves."""
     integration, later = _Integration(small, F, accuracy, inner), [time for time in times if time > 0]
     states = [Y0] * (len(times) - len(later)) + (integration.advance(Y0, later, 0) if later else [])
     for Y in states:
         integration.note(Y, 1.0)
     is_plain = not integration.roundings  # which every jump and every series adds to
-    totals = integration.error, integration.roundings, integration.mean, integration.weight, integration.pieces
-    return Course(states, *totals, is_plain)
+    totals = integration.error, integration.roundings, integration.average, integration.weight, integration.pieces
+    return Trajectory(states, *totals, is_plain)
 
 
 class _Integration:
-    """The running totals of a `Course`."""
+    """The running totals of a `Trajectory`."""
 
     def __init__(self, small: LinearScheme, F: np.ndarray, accuracy: float, inner: float) -> None:
         self.small, self.F, self.accuracy, self.inner = small, F, accuracy, inner
-        self.error, self.roundings, self.mean, self.weight = 0.0, 0.0, np.zeros_like(F), 0.0
+        self.error, self.roundings, self.average, self.weight = 0.0, 0.0, np.zeros_like(F), 0.0
         self.pieces = 1
         self._too_long = math.inf  # the shortest time over which a jump has failed
         self._most_halvings = 0
 
     def note(self, Y: np.ndarray, share: float) -> None:
-        """Add the iterate at this `share` of the time to the `mean`. Early ones count less."""
+        """Add the iterate at this `share` of the time to the `average`. Early ones count less."""
         if TINY < (size := np.abs(Y).max()) < math.inf:
             weight = share**_LATENESS / size
-            self.mean, self.weight = self.mean + weight * Y, self.weight + weight
+            self.average, self.weight = self.average + weight * Y, self.weight + weight
 
     def advance(self, Y0: np.ndarray, times: list[float], halvings: int) -> list[np.ndarray]:
         """The iterates at these `times` after `Y0`."""

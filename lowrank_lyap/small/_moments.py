@@ -17,7 +17,7 @@ from lowrank_lyap.linalg import EPS, TINY, symmetric_norm, symmetrized
 from lowrank_lyap.small._collocation import RADAU, Collocation, least_error
 from lowrank_lyap.small._driven import Driven
 from lowrank_lyap.small._evolve import ErrorGrowth, eigenvalue_error, evolve
-from lowrank_lyap.small._integrators import SAME_TIME, TIME_SPAN, Course
+from lowrank_lyap.small._integrators import SAME_TIME, TIME_SPAN, Trajectory
 from lowrank_lyap.small._mean import MeanFlow, Signal, rounding, with_signal
 from lowrank_lyap.small._splitting import MatrixMap
 from lowrank_lyap.small._system import SmallSystem
@@ -248,15 +248,15 @@ class Moments:
             left.add(0.0, _norm(P0))
             if max(bounds := [left.at(time, negligible) for time in times]) <= negligible:
                 return [0 * P0] * len(times), bounds
-        course = evolve(self.small, P0, None, times, self._accuracy)
+        trajectory = evolve(self.small, P0, None, times, self._accuracy)
         covariances, errors = [], []
-        for P, state in zip(course.states, states, strict=True):
+        for P, state in zip(trajectory.states, states, strict=True):
             (mean, wrong), size = np.linalg.norm(state, axis=0), _norm(P)
             covariances.append(P - np.outer(state[:, 0], state[:, 0]))
-            errors.append(course.error * size + (2 * mean + wrong) * wrong)
+            errors.append(trajectory.error * size + (2 * mean + wrong) * wrong)
             if max(_norm(covariances[-1]), self._added) < _SAFE_DIFFERENCE * size:
                 return None
-        self._note_covariance(course.mean, 0 * course.mean, (self._now + times[-1]) / self._T)
+        self._note_covariance(trajectory.average, 0 * trajectory.average, (self._now + times[-1]) / self._T)
         return covariances, errors
 
     def _jump(self, flow: MeanFlow, times: list[float], states: list[np.ndarray]) -> _Covariances:
@@ -278,16 +278,18 @@ class Moments:
             """``C`` and ``c c'``."""
             return (Y[:r, :r], Y[r : 2 * r, r : 2 * r] / share) if small.has_noise else (0 * self._C, Y[:r, :r])
 
-        if self._summed:  # the sum over time is the course with the start as its source
-            course = evolve(system, None, system.mass(Y0), [duration], self._accuracy)
-            self.total += sum(parts(Y := course.states[0]))
+        if self._summed:  # the sum over time is the trajectory with the start as its source
+            trajectory = evolve(system, None, system.mass(Y0), [duration], self._accuracy)
+            self.total += sum(parts(Y := trajectory.states[0]))
             inherited = self._errors.at(self._now, self._accuracy * (size := _norm(Y0))) / (size or 1.0)
-            self.total_error += (course.error + relative + inherited) * _norm(Y) / share
+            self.total_error += (trajectory.error + relative + inherited) * _norm(Y) / share
         if not small.has_noise:
             return [self._C] * len(times), [0.0] * len(times)
-        course = evolve(system, Y0, None, times, self._accuracy)
-        self._note_covariance(*parts(course.mean), (self._now + duration) / self._T)
-        return [parts(Y)[0] for Y in course.states], [(course.error + relative) * _norm(Y) for Y in course.states]
+        trajectory = evolve(system, Y0, None, times, self._accuracy)
+        self._note_covariance(*parts(trajectory.average), (self._now + duration) / self._T)
+        return [parts(Y)[0] for Y in trajectory.states], [
+            (trajectory.error + relative) * _norm(Y) for Y in trajectory.states
+        ]
 
 
 def _norm(Y: np.ndarray) -> float:
@@ -312,16 +314,20 @@ def _covariance_shares(small: SmallSystem, means: np.ndarray, duration: float) -
     return min(1.0, max(made, _LEAST_SHARE * most)) or 1.0, most
 
 
-def evolve_sum(small: SmallSystem, W: np.ndarray, time: float, accuracy: float) -> Course:
-    """The course of ``tau sum_(k<n) C_k``, where ``C`` starts from 0 with the source `W`.
+def evolve_sum(small: SmallSystem, W: np.ndarray, time: float, accuracy: float) -> Trajectory:
+    """The trajectory of ``tau sum_(k<n) C_k``, where ``C`` starts from 0 with the source `W`.
 
     That sum starts from 0 too, with the source ``t W``, and the time ``t`` is the sum of a driver that stands still.
     """
     r, size = small.size, symmetric_norm(symmetrized(_response(small, time)(W))) or 1.0
     system = Driven(small, small.of_drift(np.zeros((1, 1))), lambda M: M[0, 0] / size * W, _SUM_GAIN)
-    course = evolve(system, None, la.block_diag(0 * W, size), [time], accuracy)
-    Y = course.states[0]
-    error = course.error and course.error * _norm(Y) / max(_norm(Y[:r, :r]), course.error * _norm(Y))
-    return Course(
-        [Y[:r, :r]], error if Y[:r, :r].any() else 0.0, course.roundings, course.mean[:r, :r], course.mean[r, r] / size
+    trajectory = evolve(system, None, la.block_diag(0 * W, size), [time], accuracy)
+    Y = trajectory.states[0]
+    error = trajectory.error and trajectory.error * _norm(Y) / max(_norm(Y[:r, :r]), trajectory.error * _norm(Y))
+    return Trajectory(
+        [Y[:r, :r]],
+        error if Y[:r, :r].any() else 0.0,
+        trajectory.roundings,
+        trajectory.average[:r, :r],
+        trajectory.average[r, r] / size,
     )

@@ -50,7 +50,7 @@ def require_seen(loop: ClosedLoop) -> None:
     poles = poles[np.argsort(-poles.real)[:_SUSPECTS]]
     if equation.E is None:
         values = schur_eigenvalues(A) if plain else la.eigvals(A)
-        scale = min(float(np.abs(A).max()), unpenalized_rate(equation.small.frame.pencil)) or 1.0
+        scale = min(float(np.abs(A).max()), unpenalized_rate(equation.small.ritz.pencil)) or 1.0
         points, E = 1j * values.imag, np.eye(len(A))
     else:
         values, poles, E = la.eigvals(A, equation.E), (1 + poles) / (1 - poles), equation.E

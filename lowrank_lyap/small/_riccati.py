@@ -87,7 +87,7 @@ class SmallRiccati:
         A, E = self.A - G @ self.B.T, np.eye(len(G))
         if self.E is not None:
             A, E = (A - self.E) * math.sqrt(0.5), (A + self.E) * math.sqrt(0.5)
-        ordinary = unpenalized_rate(self.small.frame.pencil)
+        ordinary = unpenalized_rate(self.small.ritz.pencil)
         try:
             return ClosedLoop(self, schur(A, E, definite=False, symmetric=False, ordinary=ordinary))
         except np.linalg.LinAlgError:  # -1 is an eigenvalue, or the gain has overflowed

@@ -104,7 +104,7 @@ def _stabilize_drift(equation: SmallRiccati) -> tuple[np.ndarray, float]:
     values = schur_eigenvalues(A) if E is None else la.eigvals(A, E)
     rates = values.real if E is None else np.abs(values) - 1
     moduli = np.abs(values if E is None else values - 1)
-    ordinary = moduli < _MARGINAL * unpenalized_rate(equation.small.frame.pencil)
+    ordinary = moduli < _MARGINAL * unpenalized_rate(equation.small.ritz.pencil)
     edge = -_MARGINAL * EPS * (moduli[ordinary].max(initial=0.0) if E is None else 1.0)
     reach = float(np.linalg.norm(B, 2))
     # The modes are moved by about their own modulus, or that of the slowest other one.

@@ -15,7 +15,7 @@ import numpy as np
 
 from lowrank_lyap.linalg import schur_eigenvalues, symmetric_norm, symmetrized
 from lowrank_lyap.model import Noise, ProjectedNoise
-from lowrank_lyap.pencil import Frame
+from lowrank_lyap.pencil import RitzBasis
 from lowrank_lyap.small._budget import Budget
 from lowrank_lyap.small._powers import scalar_flow
 from lowrank_lyap.small._splitting import MatrixMap, Splitting
@@ -39,7 +39,7 @@ class LinearScheme:
 
     Attributes
     ----------
-    frame
+    ritz
         The basis that it comes from, which tells its rounding errors.
     diagonal, self_adjoint
         Whether `A` is diagonal, and whether the noise term is symmetric too.
@@ -47,19 +47,19 @@ class LinearScheme:
 
     diagonal = self_adjoint = False
 
-    def __init__(self, frame: Frame, A: np.ndarray, noise: MatrixMap | None, tau: float, budget: Budget) -> None:
-        self.frame, self.A, self.tau, self.budget, self.size = frame, A, tau, budget, len(A)
+    def __init__(self, ritz: RitzBasis, A: np.ndarray, noise: MatrixMap | None, tau: float, budget: Budget) -> None:
+        self.ritz, self.A, self.tau, self.budget, self.size = ritz, A, tau, budget, len(A)
         self.noise: MatrixMap = noise or np.zeros_like
         self.has_noise, self.eigenvalues = noise is not None, schur_eigenvalues(A)
 
     @property
     def sampled_shares(self) -> Sequence[float]:
         """The shares of the time at which iterates are noted, for the residual that enlarges the basis."""
-        return () if self.frame.basis.whole else _SAMPLED
+        return () if self.ritz.basis.whole else _SAMPLED
 
     def of_drift(self, A: np.ndarray) -> "LinearScheme":
         """The scheme of another `A` without noise, with the same steps."""
-        return LinearScheme(self.frame, A, None, self.tau, self.budget)
+        return LinearScheme(self.ritz, A, None, self.tau, self.budget)
 
     @property
     def single_noise(self) -> MatrixMap | None:
@@ -187,16 +187,16 @@ class LinearScheme:
 
 
 class SmallSystem(LinearScheme):
-    """A system with its `noise` in the coordinates of a frame. It is solved to about `tol`."""
+    """A system with its `noise` in the coordinates of a Ritz basis. It is solved to about `tol`."""
 
     noise: ProjectedNoise
 
     def __init__(
-        self, frame: Frame, noise: Noise, tau: float = 0.0, tol: float = FINEST, budget: Budget | None = None
+        self, ritz: RitzBasis, noise: Noise, tau: float = 0.0, tol: float = FINEST, budget: Budget | None = None
     ) -> None:
-        super().__init__(frame, frame.A, noise.project(frame, tau, tol), tau, budget or Budget())
+        super().__init__(ritz, ritz.A, noise.project(ritz, tau, tol), tau, budget or Budget())
         self.has_noise, self._operators = len(noise) > 0, noise
-        self.diagonal = frame.pencil.symmetric
+        self.diagonal = ritz.pencil.symmetric
         self.self_adjoint = self.diagonal and noise.symmetric
 
     @property
@@ -206,7 +206,7 @@ class SmallSystem(LinearScheme):
     @cached_property
     def modes(self) -> np.ndarray:
         """The projected ``N_k`` one by one, for an equation that pairs them with those of another system."""
-        return self.frame.reduce(list(self._operators))
+        return self.ritz.reduce(list(self._operators))
 
 
 def slowest_mode(eigenvalues: np.ndarray, tau: float) -> int:

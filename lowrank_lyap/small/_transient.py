@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lowrank_lyap.linalg import TINY, symmetric_norm
-from lowrank_lyap.small._integrators import FINEST_JUMP, TIME_SPAN, Course, integrate
+from lowrank_lyap.small._integrators import FINEST_JUMP, TIME_SPAN, Trajectory, integrate
 from lowrank_lyap.small._system import LinearScheme
 
 _MILD = 1e3  # a transient that the integrators' margins cover, since their errors are far from the worst ones
@@ -41,15 +41,15 @@ def inner_share(small: LinearScheme, time: float) -> float:
 
 
 def confirmed(
-    course: Course, small: LinearScheme, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], accuracy: float
-) -> Course:
-    """The `course`, or a better one, with what its later pieces make of the errors of the earlier ones.
+    trajectory: Trajectory, small: LinearScheme, Y0: np.ndarray, F: np.ndarray, times: Sequence[float], accuracy: float
+) -> Trajectory:
+    """The `trajectory`, or a better one, with what its later pieces make of the errors of the earlier ones.
 
     A bound on that would be far too large. The distance to another run tells it.
     """
-    if course.pieces < 2 or _transient(small, times[-1]) == 1:
-        return course
-    error, aim = course.error, accuracy
+    if trajectory.pieces < 2 or _transient(small, times[-1]) == 1:
+        return trajectory
+    error, aim = trajectory.error, accuracy
     for run in range(1, _RUNS + 1):
         # An early stop moves the ends of all pieces, or two runs at the finest accuracy would make the same errors.
         aim, early = max(_FINER * aim, min(aim, FINEST_JUMP)), times[-1] / (TIME_SPAN + run)
@@ -57,12 +57,12 @@ def confirmed(
         other = integrate(small, Y0, F, stops, aim, inner_share(small, times[-1]))
         states = [other.states[stops.index(time)] for time in times]
         if not np.isfinite(states).all():
-            return dataclasses.replace(course, error=1.0)
+            return dataclasses.replace(trajectory, error=1.0)
         distance = max(
             symmetric_norm(new - old) / max(symmetric_norm(new), TINY)
-            for new, old in zip(states, course.states, strict=True)
+            for new, old in zip(states, trajectory.states, strict=True)
         )
-        course = dataclasses.replace(course, states=states, error=error + min(1.0, distance))
+        trajectory = dataclasses.replace(trajectory, states=states, error=error + min(1.0, distance))
         if distance <= accuracy:
             break
-    return course
+    return trajectory

@@ -14,7 +14,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from lowrank_lyap.linalg import unit_of
-from lowrank_lyap.pencil import Frame
+from lowrank_lyap.pencil import RitzBasis
 from lowrank_lyap.support import in_parallel
 
 _RANK = 12  # of each panel; a higher one allows longer panels, and its tensors grow with the fourth power
@@ -93,11 +93,11 @@ class MassOfField:
         return MassOfField(C, tensors, first**2 * second * first**2)
 
 
-def compress_panels(values: sp.csr_array, frame: Frame, accuracy: float) -> Panels:
-    """``values V`` for the trial vectors ``V`` of the `frame`, to a relative `accuracy` on each panel."""
-    blocks = [block.to_numpy() for block in frame.trial]
-    sketch = np.random.default_rng(0).standard_normal((frame.size, _RANK + _OVERSAMPLING))
-    edges = np.linspace(0, values.shape[0], math.ceil(frame.size / _COLUMNS_PER_PANEL) + 1).astype(int)
+def compress_panels(values: sp.csr_array, ritz: RitzBasis, accuracy: float) -> Panels:
+    """``values V`` for the trial vectors ``V`` of the `ritz`, to a relative `accuracy` on each panel."""
+    blocks = [block.to_numpy() for block in ritz.trial]
+    sketch = np.random.default_rng(0).standard_normal((ritz.size, _RANK + _OVERSAMPLING))
+    edges = np.linspace(0, values.shape[0], math.ceil(ritz.size / _COLUMNS_PER_PANEL) + 1).astype(int)
 
     def compress(start: int, stop: int) -> list[tuple[slice, np.ndarray, np.ndarray]]:
         # The rows of the basis are fewer than the points, so they meet the dense matrices first.
@@ -117,4 +117,4 @@ def compress_panels(values: sp.csr_array, frame: Frame, accuracy: float) -> Pane
         return [part for k in range(share.start, share.stop) for part in compress(edges[k], edges[k + 1])]
 
     points, U, C = zip(*itertools.chain(*in_parallel(compress_share, len(edges) - 1)), strict=True)
-    return Panels(points, U, np.vstack(C) @ frame.right)
+    return Panels(points, U, np.vstack(C) @ ritz.right)

@@ -16,7 +16,7 @@ import fem
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import MatrixOperator, symmetrized
 from lowrank_lyap.model import Noise, ProjectedNoise
-from lowrank_lyap.pencil import Frame
+from lowrank_lyap.pencil import RitzBasis
 from lowrank_lyap.small import solve_split
 from lowrank_lyap.spde._bands import band_of_inverse
 from lowrank_lyap.spde._panels import MassOfField, compress_panels
@@ -36,7 +36,7 @@ _TAIL_ACCURACY = 1e-9  # of a term that is small itself
 class WhiteModes(Noise):
     """The modes at the quadrature `points`, in ascending order; `weights` holds ``sigma^2 w_q``."""
 
-    rough = True
+    is_white = True
 
     def __init__(self, space: fem.Space, points: np.ndarray, weights: np.ndarray, values: sp.csr_array) -> None:
         self.space, self.points, self.weights, self.values = space, points, weights, values
@@ -92,8 +92,8 @@ class WhiteModes(Noise):
     def strength(self, E: Operator) -> float:
         return 0.0  # it couples all modes, so none grows unseen
 
-    def project(self, frame: Frame, tau: float, tol: float) -> ProjectedNoise:
-        return _ProjectedWhite(self, frame, tau, tol)
+    def project(self, ritz: RitzBasis, tau: float, tol: float) -> ProjectedNoise:
+        return _ProjectedWhite(self, ritz, tau, tol)
 
     def sample(self, X: VectorArray, dW: np.ndarray) -> VectorArray:
         at_points = self.values @ X.to_numpy()
@@ -121,11 +121,11 @@ class _ProjectedWhite(ProjectedNoise):
     ``sigma^2 / (1 - sigma^2 response)``.
     """
 
-    def __init__(self, noise: WhiteModes, frame: Frame, tau: float, tol: float) -> None:
-        self.noise, self.frame = noise, frame
-        accuracy = _FINEST_PANELS if frame.basis.whole else max(_FINEST_PANELS, tol / _PANEL_MARGIN)
-        self.panels = compress_panels(noise.values, frame, accuracy)
-        self.closed = not frame.basis.whole and bool(frame.pencil.matrices and frame.pencil.product)
+    def __init__(self, noise: WhiteModes, ritz: RitzBasis, tau: float, tol: float) -> None:
+        self.noise, self.ritz = noise, ritz
+        accuracy = _FINEST_PANELS if ritz.basis.whole else max(_FINEST_PANELS, tol / _PANEL_MARGIN)
+        self.panels = compress_panels(noise.values, ritz, accuracy)
+        self.closed = not ritz.basis.whole and bool(ritz.pencil.matrices and ritz.pencil.product)
         self.response = self._response(tau) if self.closed else np.zeros(len(noise))
         self._apply, self.linear = self.scaled(1.0), not self.closed
         self.order = 2 if self.response.any() else 1
@@ -135,7 +135,7 @@ class _ProjectedWhite(ProjectedNoise):
 
     @cached_property
     def single(self) -> MassOfField | None:
-        return None if Dense.ALWAYS.holds(self.frame.pencil.space) else self._apply.in_single_precision()
+        return None if Dense.ALWAYS.holds(self.ritz.pencil.space) else self._apply.in_single_precision()
 
     def _intensity(self, factor: float) -> np.ndarray:
         """Times the quadrature weights. The cap matters only while the basis is far too small."""
@@ -149,7 +149,7 @@ class _ProjectedWhite(ProjectedNoise):
     def _response(self, tau: float) -> np.ndarray:
         # 1 / (2 a + tau a^2) = (1 / a - 1 / (a + 2 / tau)) / 2. Taking the slow modes out of an unshifted inverse
         # would cancel too many digits, so we extrapolate from two shifts that are small beside the tail.
-        rates = np.linalg.eigvalsh(-symmetrized(self.frame.A))
+        rates = np.linalg.eigvalsh(-symmetrized(self.ritz.A))
         shift = abs(np.median(rates)) / _BELOW_MEDIAN + _GROWTH_MARGIN * max(0.0, -rates[0])
         terms = [(1.0, shift, 1.0), (-0.5, 2 * shift, 1.0)]
         terms += [(-weight, pole + 2 / tau, 1.0) for weight, pole, _ in terms if tau]
@@ -157,14 +157,14 @@ class _ProjectedWhite(ProjectedNoise):
 
     def _outside(self, terms: list[tuple[float, float, float]]) -> np.ndarray:
         """``sum_i e_i(x)^2 weight / (e + d a_i)`` over the tail, summed over `terms` ``(weight, e, d)``."""
-        pencil, order = self.frame.pencil, np.argsort(self.noise.space.points[0])
+        pencil, order = self.ritz.pencil, np.argsort(self.noise.space.points[0])
         E, A = (sp.csr_array(M)[order][:, order] for M in (pencil.E.matrix, symmetrized(pencil.A.matrix)))
         pattern = (abs(E) + abs(A)).tocoo()
         width = max(self.noise.space.degree, np.abs(pattern.row - pattern.col).max())
         if width > _WIDEST_BAND:
             return np.zeros(len(self.noise))
         everything = sum(weight * band_of_inverse(e * E - d * A, width) for weight, e, d in terms)
-        small, identity = symmetrized(self.frame.A), np.eye(self.frame.size)
+        small, identity = symmetrized(self.ritz.A), np.eye(self.ritz.size)
         kept = sum(weight * np.linalg.inv(e * identity - d * small) for weight, e, d in terms)
         values = self.noise.values[:, order]
         return (values @ everything).multiply(values).sum(axis=1) - self.panels.field(np.asarray(kept))
@@ -175,7 +175,7 @@ class _ProjectedWhite(ProjectedNoise):
             return 0.0
         # The Gram matrix is like a weighted mass matrix, and its diagonal tells the weight.
         values = abs(self.noise.values)
-        weight = values @ (gram.matrix.diagonal() / self.frame.pencil.E.matrix.diagonal()) / values.sum(axis=1)
+        weight = values @ (gram.matrix.diagonal() / self.ritz.pencil.E.matrix.diagonal()) / values.sum(axis=1)
         weights = self._intensity(1.0) * np.nan_to_num(weight)
         settled = self.panels.mass(weights * self.response)
         if not lag:
@@ -187,5 +187,5 @@ class _ProjectedWhite(ProjectedNoise):
     def add_image(self, total: VectorArray, Y: np.ndarray, G: np.ndarray, rng: np.random.Generator) -> VectorArray:
         # No random part: it would be white, and the slow modes that it asks for are in the basis anyway.
         G = np.pad(G, ((0, 0), (0, len(total) - G.shape[1])))
-        tests = self.noise.values @ self.frame.expand_test(G).to_numpy()
+        tests = self.noise.values @ self.ritz.expand_test(G).to_numpy()
         return total + self.noise.test((self._intensity(1.0) * self.panels.field(Y))[:, None] * tests, total)

@@ -8,7 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import Matrix, MatrixOperator, combine, sparse_root
-from lowrank_lyap.model import Given, Unfactored, given_square
+from lowrank_lyap.model import Given, Unfactored, given_gram_matrix
 from lowrank_lyap.stochastic._sources import Sources
 
 _SAME_NOISE = 1e-9  # the relative difference between two covariances that rounding explains
@@ -25,14 +25,14 @@ class Additive:
     @classmethod
     def of(cls, sources: Sources) -> "Additive | None":
         """The additive noise that a user passed."""
-        given, square = sources.system.given, given_square(sources.additive, sources.system, "additive")
+        given, gram = sources.system.given, given_gram_matrix(sources.additive, sources.system, "additive")
         if isinstance(sources.additive, VectorArray):
             return cls(given, sources.additive) if len(sources.additive) else None
-        if not isinstance(square, Unfactored):
+        if not isinstance(gram, Unfactored):
             return None
-        if not isinstance(square.W, MatrixOperator):
+        if not isinstance(gram.W, MatrixOperator):
             raise InputError("Samples of additive noise need the entries of its Gram matrix. Pass B with W = B B'.")
-        return cls(given, sparse_root(square.W.matrix))
+        return cls(given, sparse_root(gram.W.matrix))
 
     def __len__(self) -> int:
         return len(self.root) if isinstance(self.root, VectorArray) else self.root.shape[1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from lowrank_lyap.differential import (
     Problem,
-    empty_growth,
+    empty_krylov_space,
     needs_seeds,
     require_followed,
     run_moments,
@@ -18,10 +18,10 @@ from lowrank_lyap.differential import (
     seed_basis,
 )
 from lowrank_lyap.linalg import TINY, join, symmetric_norm
-from lowrank_lyap.model import Factored, Square
+from lowrank_lyap.model import Factored, GramMatrix
 from lowrank_lyap.pencil import has_penalty
-from lowrank_lyap.projection import Answer, Growth, ResidualTerms, SettlingEquation, WeightedSources, project
-from lowrank_lyap.small import Course, SmallSystem, evolve, evolve_sum
+from lowrank_lyap.projection import Answer, KrylovSpace, ResidualTerms, SettlingEquation, WeightedSources, project
+from lowrank_lyap.small import SmallSystem, Trajectory, evolve, evolve_sum
 
 _FINEST = 1e-14  # the accuracy that a small equation can reach
 _STRAY_SHARE = 1e-6  # the share of an error that lands on entries where the second moment is 0
@@ -39,10 +39,10 @@ class Terms:
         The terms of additive noise: its covariance, what is observed of it, and whether that is summed over time.
     """
 
-    running: Square | None = None
-    terminal: Square | None = None
+    running: GramMatrix | None = None
+    terminal: GramMatrix | None = None
     sampled: bool = True
-    shares: list[tuple[Square, Square, bool]] = field(default_factory=list)
+    shares: list[tuple[GramMatrix, GramMatrix, bool]] = field(default_factory=list)
 
 
 def solve_cost(problem: Problem, terms: Terms) -> np.ndarray:
@@ -59,10 +59,10 @@ def solve_cost(problem: Problem, terms: Terms) -> np.ndarray:
     problem = problem.balanced(scaled)
     shares = [(scaled.source(source), scaled.output(output), summed) for source, output, summed in terms.shares]
     terms = Terms(scaled.output(terms.running), scaled.output(terms.terminal), terms.sampled, shares)  # type: ignore[arg-type]
-    growth = empty_growth(problem)
-    if needs_seeds(growth, problem):
-        seed_basis(growth, problem, at_zero=terms.sampled and bool(problem.steps))
-    answer, error = project(_Cost(problem, growth, terms))
+    krylov = empty_krylov_space(problem)
+    if needs_seeds(krylov, problem):
+        seed_basis(krylov, problem, at_zero=terms.sampled and bool(problem.steps))
+    answer, error = project(_Cost(problem, krylov, terms))
     value = float(answer.values[0])
     return np.array([value, error * (value or TINY), answer.accuracy * (value or TINY)])
 
@@ -84,11 +84,13 @@ class _Term(NamedTuple):
         return float(on_diagonal + _STRAY_SHARE * symmetric_norm(self.S) * np.trace(self.P))
 
     @classmethod
-    def of(cls, S: np.ndarray, course: Course, source: Square | None = None) -> "_Term":
-        """The term of the end of a `course`, which may have a `source`."""
-        size = symmetric_norm(course.mean) or 1.0
-        sources = [(source, course.weight / size)] if source else []
-        return cls(S, course.states[0], course.error, course.mean / size, course.mean / size, sources)
+    def of(cls, S: np.ndarray, trajectory: Trajectory, source: GramMatrix | None = None) -> "_Term":
+        """The term of the end of a `trajectory`, which may have a `source`."""
+        size = symmetric_norm(trajectory.average) or 1.0
+        sources = [(source, trajectory.weight / size)] if source else []
+        return cls(
+            S, trajectory.states[0], trajectory.error, trajectory.average / size, trajectory.average / size, sources
+        )
 
 
 class _Cost(SettlingEquation):
@@ -96,8 +98,8 @@ class _Cost(SettlingEquation):
 
     error_ratio = 10.0  # is usual for a sensor on a part of the domain
 
-    def __init__(self, problem: Problem, growth: Growth, terms: Terms) -> None:
-        super().__init__(growth, problem.system.noise, problem.tol, problem.unfactored, problem.budget)
+    def __init__(self, problem: Problem, krylov: KrylovSpace, terms: Terms) -> None:
+        super().__init__(krylov, problem.system.noise, problem.tol, problem.unfactored, problem.budget)
         self.problem, self.terms = problem, terms
 
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
@@ -109,7 +111,7 @@ class _Cost(SettlingEquation):
             reach = sum(term.sensitivity for term in terms)
             ratio = max(1.0, reach / value, error / value / accuracy if problem.forcing else 0.0)
         error = error and error / max(value, error)
-        if value <= 0 and not small.frame.basis.whole and any(term.P.any() for term in terms):
+        if value <= 0 and not small.ritz.basis.whole and any(term.P.any() for term in terms):
             error = 1.0  # the basis may not reach the sensors yet
         iterate, excited = np.sum([(term.iterate, term.excited) for term in terms], axis=0)
         sources = [source for term in terms for source in term.sources]
@@ -119,19 +121,19 @@ class _Cost(SettlingEquation):
         )
 
     def _terms(self, small: SmallSystem, accuracy: float) -> Iterator[_Term]:
-        problem, frame = self.problem, small.frame
+        problem, ritz = self.problem, small.ritz
         if problem.forcing:
             yield from self._forced_terms(small, accuracy)
         elif problem.initial:
-            yield from self._free_terms(problem.initial.project(frame, small.noise), small, accuracy)
+            yield from self._free_terms(problem.initial.project(ritz, small.noise), small, accuracy)
         for source, output, summed in self.terms.shares:
             require_followed(problem, small)
-            W = source.project(frame, small.noise)
-            course = (
+            W = source.project(ritz, small.noise)
+            trajectory = (
                 evolve_sum(small, W, problem.T, accuracy) if summed else evolve(small, None, W, problem.times, accuracy)
             )
-            problem.require_finite(course.states)
-            yield _Term.of(output.project(frame, small.noise, output=True), course, source)
+            problem.require_finite(trajectory.states)
+            yield _Term.of(output.project(ritz, small.noise, output=True), trajectory, source)
 
     def _forced_terms(self, small: SmallSystem, accuracy: float) -> Iterator[_Term]:
         running, terminal = self.terms.running, self.terms.terminal
@@ -145,31 +147,31 @@ class _Cost(SettlingEquation):
         for output, P, error in parts:
             if output:
                 relative = min(1.0, error / (symmetric_norm(P) or math.inf))
-                S = output.project(small.frame, small.noise, output=True)
+                S = output.project(small.ritz, small.noise, output=True)
                 yield _Term(S, P, relative, moments.iterate, moments.excited, sources)
 
     def _free_terms(self, P0: np.ndarray, small: SmallSystem, accuracy: float) -> Iterator[_Term]:
         """The Lyapunov scheme is the adjoint of the second moment with its two half steps in the other order."""
-        problem, frame = self.problem, small.frame
+        problem, ritz = self.problem, small.ritz
         running, terminal, sampled = self.terms.running, self.terms.terminal, self.terms.sampled
-        if running:  # the sum over time is the course with P0 as its source
-            course = run_scheme(problem, small, None, small.mass(P0) if sampled else P0, problem.times, accuracy)
-            yield _Term.of(running.project(frame, small.noise, output=True), course)
+        if running:  # the sum over time is the trajectory with P0 as its source
+            trajectory = run_scheme(problem, small, None, small.mass(P0) if sampled else P0, problem.times, accuracy)
+            yield _Term.of(running.project(ritz, small.noise, output=True), trajectory)
         if terminal and sampled:
-            course = run_scheme(problem, small, P0, None, problem.times, accuracy)
-            yield _Term.of(terminal.project(frame, small.noise, output=True), course)
+            trajectory = run_scheme(problem, small, P0, None, problem.times, accuracy)
+            yield _Term.of(terminal.project(ritz, small.noise, output=True), trajectory)
         elif terminal:
             last = (problem.steps - 1) * problem.tau if problem.steps else problem.T
-            course = run_scheme(problem, small, small.solve_mass(P0), None, (last,), accuracy)
-            yield self._after_noise(terminal, small, course)
+            trajectory = run_scheme(problem, small, small.solve_mass(P0), None, (last,), accuracy)
+            yield self._after_noise(terminal, small, trajectory)
 
-    def _after_noise(self, terminal: Square, small: SmallSystem, course: Course) -> _Term:
+    def _after_noise(self, terminal: GramMatrix, small: SmallSystem, trajectory: Trajectory) -> _Term:
         """The terminal term, with the last half step, which applies only the noise."""
-        frame, pencil, tau, P = small.frame, self.problem.pencil, self.problem.tau, course.states[0]
+        ritz, pencil, tau, P = small.ritz, self.problem.pencil, self.problem.tau, trajectory.states[0]
         if terminal.factor and has_penalty(pencil):  # that noise reaches the held states, which the basis lacks
-            z, V = pencil.T.solve(math.inf, terminal.factor), frame.expand(np.eye(small.size))
-            S = terminal.project(frame, small.noise, output=True) + tau * V.inner(self.noise.T.apply(z, V))
-            return _Term.of(S, course)
-        return _Term.of(terminal.project(frame, small.noise, tau, output=True), course)._replace(
+            z, V = pencil.T.solve(math.inf, terminal.factor), ritz.expand(np.eye(small.size))
+            S = terminal.project(ritz, small.noise, output=True) + tau * V.inner(self.noise.T.apply(z, V))
+            return _Term.of(S, trajectory)
+        return _Term.of(terminal.project(ritz, small.noise, tau, output=True), trajectory)._replace(
             P=P + tau * small.noise(P)
         )

@@ -13,15 +13,15 @@ from lowrank_lyap.linalg import combine, descending_eigh, inner, join
 from lowrank_lyap.model import (
     Dynamics,
     Solution,
-    Spread,
+    Statistics,
     System,
     dynamics_of,
     factored,
     finished,
     in_given_unknowns,
-    spread_of,
+    statistics_of,
     timeline,
-    with_spreads,
+    with_statistics,
 )
 from lowrank_lyap.scaling import has_free_sizes
 from lowrank_lyap.stochastic._sources import Sources
@@ -129,7 +129,7 @@ def _excused(solve: Callable[[], Solution], problem: Problem, beside: Solution |
 
 def _size(part: Solution, problem: Problem) -> float:
     """About the norm of a second moment, or of a covariance together with the square of its mean."""
-    mean = spread_of(part).mean
+    mean = statistics_of(part).mean
     return part.eigenvalues.max(initial=0.0) + (mean.norm2(problem.pencil.product)[0] if mean else 0.0)
 
 
@@ -150,25 +150,25 @@ def _mean(problem: Problem, method: str, beside: Solution | None = None) -> Solu
 
 def _assembled(problem: Problem, parts: Sequence[Solution], offsets: Sequence[VectorArray | None]) -> Solution:
     """The second moment in the given unknowns, from the `parts` of its covariance. The last one knows the mean."""
-    system, given, moments, spreads = problem.system, problem.system.given, [], []
+    system, given, moments, by_time = problem.system, problem.system.given, [], []
     common = {"weight": given.E, "method": parts[0].method, "backend": parts[0].backend, "history": parts[0].history}
     for time, offset in zip(problem.times, offsets, strict=True):
         now = [part.at(time) for part in parts]
-        last, factor = spread_of(now[-1]), join([part.factor for part in now])
+        last, factor = statistics_of(now[-1]), join([part.factor for part in now])
         factor = given.states(factor) if len(factor) else given.space.empty()
         mean = given.states(last.mean or system.space.zeros(1)) + (offset or given.space.zeros(1))
         Z = join([mean, factor]) if mean.sup_norm().any() else factor
         Z = combine([Z], descending_eigh(inner([Z], Z, given.E if system.pencil.product else None))[1])
-        error, doubt = now[-1].error_estimate, last.doubt
+        error, covariance_error = now[-1].error_estimate, last.covariance_error
         if len(now) > 1:  # what the last part has missed counts beside the first
             first, own = (part.eigenvalues.max(initial=0.0) for part in now)
             error *= min(1.0, _size(now[-1], problem) / first) if error > problem.tol and first else 1.0
-            doubt *= own / (max(first, own) or 1.0)
+            covariance_error *= own / (max(first, own) or 1.0)
         moments.append(
             {"factor": Z, "error_estimate": max([error, *(part.error_estimate for part in now[:-1])]), **common}
         )
-        spreads.append(Spread(mean, factor, doubt if doubt > problem.tol else 0.0))
-    return with_spreads(timeline(problem.times, moments), spreads)
+        by_time.append(Statistics(mean, factor, covariance_error if covariance_error > problem.tol else 0.0))
+    return with_statistics(timeline(problem.times, moments), by_time)
 
 
 def _unforced(problem: Problem, nothing: Forcing, method: str) -> Solution:
@@ -177,23 +177,23 @@ def _unforced(problem: Problem, nothing: Forcing, method: str) -> Solution:
     moment = finished(partial(Driver(problem).solve, method), partial(in_given_unknowns, system=system))
     parts, zero = [moment.at(time) for time in problem.times], given.space.empty()
     if not problem.initial:
-        return with_spreads(moment, [Spread(given.space.zeros(1), zero)] * len(parts))
+        return with_statistics(moment, [Statistics(given.space.zeros(1), zero)] * len(parts))
     try:
         means = _mean(centred, moment.method, moment)
     except ConvergenceError as failure:
         raise ConvergenceError(f"The mean, which the variance needs, failed. {failure}", moment) from failure
-    spreads = [
-        Spread(given.states(spread_of(means.at(time)).mean), None if time and len(system.noise) else zero)
+    by_time = [
+        Statistics(given.states(statistics_of(means.at(time)).mean), None if time and len(system.noise) else zero)
         for time in problem.times
     ]
-    pairs = zip(spreads, parts, strict=True)
+    pairs = zip(by_time, parts, strict=True)
     if any(
         s.factor is None and s.variance(part.factor).max() < _SMALL_VARIANCE * part.diagonal.max() for s, part in pairs
     ):
         whole = any(columns == system.size for columns, _ in moment.history)  # then no basis will do here either
         try:
             own = _assembled(problem, [Driver(centred).solve(method, whole=whole)], [None] * len(parts))
-            spreads = [spread_of(own.at(time)) for time in problem.times]
+            by_time = [statistics_of(own.at(time)) for time in problem.times]
         except ConvergenceError:
             pass  # the difference stays, and warns if it is too rough
-    return with_spreads(moment, spreads)
+    return with_statistics(moment, by_time)

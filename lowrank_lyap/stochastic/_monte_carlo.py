@@ -11,7 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
 from lowrank_lyap.linalg import random_vectors, square_root, symmetric_norm
-from lowrank_lyap.model import Solution, Square, System, as_cost, dynamics_of, in_given_unknowns
+from lowrank_lyap.model import GramMatrix, Solution, System, as_cost, dynamics_of, in_given_unknowns
 from lowrank_lyap.projection import search_spectrum
 from lowrank_lyap.scaling import for_spectrum, for_steps
 from lowrank_lyap.stochastic._additive import Additive
@@ -63,8 +63,8 @@ class PathCost:
 
     scheme: Scheme
     x: VectorArray
-    running: Square | None
-    terminal: Square | None
+    running: GramMatrix | None
+    terminal: GramMatrix | None
     seed: Seed = ()
 
     @classmethod
@@ -242,9 +242,9 @@ def monte_carlo_operator(
         increments = (np.repeat(dW, size, axis=1) for dW in scheme.increments(entropy, batch))
         L = np.zeros((len(batch), size, size))
         for n, X in enumerate(scheme.states(copies(start, len(batch)), increments)):
-            square, weight = (G, 1.0) if n == scheme.steps else (R, scheme.tau)
-            if square:
-                F, SF = (U.to_numpy().reshape(size, len(batch), size).swapaxes(0, 1) for U in (X, square.apply(X)))
+            gram, weight = (G, 1.0) if n == scheme.steps else (R, scheme.tau)
+            if gram:
+                F, SF = (U.to_numpy().reshape(size, len(batch), size).swapaxes(0, 1) for U in (X, gram.apply(X)))
                 L += weight * F.mT @ SF
         scheme.require_finite(L)
         total, squares = total + L.sum(axis=0), squares + np.sum(L**2, axis=0)

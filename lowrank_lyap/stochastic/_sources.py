@@ -9,7 +9,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.differential import Forcing, tabulate
 from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_vectors, random_vectors
-from lowrank_lyap.model import IDENTITY, Dynamics, Gram, Square, as_square, factored, given_square
+from lowrank_lyap.model import IDENTITY, Dynamics, Gram, GramMatrix, as_gram_matrix, factored, given_gram_matrix
 from lowrank_lyap.support import warn
 
 _OBSERVED = 1e-10  # the share of its terms that an observation must keep of a vector to count as seeing it
@@ -57,16 +57,16 @@ class Sources:
         return self.forcing is not None or self.additive is not None
 
     @property
-    def covariance(self) -> Square | None:
+    def covariance(self) -> GramMatrix | None:
         """The covariance of the additive noise per time, for the equations of the solvers."""
-        return as_square(self.additive, self.system.T, "additive")
+        return as_gram_matrix(self.additive, self.system.T, "additive")
 
     def _white_parts(self) -> tuple[VectorArray, VectorArray] | None:
-        square = self.system.descriptor and given_square(self.additive, self.system, "additive")
-        if not square:
+        gram = self.system.descriptor and given_gram_matrix(self.additive, self.system, "additive")
+        if not gram:
             return None
         return self.system.given.feedthrough(
-            square.apply(random_vectors(self.system.given.space, 1, np.random.default_rng(0)))
+            gram.apply(random_vectors(self.system.given.space, 1, np.random.default_rng(0)))
         )
 
     def warn_of_white_part(self) -> None:
@@ -97,16 +97,18 @@ class Sources:
         else:
             is_zero = self.forcing is None or not self.forcing.sup_norm().any()
             forcing = Forcing.constant(given.space.empty() if is_zero else self.forcing, T)
-        if forcing.square:
-            factored(forcing.square.factor, "forcing")
+        if forcing.gram:
+            factored(forcing.gram.factor, "forcing")
         self._require_unseen(self.direct(forcing.loads), "forcing", observations)
         self._require_unseen((self._white_parts() or [None])[0], "additive", observations)
         loads = given.loads(forcing.loads, "forcing") if len(forcing.loads) else self.system.space.empty()
         return Forcing(loads, forcing.signal)
 
     def _require_unseen(self, X: VectorArray | None, name: str, observations: Any) -> None:
-        for square in (given_square(observation, self.system, "The observation") for observation in observations if X):
-            if X and square and np.any(square.values(X) > _OBSERVED**2 * _unsigned_values(square, X)):
+        for gram in (
+            given_gram_matrix(observation, self.system, "The observation") for observation in observations if X
+        ):
+            if X and gram and np.any(gram.values(X) > _OBSERVED**2 * _unsigned_values(gram, X)):
                 raise InputError(
                     f"The cost observes an unknown that {name} sets at once, through a constraint. Observe the "
                     "differential unknowns, or take the result from second_moment."
@@ -141,6 +143,6 @@ def _one_load(value: Any, system: Dynamics, name: str) -> VectorArray:
     return f
 
 
-def _unsigned_values(square: Square, X: VectorArray) -> np.ndarray:
+def _unsigned_values(gram: GramMatrix, X: VectorArray) -> np.ndarray:
     """About ``x' S x`` if nothing cancelled."""
-    return np.sum((np.abs(square.sketch().to_numpy()).T @ np.abs(X.to_numpy())) ** 2, axis=0)
+    return np.sum((np.abs(gram.sketch().to_numpy()).T @ np.abs(X.to_numpy())) ** 2, axis=0)

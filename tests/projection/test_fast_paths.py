@@ -12,7 +12,7 @@ import fem
 import lowrank_lyap as ll
 from lowrank_lyap.differential import _projected
 from lowrank_lyap.model import Checkpoint
-from lowrank_lyap.projection import Growth, Poles, SettlingEquation, _modal, new_growth
+from lowrank_lyap.projection import KrylovSpace, Poles, SettlingEquation, _modal, new_krylov_space
 from lowrank_lyap.spde._examples import plate
 from tests.oracles import distance, full, iterate, moments, residual, square_problem
 
@@ -38,7 +38,7 @@ def test_a_pole_that_follows_the_decay(monkeypatch, caplog, observed):
     with caplog.at_level(logging.DEBUG, "lowrank_lyap"):
         ours = ll.solve_differential(system, **arguments)
     assert "Factoring with the shift -" in caplog.text
-    monkeypatch.setattr(Growth, "follow_decay", lambda *_: None)
+    monkeypatch.setattr(KrylovSpace, "follow_decay", lambda *_: None)
     assert max(distance(result, L, system) for result in (ours, ll.solve_differential(system, **arguments))) <= 1e-6
 
 
@@ -100,12 +100,12 @@ def rod(name, cells=900):
 def test_modes_from_a_coarse_mesh_are_the_slowest(monkeypatch, name):
     system, counts, coarse = rod(name), [], _modal.coarse_pencil
     monkeypatch.setattr(_modal, "coarse_pencil", lambda *arguments: counts.append(1) or coarse(*arguments))
-    growth = new_growth(system._dynamics, Poles(0.1, 1.0))
-    growth.add_next_modes(8)
-    growth.add_next_modes(16)
+    krylov = new_krylov_space(system._dynamics, Poles(0.1, 1.0))
+    krylov.add_next_modes(8)
+    krylov.add_next_modes(16)
     exact = 1 / la.eigvalsh(full(system.E), -full(system.A))[::-1]
     assert len(counts) == 2
-    np.testing.assert_allclose(-growth.basis.frame().A.diagonal()[:20], exact[:20], rtol=0.01)
+    np.testing.assert_allclose(-krylov.basis.ritz().A.diagonal()[:20], exact[:20], rtol=0.01)
 
 
 @pytest.mark.parametrize(("name", "observed"), [("even", "terminal"), ("graded", "running"), ("quadratic", "terminal")])

@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 import lowrank_lyap as ll
 from lowrank_lyap.model import Factored
-from lowrank_lyap.projection import Answer, Poles, ResidualTerms, SettlingEquation, new_growth, project
+from lowrank_lyap.projection import Answer, Poles, ResidualTerms, SettlingEquation, new_krylov_space, project
 from tests.oracles import distance, full, square_problem
 from tests.ordinary import gramian
 
@@ -16,12 +16,12 @@ class Discounted(SettlingEquation):
     """The Gramian of a cost that is discounted at this `rate`."""
 
     def __init__(self, system, source, rate, tol):
-        super().__init__(new_growth(system, Poles(rate / 2, rate)), system.noise, tol)
+        super().__init__(new_krylov_space(system, Poles(rate / 2, rate)), system.noise, tol)
         self.source, self.rate = source, rate
-        self.growth.add_source(source)
+        self.krylov.add_source(source)
 
     def answer(self, small, accuracy):
-        F = self.source.project(small.frame, small.noise)
+        F = self.source.project(small.ritz, small.noise)
         Y, _ = small.inverse(self.rate)(F, accuracy)
         return Answer(small, [Y], accuracy, ResidualTerms(Y, [(self.source, 1.0)]))
 
@@ -31,7 +31,7 @@ def test_a_new_equation_needs_no_change_to_the_loop():
     equation = Discounted(system._dynamics, Factored(system.A.source.from_numpy(C.T)), rate=3.0, tol=1e-4)
     answer, error = project(equation)
     values, vectors = la.eigh(answer.values[0])
-    Z = answer.small.frame.expand(vectors * np.sqrt(values.clip(0)))
+    Z = answer.small.ritz.expand(vectors * np.sqrt(values.clip(0)))
     X = gramian(full(system.A) - 1.5 * full(system.E), full(system.E), list(map(full, system.noise)), C.T)
     assert distance(ll.Solution(Z, system.E, method="", backend="", error_estimate=error), X, system) <= 1e-4
     assert error <= 1e-4 and equation.history[-1][0] < system.size

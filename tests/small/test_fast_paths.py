@@ -133,7 +133,7 @@ def test_the_energy_bounds_the_growth_of_an_oscillator(masses, tau, T, stiffness
     A[masses:, :masses] *= stiffness
     units = np.repeat([1.0, 0.01], masses)
     system = dynamics_of(ll.System(A * units, E * units, [full(N) * units]))
-    small, identity = SmallSystem(WholeSpace(system.pencil).frame(), system.noise, tau), np.eye(2 * masses)
+    small, identity = SmallSystem(WholeSpace(system.pencil).ritz(), system.noise, tau), np.eye(2 * masses)
     noise = sum(np.kron(M, M) for M in small.modes)
     if tau:
         step = np.kron(small.K_inverse, small.K_inverse) @ (np.eye(len(noise)) + tau * noise)

@@ -17,12 +17,12 @@ def row_squares(Z: VectorArray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Spread:
+class Statistics:
     """The `mean`, and the `factor` of the covariance. Without that, the covariance is ``Z Z' - mean mean'``.
 
     Attributes
     ----------
-    doubt
+    covariance_error
         The relative error of ``factor factor'``, if rounding errors have kept it above the tolerance.
     saved
         The variance, from a file that holds no mean.
@@ -30,7 +30,7 @@ class Spread:
 
     mean: VectorArray | None
     factor: VectorArray | None = None
-    doubt: float = 0.0
+    covariance_error: float = 0.0
     saved: VectorArray | None = None
 
     def variance(self, Z: VectorArray, sensors: VectorArray | None = None) -> np.ndarray:
@@ -48,16 +48,15 @@ class Spread:
 
     def complaint(self, Z: VectorArray, error: float) -> str:
         """Why the variance is not to be trusted, if ``Z Z'`` has this relative `error`; empty if it is."""
-        if self.doubt:
+        if self.covariance_error:
             return (
-                f"The variance has a relative error of about {min(self.doubt, 1.0):.0e}, since the noise hardly acts "
-                "on the mean, and rounding errors do. Try method='dense' or 'factored'."
+                f"The variance has a relative error of about {min(self.covariance_error, 1.0):.0e}, since the noise "
+                "hardly acts on the mean, and rounding errors do. Try method='dense' or 'factored'."
             )
-        if (
-            self.factor is None
-            and 0 < (size := self.variance(Z).max()) < (error := error * row_squares(Z).max()) / _VARIANCE_ERROR
-        ):
-            return f"The variance is at most {size:.1e}, with an error of about {error:.0e}. Lower tol."
+        if self.factor is None:
+            size, error = self.variance(Z).max(), error * row_squares(Z).max()
+            if 0 < size < error / _VARIANCE_ERROR:
+                return f"The variance is at most {size:.1e}, with an error of about {error:.0e}. Lower tol."
         return ""
 
     def blocks(self, suffix: str) -> dict[str, VectorArray]:
@@ -66,7 +65,7 @@ class Spread:
         return {name: block for name, block in parts.items() if block is not None}
 
     @classmethod
-    def read(cls, archive: Archive, suffix: str, Z: VectorArray) -> "Spread | None":
+    def read(cls, archive: Archive, suffix: str, Z: VectorArray) -> "Statistics | None":
         """The mean and the covariance of the part of a file whose factor is `Z`, if that is a second moment."""
         if archive.kind != "moment":
             has_variance = archive.header["has_variance"] and not suffix

@@ -20,8 +20,8 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import join, norms, orthonormalize, random_vectors, scaled, subspace_iteration, take
-from lowrank_lyap.model import Square
-from lowrank_lyap.pencil import Basis, Frame, Pencil, WholeSpace, distance_to_spectrum
+from lowrank_lyap.model import GramMatrix
+from lowrank_lyap.pencil import Basis, Pencil, RitzBasis, WholeSpace, distance_to_spectrum
 from lowrank_lyap.projection._capacity import capacity, columns_missing, columns_needed
 from lowrank_lyap.projection._poles import Poles
 from lowrank_lyap.projection._sampler import ResidualTerms, Sampler
@@ -51,7 +51,7 @@ _WORTH_A_RESTART = 0.9  # the share of the columns that a restart may keep; it c
 _MANY_UNKNOWNS = 500_000  # from which a factorization for each band would take gigabytes more than the basis
 
 
-class Growth:
+class KrylovSpace:
     """A `basis` for one side of an equation, and the rules by which it grows.
 
     It stops at `wanted` columns, or at a default limit without that, or earlier where memory ends: see `capacity`.
@@ -108,7 +108,7 @@ class Growth:
     def begin(self) -> None:
         """Add what the basis needs whatever its sources are."""
 
-    def add_source(self, source: Square) -> None:
+    def add_source(self, source: GramMatrix) -> None:
         """Add the first vectors for a source or an initial value."""
         if source.factor is None:
             self.add_slow_modes(FIRST_MODES, source)
@@ -120,7 +120,7 @@ class Growth:
     def _add_krylov(self, pole: float, U: VectorArray, keep: int | None = None) -> VectorArray:
         return self.basis.extend(self._solve(pole, self.pencil.E.apply(U)), keep)
 
-    def add_slow_modes(self, count: int, source: Square | None = None, sweeps: int = _SWEEPS) -> None:
+    def add_slow_modes(self, count: int, source: GramMatrix | None = None, sweeps: int = _SWEEPS) -> None:
         """Add about the `count` slowest directions that are missing, of those that `source` excites."""
         pencil, basis, pole = self.pencil, self.basis, self.poles[0]
         U = random_vectors(pencil.space, count + count // _SPARE_MODES_SHARE, self.rng)
@@ -153,7 +153,7 @@ class Growth:
         return None
 
     def enlarge(
-        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[Square | None] = ()
+        self, small: SmallSystem, residual: ResidualTerms, tol: float, unfactored: Sequence[GramMatrix | None] = ()
     ) -> None:
         """A round of a symmetric equation towards `tol`: its corrections, and slow modes of `unfactored` sources."""
         self.add_corrections(small, small, residual.sampler(small, self.rng))
@@ -177,7 +177,7 @@ class Growth:
         With the coordinates of the vectors that are still `needed`, the basis may first restart from those. It then
         returns the coordinates that its leading vectors had before.
         """
-        pencil, frame = self.pencil, small.frame
+        pencil, ritz = self.pencil, small.ritz
         block, by_residual = self.block, residual_aim is not None
         if residual_aim is not None:
             block = int(np.clip(_LAST_ROUND_MARGIN * columns_missing(self.history, residual_aim), _BLOCK, block))
@@ -187,8 +187,8 @@ class Growth:
         poles, tests = self.poles.bands(far.A, count + spare, self.rng)
         residual = sample(np.hstack(tests), extra)
         # The part in the range of E V is the small equation's business, and points to no new direction.
-        residual -= pencil.E.apply(frame.expand(frame.restrict(residual)))
-        kept = None if needed is None else self._restart(frame, needed)
+        residual -= pencil.E.apply(ritz.expand(ritz.restrict(residual)))
+        kept = None if needed is None else self._restart(ritz, needed)
         before, edges = len(self.basis), np.cumsum([0, *(G.shape[1] for G in tests)])
         corrections, poles = self._solve_bands(residual, edges, poles, by_residual=by_residual)
         from_noise = self._solve(
@@ -205,14 +205,14 @@ class Growth:
                 U = self._add_krylov(pole, U, keep=count // _LEAST_FILL)
         return kept
 
-    def _restart(self, frame: Frame, needed: np.ndarray) -> np.ndarray | None:
+    def _restart(self, ritz: RitzBasis, needed: np.ndarray) -> np.ndarray | None:
         """A thick restart, if it frees enough. While the error does not fall, what it drops might be the cure."""
         is_falling = len(self.history) > 1 and self.history[-1][1] < self.history[-2][1]
-        if not is_falling or needed.shape[1] > _WORTH_A_RESTART * frame.size:
+        if not is_falling or needed.shape[1] > _WORTH_A_RESTART * ritz.size:
             return None
-        log.debug("Restarting from %d of %d columns.", needed.shape[1], frame.size)
-        self.dropped += frame.size - needed.shape[1]
-        return frame.restart(needed)
+        log.debug("Restarting from %d of %d columns.", needed.shape[1], ritz.size)
+        self.dropped += ritz.size - needed.shape[1]
+        return ritz.restart(needed)
 
     def _solve_bands(
         self, residual: VectorArray, edges: np.ndarray, poles: list[float], *, by_residual: bool
@@ -258,8 +258,8 @@ class Growth:
         return is_same
 
 
-def whole_growth(pencil: Pencil, feedback_rate: float = 0.0) -> Growth:
+def whole_krylov_space(pencil: Pencil, feedback_rate: float = 0.0) -> KrylovSpace:
     """The basis of a dense method, which starts with the whole space."""
-    growth = Growth(pencil, Poles(0.0, 1.0), feedback_rate=feedback_rate)  # it never solves with them
-    growth.use_whole_space("the dense method was chosen")
-    return growth
+    krylov = KrylovSpace(pencil, Poles(0.0, 1.0), feedback_rate=feedback_rate)  # it never solves with them
+    krylov.use_whole_space("the dense method was chosen")
+    return krylov
