@@ -17,6 +17,7 @@ MECHANISMS = {
     "jump": ("small._integrators.jump", _nothing),
     "adjoint-modes": ("projection._settling.add_adjoint_modes", _nothing),
     "growing-modes": ("differential._projected.growing_modes", _nothing),
+    "restart": ("projection._krylov._WORTH_A_RESTART", 0.0),
     "waves": ("differential._projected.add_waves", _nothing),
     "following-pole": ("projection._krylov.KrylovSpace.follow_decay", _nothing),
     "secant": ("small._eigenvalues._rate_from_radii", _nothing),

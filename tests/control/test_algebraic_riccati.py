@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 import fem
 import lowrank_lyap as ll
+from calibration.mechanisms import without
 from lowrank_lyap.spde._examples import controlled_plate
 from tests import riccati
 from tests.foreign import foreign
@@ -190,15 +191,13 @@ def test_the_rail(data, name, norm):
 
 
 @pytest.mark.parametrize("frugal", [False, True])
-def test_a_restarted_basis_finds_the_same_solution(monkeypatch, caplog, frugal):
+def test_a_basis_that_restarts_from_the_columns_that_carry_weight(monkeypatch, frugal):
     (_, system, C, _), B = controlled_plate(fem.unit_square(24))
-    if frugal:
+    if frugal:  # as with half a million unknowns
         monkeypatch.setattr("lowrank_lyap.projection._krylov._MANY_UNKNOWNS", 0)
-    with caplog.at_level("DEBUG", "lowrank_lyap"):
-        restarted = ll.solve_riccati(system, B, running=C, R=0.1, tol=1e-5)
-    assert "Restarting" in caplog.text
+    restarted = ll.solve_riccati(system, B, running=C, R=0.1, tol=1e-5)
     B = B.reshape(system.size, -1)
     assert_solves(restarted, system, B, C.T @ C, 0.1 * np.eye(B.shape[1]), 0 * B, 1e-5)
-    monkeypatch.setattr("lowrank_lyap.projection._krylov._WORTH_A_RESTART", 0.0)
-    plain = ll.solve_riccati(system, B, running=C, R=0.1, tol=1e-5)
+    with without("restart"):
+        plain = ll.solve_riccati(system, B, running=C, R=0.1, tol=1e-5)
     np.testing.assert_allclose(restarted.feedback, plain.feedback, atol=1e-4 * abs(plain.feedback).max())

@@ -85,18 +85,20 @@ def test_noise_that_no_test_vector_sees():
 @pytest.mark.parametrize("method", ["factored", "projected", "auto"])
 @pytest.mark.parametrize("cause", ["noise", "reaction"])
 def test_a_growing_mode_far_from_the_sensor(cause, method):
-    """Meet tol or raise: the mode starts many orders below tol."""
+    """The mode starts many orders below tol, where only the dense method resolves it."""
     space = fem.Space(fem.interval(200))
     if cause == "noise":
         system = ll.heat_system(space, 0.005, noise=ll.ModalNoise([lambda x: 5 * (x[0] > 0.8)]))
     else:
         system = ll.heat_system(space, 0.01, reaction=lambda x: 10 * (x[0] > 0.8))
     C = space.load(lambda x: x[0] < 0.2)
-    try:
-        solution = ll.solve_differential(system, T=3, steps=150, running=C, tol=1e-4, method=method)
-    except ll.ConvergenceError as error:
-        assert method != "auto"
-        solution = error.solution
+    arguments = {"T": 3, "steps": 150, "running": C, "tol": 1e-4, "method": method}
+    if method == "auto":
+        solution = ll.solve_differential(system, **arguments)
+    else:
+        with pytest.raises(ll.ConvergenceError) as failure:
+            ll.solve_differential(system, **arguments)
+        solution = failure.value.solution
     # Where rounding errors carry the result, it may be far larger than the exact one. Its estimate is relative to it.
     L = iterate(system, 3, 150, np.outer(C, C))
     excess = max(1, np.linalg.norm(solution.Z, "fro") ** 2 / np.trace(L)) if solution.error_estimate >= 1 else 1

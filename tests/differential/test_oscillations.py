@@ -1,5 +1,7 @@
 """Fast modes that are hardly damped. Solves with real poles take them for modes that die at once."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 
 import fem
 import lowrank_lyap as ll
+from calibration.mechanisms import without
 from tests.oracles import distance, full, iterate, kronecker, matrices
 
 
@@ -45,10 +48,10 @@ def mixed(frequency):
 
 
 @pytest.fixture(params=["series", "jump"])
-def integrator(request, monkeypatch):
+def integrator(request):
     """The series would spare the jump most of these cases."""
-    if request.param == "jump":
-        monkeypatch.setattr("lowrank_lyap.small._integrators._MOST_TERMS", 0)
+    with without("series") if request.param == "jump" else contextlib.nullcontext():
+        yield
 
 
 @pytest.mark.parametrize("frequency", [30, 1e3, 1e4])

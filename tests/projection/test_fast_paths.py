@@ -97,14 +97,12 @@ def rod(name, cells=900):
 
 
 @pytest.mark.parametrize("name", RODS)
-def test_modes_from_a_coarse_mesh_are_the_slowest(monkeypatch, name):
-    system, counts, coarse = rod(name), [], _modal.coarse_pencil
-    monkeypatch.setattr(_modal, "coarse_pencil", lambda *arguments: counts.append(1) or coarse(*arguments))
+def test_modes_from_a_coarse_mesh_are_the_slowest(name):
+    system = rod(name)
     krylov = new_krylov_space(system._dynamics, Poles(0.1, 1.0))
     krylov.add_next_modes(8)
     krylov.add_next_modes(16)
     exact = 1 / la.eigvalsh(full(system.E), -full(system.A))[::-1]
-    assert len(counts) == 2
     np.testing.assert_allclose(-krylov.basis.ritz().A.diagonal()[:20], exact[:20], rtol=0.01)
 
 

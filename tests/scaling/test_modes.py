@@ -6,6 +6,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import lowrank_lyap as ll
+from calibration.dense import Lyapunov
 from lowrank_lyap.model import dynamics_of
 from lowrank_lyap.scaling import for_spectrum
 from lowrank_lyap.scaling._modes import align_modes
@@ -50,14 +51,11 @@ def test_stability_against_the_kronecker_matrix(spread):
 
 
 @pytest.mark.slow
-def test_a_growing_basis_against_the_units_given(monkeypatch):
-    def stability():
-        return ll.stability(square_problem(24, (0.8, 0.4))[1])
-
-    ours = stability()
-    monkeypatch.setattr("lowrank_lyap.scaling._choice.align_modes", lambda system: system)
-    plain = stability()
-    assert (ours.rate, ours.critical_scale) == pytest.approx((plain.rate, plain.critical_scale), rel=3e-6)
+def test_a_growing_basis_against_a_dense_search():
+    system = square_problem(19, (0.8, 0.4))[1]
+    A, E, noise = matrices(system)
+    ours, exact = ll.stability(system), Lyapunov(la.solve(E, A), [la.solve(E, full(N)) for N in noise])
+    assert (ours.rate, ours.critical_scale) == pytest.approx((exact.rate(), exact.radius() ** -0.5), rel=3e-6)
 
 
 def test_units_that_would_suit_one_oscillation_alone_are_refused():

@@ -1,7 +1,5 @@
 """Systems far from normal, or whose noise outweighs their damping. Each result is right, or is refused."""
 
-from contextlib import suppress
-
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -38,8 +36,7 @@ def test_the_rate_of_a_triangular_system():
 def test_the_rate_under_convection(velocity):
     A = laplacian(50) + velocity * 51 / 2 * sp.diags_array([1.0, -1.0], offsets=[-1, 1], shape=(50, 50))
     drift = 2 * la.eigvalsh_tridiagonal(A.diagonal(), np.sqrt(A.diagonal(1) * A.diagonal(-1)))[-1]
-    with suppress(*[ll.ConvergenceError] * (velocity > 10)):
-        assert ll.stability(ll.System(A, noise=[2 * np.eye(50)])).rate == pytest.approx(drift + 4, rel=1e-5)
+    assert ll.stability(ll.System(A, noise=[2 * np.eye(50)])).rate == pytest.approx(drift + 4, rel=1e-5)
 
 
 @pytest.mark.parametrize("index", [200, 266])
