@@ -96,7 +96,10 @@ def _prefers_dense(side: Side) -> bool:
 
 
 def _dense_may_gain(side: Side, result: Factors) -> bool:
-    """Whether the dense method is worth a try. Its refinement gets past a stall that the residual has hidden."""
+    """Whether the dense method is worth a try: not after a stall, unless rounding has kept the residual from showing it.
+
+    Its refinement then gets further.
+    """
     is_hidden = result.remainder < result.residual and Dense.ALL_MODES.holds(side.system.space)
     return _dense_fits(side) and (is_hidden or not result.has_stalled)
 

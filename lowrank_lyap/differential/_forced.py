@@ -51,10 +51,10 @@ def run_moments(
 
 
 class _Part(NamedTuple):
-    """The covariance or the square of the mean at one time: its `value`, its absolute `error`, and its `partner`.
+    """The covariance or the square of the mean at one time: its `value`, its `size` and its absolute `error`.
 
-    Its error counts relative to `scale`. That is its own size, unless rounding leaves so little of it that it is held
-    against the second moment.
+    `partner` is the other term of ``C + m m'``. The error counts relative to `scale`. That is its own size, unless
+    rounding leaves so little of it that it is held against the second moment.
     """
 
     value: np.ndarray
@@ -89,7 +89,7 @@ class _ForcedAnswer(Answer):
 
 
 class _ForcedScheme(ProjectedScheme):
-    """The mean and the covariance on a basis. The `error_ratio` is by how much the first outweighs the second."""
+    """The mean and the covariance on a basis. The `error_ratio` is that of the covariance."""
 
     error_ratio = 4.0  # is usual for moderate noise
 

@@ -30,7 +30,7 @@ _CLOSE = 0.05  # the share of its length to which the end of a panel is sought, 
 _ABRUPT = 30.0  # a misfit that grows by more within that share comes from a jump or a kink
 _SHORTER = 0.15  # the share that is taken off the length of the last panel, if the next cannot have it all
 _MOST_PANELS = 30_000  # each costs milliseconds in every round
-_TRIED_SHARE = 0.02  # of those, after which a feedback_rate that would take too many is given up
+_TRIED_SHARE = 0.02  # of those, after which a pace that would take too many is given up
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def check_decay(
     """Whether the mean square grows at a rate below the `limit`.
 
     A caller who wants the modes in the system's own units, or knows where to look, passes its own `search`. Above a
-    positive limit, a rough rate will do.
+    positive limit, a rough rate will do. A negative one is a margin for rounding, which a proof by energy has itself.
     """
     if system.known.verdict is Verdict.STABLE or (system.known.verdict and limit <= 0):
         return Decay(system.known.verdict)
@@ -82,7 +82,10 @@ def growing_modes(system: Dynamics, harmless: float) -> Spectrum | None:
 
 
 def _dissipates(system: Dynamics, limit: float) -> bool:
-    """Whether an energy shows the rate to be below the `limit`. A positive one is a pole that the caller factors."""
+    """Whether an energy falls; for a positive `limit`, whether it grows by at most a small multiple of that rate.
+
+    Such a limit is a pole that the caller factors anyway.
+    """
     if limit <= 0:
         return not len(system.noise) and system.pencil.dissipates_beyond(stability_threshold(system.pencil))
     return system.pencil.dissipates_beyond(limit) and system.noise.strength(system.E) <= _PESSIMISM * limit

@@ -35,8 +35,7 @@ _SLOWEST_RATIO = 0.8  # of two changes; it keeps the series finite where they do
 _LEAST_REMAINDER = 0.5  # of the last change, however fast they fall
 _LUCKY_RATIO = 8.0  # a number can pass its limit, and then stands still by chance; a steeper fall is not believed
 _PENALTY_SHARE = 0.1  # of the tolerance, for the rounding errors that a penalty magnifies
-ACCEPTED_EXCESS = 5.0  # the factor by which a small equation may miss its share before its round is solved again
-_WORTH_REPEATING = 2  # and the factor by which that round must then be more accurate
+ACCEPTED_EXCESS = 5.0  # the factor by which the integrators may prove too rough before their round is solved again
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Answer:
     small
         The system that it was found on.
     values
-        What has to settle: numbers, or symmetric matrices in the coordinates of its frame.
+        What has to settle: numbers, or symmetric matrices in the coordinates of its Ritz basis.
     accuracy
         Their relative error as solutions of the small equation.
     residual
@@ -117,8 +116,7 @@ class SettlingEquation(Equation[Answer]):
             self._aim = max(self.tol / answer.norm_ratio, min(self.tol, FINEST))
             self.error_ratio = answer.error_ratio
             wanted = _SMALL_SHARE * max(self._aim, expected)
-            can_gain = _WORTH_REPEATING * max(wanted / self.error_ratio, FINEST) < accuracy
-            if answer.accuracy <= ACCEPTED_EXCESS * wanted or not can_gain:
+            if answer.accuracy <= wanted or accuracy <= ACCEPTED_EXCESS * max(wanted / self.error_ratio, FINEST):
                 return answer
 
     def _attempt(self, ritz: RitzBasis, accuracy: float) -> Answer:

@@ -116,7 +116,7 @@ def _search(system: Dynamics, balanced: Dynamics) -> tuple[KrylovSpace, "_Modes"
     # The units that suit the eigenvalues best decide whether there are any, but they may not give the vectors.
     limit = 2 * _MARGINAL * stability_threshold(balanced.pencil)
     decay = check_decay(balanced, limit, lambda _: search_spectrum(for_spectrum(system)))
-    if not (decay.spectrum and decay.rate) or decay.rate.value < limit:
+    if decay.verdict is Verdict.STABLE or decay.spectrum is None:
         system.known.verdict = decay.verdict
         return None
     krylov = decay.spectrum.krylov if decay.spectrum.system is balanced else search_spectrum(balanced).krylov

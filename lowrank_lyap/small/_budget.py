@@ -1,5 +1,7 @@
 """When a call gives up on its small equations."""
 
+from collections.abc import Iterable, Iterator
+
 from lowrank_lyap.errors import ConvergenceError
 
 _STEPS = 1e7  # of one call: minutes with tiny matrices, and about an hour with large ones
@@ -9,9 +11,9 @@ _LEAST_SIZE = 160  # up to which a step is counted as one; beyond it, a step cos
 class Budget:
     """The steps in time that one call may take, over all its methods, rounds and repeats.
 
-    A closed form, a series and a first jump have a cost that is known beforehand, and are free. The budget limits what
-    could go on without end: ever shorter jumps, and steps that choose their own length. It counts work and not time, so
-    a call ends the same way on every machine.
+    It limits what could go on without end: ever shorter jumps, and ever shorter steps towards ``steps=None``. All else
+    is free, since its cost is bounded beforehand: a closed form, a series, a first jump, the steps that a user asked
+    for, and the panels of a forcing. It counts work and not time, so a call ends the same way on every machine.
     """
 
     def __init__(self) -> None:
@@ -26,9 +28,15 @@ class Budget:
             )
 
     def spend(self, steps: float, size: int) -> None:
-        """Count them, if they are."""
+        """Deduct so many `steps`, or raise."""
         self.require(steps, size)
         self._left -= _cost(steps, size)
+
+    def metered(self, counts: Iterable[int], size: int) -> Iterator[int]:
+        """These `counts` of steps, each of which is deducted as it is taken."""
+        for count in counts:
+            self.spend(count, size)
+            yield count
 
 
 def _cost(steps: float, size: int) -> float:

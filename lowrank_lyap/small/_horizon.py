@@ -29,7 +29,7 @@ _GAMMA = 1 - math.sqrt(0.5)  # it makes Rosenbrock's two stages of second order,
 
 # These trade speed.
 _FIRST_STEPS, _MOST_RUNS = 4, 20  # over the whole time; the last run has 768 times the steps of the first
-_SMOOTH = 4.0  # the error is the same from round to round, and so may exceed what is asked of other integrators
+_ACCURACY_SLACK = 4.0  # this error is the same in each round, and so may exceed that of other integrators
 _FEW_TURNS = 3.0  # radians, beyond which the damping of Euler's steps costs more than a second stage
 _PILOT_STEPS = 16  # of the run that looks at the closed loop
 _STIFF_TURNS = 100.0  # e-foldings of the feedback, beyond which equal steps take longer than implicit ones
@@ -47,7 +47,7 @@ def evolve_riccati(
     with np.errstate(all="ignore"):
         for time in times:
             if time > now and np.isfinite(Y).all():
-                run = _run(equation, Y, time - now, _SMOOTH * accuracy / len(times), plain)
+                run = _run(equation, Y, time - now, _ACCURACY_SLACK * accuracy / len(times), plain)
                 Y, error = run.samples[-1], error + run.error
                 for share, sample in zip(SAMPLED, run.samples, strict=True):
                     if TINY < (size := np.abs(sample).max()) < math.inf:
@@ -64,7 +64,7 @@ def _run(equation: SmallRiccati, Y0: np.ndarray, time: float, accuracy: float, p
     if not (plain if tau else _is_stiff(equation, Y0, time)):
         counts = _step_counts(2 * time * max(frequency, small.eigenvalues.real.max()), steps / 2)
         method = _implicit_in_plant(equation, _second_order_step if frequency * time > _FEW_TURNS else _euler_step)
-        for run in extrapolate(method, Y0, time, counts, small.budget, tau):
+        for run in extrapolate(method, Y0, time, counts if tau else small.budget.metered(counts, small.size), tau):
             if run.error <= max(accuracy, ROUNDINGS * EPS * run.steps) or (run.has_escaped and not tau):
                 return run
     if tau:

@@ -64,13 +64,10 @@ def take_steps(method: Method, Y: np.ndarray, length: float, count: int) -> Run:
     return Run([kept[n] for n in marks], EPS * (ROUNDINGS + count), count)
 
 
-def extrapolate(
-    method: Method, Y0: np.ndarray, time: float, counts: Iterable[int], budget: Budget, tau: float = 0.0
-) -> Iterator[Run]:
+def extrapolate(method: Method, Y0: np.ndarray, time: float, counts: Iterable[int], tau: float = 0.0) -> Iterator[Run]:
     """Ever better results for steps of length `tau`: one after each run, whose steps the `counts` give."""
     lengths, row, escapes = list[float](), list[np.ndarray](), 0
     for count in counts:
-        budget.spend(count, len(Y0))
         run = take_steps(method, Y0, h := time / count, count)
         if run.has_escaped:  # that may be for the length of the step
             lengths, row, escapes = [], [], escapes + 1
@@ -118,10 +115,10 @@ def _pass(
         method, longest = linearize(Y)
         length, left = min(length, longest), times[len(states)] - now
         taken, run = min(length, left), Run([Y], 1.0, _COUNTS[-1])
-        for run in extrapolate(method, Y, taken, _COUNTS, budget):
+        for run in extrapolate(method, Y, taken, budget.metered(_COUNTS, len(Y))):
             if run.error <= local:
-                Y, now = run.samples[-1], now + taken
-                states += [Y] if taken == left else []
+                Y, now = run.samples[-1], now + taken if taken < left else times[len(states)]
+                states += [Y] if now >= times[len(states)] else []
                 break
         if run.error > local or taken == length:
             order = 1 + _COUNTS.index(run.steps)
