@@ -36,7 +36,7 @@ class Problem:
         self.rounding = 10 * np.finfo(float).eps * np.abs(self.poles).max() / self.decay  # of a dense answer
         self._draw_ports()
         self.stabilizing, self.noise, self._noise = np.zeros_like(self.B.T), [], []
-        self.tol = rng.choice([None, None, 1e-4, 1e-8])
+        self.tol = rng.choice([None, None, 1e-3, 1e-4, 1e-8])
         self.notes = [f"{plant.name} of {n} states in {self.form} units", f"tol {self.tol}"]
 
     def _draw_units(self):
@@ -75,6 +75,13 @@ class Problem:
             w = vectors[:, np.argmax(values.real)].real
             self.stabilizing = shift * np.outer(b := w @ self.B, w) / (b @ b)
             self.notes.append("unstable")
+
+    def grow(self):
+        """Let several modes grow, where ``A`` can be shifted."""
+        if self.plant.W is self.plant.E:
+            self.A += self.rng.uniform(1, 2.5) * self.decay * self.plant.E
+            self._eliminate()
+            self.notes.append("growing")
 
     def add_noise(self, most=0.8):
         """To every other problem, at up to the `most` of the variance that the `stabilizing` feedback bears."""
@@ -119,16 +126,18 @@ class Problem:
         return np.append(x, -np.linalg.solve(self.A[other, other], self.A[other, own] @ x)) / self._units
 
     def gram(self):
-        """The plant's norm on one side of the domain, as the user's observation and as a matrix here."""
-        part = self.plant.places <= self.rng.choice([0.5, 1.0], p=[0.7, 0.3])
-        W = self.plant.W * np.outer(part, part) if part.any() else self.plant.W
+        """The plant's norm, or that of a gradient, on one side of the domain: as an observation, and here."""
+        plant = self.plant
+        W = -(plant.A + plant.A.T) / 2 if plant.W is plant.E and self.rng.random() < 0.3 else plant.W
+        part = plant.places <= self.rng.choice([0.5, 1.0], p=[0.7, 0.3])
+        W = W * np.outer(part, part) if part.any() else W
         given = sp.csr_array(self._units[:, None] * self._padded(W, 0, 1) * self._units)
         return ll.Gram((given + given.T) / 2), self._right.T @ W @ self._right
 
     def error(self, U, X, *, V=None, is_cost=False, rate=0.0, sampled=False):
         """The relative error of ``U V'`` for `X`, in the norm that `tol` promises, beyond what `X` is unsure of.
 
-        `rate` is the stiffness that a finite horizon adds to the energy of a structure. A `sampled` one has no energy.
+        `rate` is the stiffness that a finite horizon adds to the energy of a structure. A `sampled` loop has none.
         """
         to_user = self.equations.T if is_cost else self.states
         from_user = self._inverse(is_cost)

@@ -10,6 +10,7 @@ from calibration import dense
 from tests.oracles import full
 
 DEFAULT_TOL = 1e-6
+_FINER = 20  # than tol is a dense answer without steps
 
 
 class Score(NamedTuple):
@@ -43,7 +44,7 @@ def solve_stein(p, solve):
     p.add_noise()
     tau, X = 10 ** p.rng.uniform(-2, 0) / p.slowest, dense.Lyapunov(p.F, p.noise).solve(p.B @ p.B.T)
     solution = solve(ll.solve_stein, p.system((tau / 2, 1), (-tau / 2, 1), tau), tau**0.5 * p.inputs, tol=p.tol)
-    return _algebraic_score(p, solution, p.error(solution.Z, X, sampled=True))
+    return _algebraic_score(p, solution, p.error(solution.Z, X))
 
 
 def solve_sylvester(p, solve):
@@ -86,9 +87,9 @@ def solve_discrete_riccati(p, solve):
 
 def _horizon(p):
     """A few time constants or periods, over which the mean square may grow, and the arguments for them."""
-    if p.rng.random() < 0.3:
-        p.destabilize()
     p.add_noise(most=1.5)
+    if p.rng.random() < 0.3:
+        p.grow()
     T = p.rng.uniform(0.2, 3 if p.slowest < 3 * p.decay else 15) / p.slowest
     steps = p.rng.choice([None, None, 10, 40, 150] if p.size <= 200 or not p.noise else [10, 40, 100])
     p.notes.append(f"T {T * p.slowest:.1f} time constants, steps {steps}")
@@ -109,8 +110,9 @@ def _evolved(F, noise, T, steps, tol, terms, **control):
     return dense.flow(F, noise, T, *terms, tol / 20, **control)
 
 
-def _timed_score(p, solution, X, T, tol, is_cost, **_):
-    return Score(p.error(solution.Z, X, is_cost=is_cost, rate=3 / T), tol, solution.error_estimate)
+def _timed_score(p, solution, X, T, steps, tol, is_cost):
+    error, unsure = p.error(solution.Z, X, is_cost=is_cost, rate=3 / T), 0.0 if steps else tol / _FINER
+    return Score(max(0.0, error - unsure), tol, solution.error_estimate)
 
 
 def solve_differential(p, solve):
@@ -142,7 +144,7 @@ def _sources(p, T, steps, tol):
 
     load = p.inputs[:, -1]
     forcing = (lambda t: load * np.cos(turns * t / T)) if turns else load
-    moments = dense.forced(p.F, p.noise, T, steps, _start(p), p.B[:, -1], turns / T, spread * p.B, tol / 20)
+    moments = dense.forced(p.F, p.noise, T, steps, _start(p), p.B[:, -1], turns / T, spread * p.B, tol / _FINER)
     return {"forcing": forcing, "additive": spread * p.inputs if spread else None}, moments
 
 

@@ -96,7 +96,7 @@ def _prefers_dense(side: Side) -> bool:
 
 
 def _dense_may_gain(side: Side, result: Factors) -> bool:
-    """Whether the dense method is worth a try: not after a stall, unless rounding has kept the residual from showing it.
+    """Whether the dense method is worth a try: not after a stall, unless rounding keeps the residual from showing it.
 
     Its refinement then gets further.
     """

@@ -34,6 +34,8 @@ from lowrank_lyap.small import SmallSystem, Trajectory, evolve, solve_split
 from lowrank_lyap.support import Dense
 
 _BASIS_SHARE = 0.9  # of tol, at which the basis stops, so that the compression has something to spend
+# Guards tol. A source of full rank leaves a tail of nearly equal eigenvalues, of which a round shows only a few.
+_FULL_RANK_REMAINDER = 1.5  # times the last change
 _COLUMNS_PER_RANK, _SPARE_COLUMNS = 4, 256  # a basis ends at over twice the rank, and a small one at far more
 _DEAR_FACTORIZATION = 50_000  # unknowns from which a factorization costs more than the columns that it saves
 _WIDE_RATIO = 50.0  # between the poles, from that size on
@@ -134,6 +136,8 @@ class ProjectedScheme(SettlingEquation):
     def __init__(self, problem: Problem, krylov: KrylovSpace) -> None:
         super().__init__(krylov, problem.system.noise, _BASIS_SHARE * problem.aim, problem.unfactored, problem.budget)
         self.problem = problem
+        if problem.source in problem.unfactored:
+            self.least_remainder = _FULL_RANK_REMAINDER
 
     def seed(self) -> None:
         """Give the basis its first vectors."""

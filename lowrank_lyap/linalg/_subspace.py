@@ -28,7 +28,7 @@ def subspace_iteration(
     """Apply the map so many times from `U`. With one vector this is the power method.
 
     After each sweep the vectors are made orthonormal in the `product`, and orthogonal to the blocks `against`. Those
-    that become dependent are dropped. A sweep that gives 0 or overflows ends the iteration, with its vectors as they are.
+    that become dependent are dropped. A sweep that gives 0 or overflows ends it, with its vectors as they are.
     """
     gain = 0.0
     for _ in range(sweeps):

@@ -3,7 +3,8 @@
 A differential equation or an eigenvalue has no residual that bounds its error. But the changes between rounds fall
 about geometrically, so what is left of their series estimates it: if the last change is ``d``, and ``q`` times the one
 before, the changes to come add up to ``d q / (1 - q)``. That takes two changes, so a growing basis stops in its third
-round at the earliest. On the whole space nothing can change, and the error is that of the small equation alone.
+round at the earliest. Each value has its own series, or the quick fall of one would hide the slow fall of another. On
+the whole space nothing can change, and the error is that of the small equation alone.
 
 The integrators control the error of a matrix in balanced units. That of the quantity that was asked for, in the user's
 units, can be larger. Each round measures by how much, and the next asks for so much more. A round is solved again only
@@ -32,7 +33,6 @@ _NEXT_CHANGE = 0.01  # the next change is at best this share of the least so far
 _FIRST_CHANGE = 0.1  # stands in for that until there is one
 _LEAST_CHANGES = 2  # for an estimate
 _SLOWEST_RATIO = 0.8  # of two changes; it keeps the series finite where they do not fall
-_LEAST_REMAINDER = 0.5  # of the last change, however fast they fall
 _LUCKY_RATIO = 8.0  # a number can pass its limit, and then stands still by chance; a steeper fall is not believed
 _PENALTY_SHARE = 0.1  # of the tolerance, for the rounding errors that a penalty magnifies
 ACCEPTED_EXCESS = 5.0  # the factor by which the integrators may prove too rough before their round is solved again
@@ -79,9 +79,11 @@ class SettlingEquation(Equation[Answer]):
     ----------
     error_ratio : float
         The ratio of the last `Answer`; at first a guess.
+    least_remainder : float
+        The share of the last change that is taken to be left, however fast the changes fall. It guards `tol`.
     """
 
-    error_ratio = 1.0
+    error_ratio, least_remainder = 1.0, 0.5
 
     def __init__(
         self,
@@ -95,7 +97,7 @@ class SettlingEquation(Equation[Answer]):
         self.krylov, self.noise, self.unfactored, self._budget = krylov, noise, unfactored, budget
         self._aim = tol  # the error in the balanced norm that meets tol in the user's norm too
         self._previous: Sequence[Any] = ()  # the last values, in the coordinates of the basis
-        self._changes: list[float] = []  # the relative distances between the values of consecutive rounds
+        self._changes: list[list[float]] = []  # for each round, how far each value has moved, relative to its size
 
     @abstractmethod
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
@@ -109,7 +111,7 @@ class SettlingEquation(Equation[Answer]):
                 "the state, and rounding errors spoil the projection. Set it to 0 there."
             )
         # Solving a small equation far better than its basis allows would be wasted.
-        expected = 0.0 if ritz.basis.whole else _NEXT_CHANGE * min([_FIRST_CHANGE, *self._changes])
+        expected = 0.0 if ritz.basis.whole else _NEXT_CHANGE * min([_FIRST_CHANGE, *map(max, self._changes)])
         while True:
             accuracy = _SMALL_SHARE * max(self._aim, expected) / self.error_ratio
             answer = self._attempt(ritz, accuracy)
@@ -140,24 +142,22 @@ class SettlingEquation(Equation[Answer]):
         values = [ritz.right @ Y @ ritz.right.T if np.ndim(Y) else Y for Y in result.values]
         previous, self._previous, scales = self._previous, values, np.broadcast_to(result.scale, len(values))
         if previous:
-            self._changes.append(max(map(_change, previous, values, scales)))
-        own = None
-        if len(self._changes) >= _LEAST_CHANGES:
-            own = self.krylov.own_error(result.small, result.values, previous, values)
-        remainder = self._remainder(is_number=not np.ndim(values[0])) if own is None else own
+            self._changes.append(list(map(_change, previous, values, scales)))
+        if len(self._changes) < _LEAST_CHANGES:
+            return (result.accuracy + 1.0) * result.norm_ratio  # no estimate yet
+        remainder = self.krylov.own_error(result.small, result.values, previous, values)
+        if remainder is None:
+            remainder = max(map(self._remainder, *self._changes[-2:], values))
         return (result.accuracy + remainder) * result.norm_ratio
 
-    def _remainder(self, *, is_number: bool) -> float:
-        """The rest of the geometric series of the changes, with the margin that the kind of basis asks for."""
-        if len(self._changes) < _LEAST_CHANGES:
-            return 1.0  # no estimate yet
-        *_, before, last = self._changes
-        if is_number:
+    def _remainder(self, before: float, last: float, value: Any) -> float:
+        """The rest of the geometric series of the changes of one `value`, with the margin of this kind of basis."""
+        if not np.ndim(value):
             last = max(last, before / _LUCKY_RATIO)
         if last < FINEST:
             return last
         ratio = min(last / before, _SLOWEST_RATIO) if before else _SLOWEST_RATIO
-        return last * max(_LEAST_REMAINDER, self.krylov.margin * ratio / (1 - ratio))
+        return last * max(self.least_remainder, self.krylov.margin * ratio / (1 - ratio))
 
     def enlarge(self, side: int, result: Answer) -> None:
         small, residual = result.small, result.residual
@@ -167,10 +167,12 @@ class SettlingEquation(Equation[Answer]):
             add_adjoint_modes(self.krylov, small, *residual.lasting)
 
     def state(self) -> dict[str, Any]:
-        return {"previous": [np.asarray(Y).tolist() for Y in self._previous], "changes": self._changes}
+        previous = [np.asarray(Y).tolist() for Y in self._previous]
+        return {"previous": previous, "changes": list(map(max, self._changes)), "changes_by_value": self._changes}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self._previous, self._changes = [np.array(Y) for Y in state["previous"]], state["changes"]
+        self._previous = [np.array(Y) for Y in state["previous"]]
+        self._changes = state.get("changes_by_value") or [[change] * len(self._previous) for change in state["changes"]]
 
 
 def _change(old: Any, new: Any, scale: float) -> float:
