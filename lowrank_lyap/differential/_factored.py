@@ -44,7 +44,6 @@ _PROBE_STEPS = 8  # in which a growth that is not there shows as such
 # An initial value of full rank.
 _FIRST_MODES = 64  # slow modes that stand for it in the first pass; each further pass doubles them
 _ALL_MODES_SHARE = 3  # from one part in so many of the space, the next pass takes all, which leaves no error to check
-_SWEEPS = 8  # of inverse iteration for them; fewer leave in them more of the fast modes
 
 # The shares of tol. The compression spends what is left.
 _START_SHARE = 0.3  # for the modes that the initial value lacks
@@ -170,7 +169,7 @@ def _slow_modes(problem: Problem, count: int) -> VectorArray:
     def sweep(U: VectorArray) -> VectorArray:
         return pencil.shift_invert(pole, U) if pencil.product else pencil.E.apply(pencil.solve(pole, U))
 
-    U = subspace_iteration(sweep, U, _SWEEPS, pencil.product).vectors
+    U = subspace_iteration(sweep, U, product=pencil.product).vectors
     if pencil.symmetric:
         return U
     krylov = KrylovSpace(pencil, Poles(pole, pole))

@@ -7,7 +7,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg import EPS, TINY, combine, inner, join, random_vectors, take
+from lowrank_lyap.linalg import EPS, TINY, combine, inner, join, probe_vectors, take
 from lowrank_lyap.model import Solution
 from lowrank_lyap.pencil import require_short_step
 
@@ -25,7 +25,7 @@ class PlainMean:
         self.problem, pencil, self._n = problem, problem.pencil, 0
         start = problem.initial.factor if problem.initial else None
         self._state = join([pencil.solve(math.inf, start) if start else pencil.space.zeros(1), pencil.space.zeros(1)])
-        self._rounding = random_vectors(pencil.space, 1, np.random.default_rng(0))
+        self._rounding = probe_vectors(pencil.space, 1)
         self.kept: list[VectorArray] = []
 
     @property

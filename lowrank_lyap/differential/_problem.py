@@ -24,8 +24,8 @@ _DECAYS = 3.0  # e-foldings up to T, after which a mode counts as gone
 _UNITS_MARGIN = 30.0  # balanced units come from estimates of the states' sizes, and a few more columns cost little
 _FINEST_AIM = 1e-10  # below it, digits beyond tol are not cheap
 _REST_SHARE = 0.99  # of what the other errors leave of tol, so that rounding cannot lift the sum above it
-_LARGEST, _LARGEST_ROOT = 1e280, 1e140  # an entry that counts as overflow, with room for the next step, and its root
-_SAFE_TO_SQUARE = 1e150  # above that root, and still with a finite square
+_LARGEST = 1e280  # an entry that counts as overflow, with room for the next step
+_SAFE_TO_SQUARE = 1e150  # above its root, and still with a finite square
 _SQUARABLE = 1e30  # a rate up to this is safe in any product; a higher one is lowered to where all modes stand still
 _END_ROUNDING = 1e-12  # by this share a time may exceed T, as one that the user has computed can
 _GRID_ROUNDING = 1e-9  # and by this share it may miss a multiple of the step
@@ -164,7 +164,7 @@ class Problem:
     def require_finite(self, values: Any, time: float | None = None) -> None:
         """Raise if the solution has overflowed by this `time`, or is so large that its next use will."""
         if not np.all(np.abs(values) < _LARGEST):
-            raise overflow(self.pencil, math.log(_LARGEST_ROOT) / (time or self.T))
+            raise overflow(self.pencil, math.log(_LARGEST) / 2 / (time or self.T))
 
     def solution(
         self,

@@ -10,6 +10,7 @@ from lowrank_lyap.linalg._blocks import (
     inner_each,
     join,
     norms,
+    probe_vectors,
     random_vectors,
     rows_times,
     scaled,
@@ -32,7 +33,7 @@ from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._extended import Extended, extended_product
 from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors, product_rounding
 from lowrank_lyap.linalg._inverse import SparseInverse
-from lowrank_lyap.linalg._operators import ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
+from lowrank_lyap.linalg._operators import PROBES, ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
 from lowrank_lyap.linalg._pivoted import pivoted_cholesky
 from lowrank_lyap.linalg._root import sparse_root
 from lowrank_lyap.linalg._schur import Schur, schur, schur_eigenvalues, sorted_schur
@@ -43,6 +44,7 @@ from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
 
 __all__ = [
     "EPS",
+    "PROBES",
     "TINY",
     "Blocks",
     "DirectSolver",
@@ -79,6 +81,7 @@ __all__ = [
     "own_units",
     "penalties",
     "pivoted_cholesky",
+    "probe_vectors",
     "product_rounding",
     "random_vectors",
     "rows_times",

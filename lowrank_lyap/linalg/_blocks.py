@@ -12,7 +12,7 @@ from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._operators import PROBES, MatrixOperator
 from lowrank_lyap.linalg._stencils import Stencils, stencil_width
 from lowrank_lyap.support import over_rows, sum_over_rows
 
@@ -157,6 +157,11 @@ def norms(U: VectorArray) -> np.ndarray:
     if isinstance(U.space, NumpyVectorSpace):
         return np.sqrt(np.einsum("ij,ij->j", U.to_numpy(), U.to_numpy()))
     return U.norm()
+
+
+def probe_vectors(space: VectorSpace, count: int = PROBES) -> VectorArray:
+    """A few random vectors, the same in every call and on every rank."""
+    return random_vectors(space, count, np.random.default_rng(0))
 
 
 def random_vectors(space: VectorSpace, count: int, rng: np.random.Generator) -> VectorArray:

@@ -8,7 +8,7 @@ import scipy.linalg as la
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from lowrank_lyap.linalg._blocks import Blocks, combine, inner, join, random_vectors
+from lowrank_lyap.linalg._blocks import Blocks, combine, inner, join, probe_vectors
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-290  # below it a number has underflowed, or is about to
@@ -90,7 +90,7 @@ def truncate(Y: np.ndarray, tol: float, max_rank: int | None = None) -> tuple[np
 
 def spectral_norm(apply: Callable[[VectorArray], VectorArray], space: VectorSpace) -> float:
     """The spectral norm of a symmetric map, by block Lanczos, from below."""
-    blocks = [orthonormalize(random_vectors(space, _LANCZOS_WIDTH, np.random.default_rng(0)), None)]
+    blocks = [orthonormalize(probe_vectors(space, _LANCZOS_WIDTH), None)]
     images = [apply(blocks[0])]
     while len(blocks) < _LANCZOS_STEPS and len(U := orthonormalize(images[-1], None, blocks)):
         blocks.append(U)

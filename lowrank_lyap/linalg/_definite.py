@@ -9,7 +9,7 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import random_vectors
+from lowrank_lyap.linalg._blocks import probe_vectors
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.linalg._units import Units, own_units
@@ -18,7 +18,6 @@ _CG_SIZE = 5000  # unknowns beyond which conjugate gradients are tried before a 
 _CG_STEPS = 80  # after which the factorization decides; a mass matrix takes far fewer
 _FOREIGN_CG_STEPS = 200  # without entries there is no scaling, and no factorization to turn to
 _VANISHED = 1e-14  # a squared residual that a random vector's share of an eigenvector is below only by a rare chance
-_PROBES = 2  # right-hand sides, so that hardly ever all of them lie in the range of a singular matrix
 _SINGULAR = 1e-4  # the residual from which a solve has failed; a smaller one would refuse more ill-conditioned matrices
 
 
@@ -53,7 +52,7 @@ def _conjugate_gradients(operator: Operator, iterations: int) -> bool | None:
     A random vector has a share of every eigenvector, so its residual vanishes only if there are none.
     A mass matrix takes about 25 iterations.
     """
-    residual = random_vectors(operator.source, 1, np.random.default_rng(0))
+    residual = probe_vectors(operator.source, 1)
     direction, square = residual, residual.inner(residual).item()
     for _ in range(iterations):
         image = operator.apply(direction)
@@ -73,7 +72,7 @@ def is_singular(operator: Operator, solve: Callable[[VectorArray], VectorArray] 
 
     Without a `solve`, the operator is a matrix, and is solved in the units that suit it.
     """
-    b = random_vectors(operator.source, _PROBES, np.random.default_rng(0))
+    b = probe_vectors(operator.source)
     try:
         if solve is None:
             operator = own_units(operator).of(operator)

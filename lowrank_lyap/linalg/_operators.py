@@ -18,7 +18,7 @@ from lowrank_lyap.support import over_rows
 
 _ASSEMBLY_ERROR = 1e-15  # the asymmetry that a few roundings leave; a larger one may be meant
 _PRODUCT_ERROR = 1e-14  # the same between the products with an operator and its adjoint, which round too
-_PROBES = 3  # random vectors, so that hardly ever all of them miss a defect
+PROBES = 4  # random vectors, so that hardly ever all of them miss a mode, a row or a defect
 _THREADED_ENTRIES = 4e5  # of a block, from which its product repays the handing over to threads
 
 
@@ -121,7 +121,7 @@ class ImplicitOperator(Operator):
 def probes(space: VectorSpace) -> VectorArray:
     """A few random vectors, to test an operator that has no entries."""
     with new_rng(0):
-        return space.random(_PROBES, distribution="normal")
+        return space.random(PROBES, distribution="normal")
 
 
 def is_symmetric(operator: Operator) -> bool:

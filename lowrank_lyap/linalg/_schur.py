@@ -15,7 +15,6 @@ _STIFF = 1e5  # by this factor a mode exceeds the ordinary ones before it is spl
 _SPLIT_SHIFT = 4  # times the ordinary rate, which keeps the shift of that split clear of a mode that grows
 _SLOW_SHIFT = 2  # times the slowest rate, which does the same for the shift of the inverse
 _BELOW_MIDDLE = 30  # it adds the geometric mean of the ends over this; a lower shift favours the slow modes
-_UNRESOLVED = 1e-16  # an eigenvalue this far below the largest is a rounding error
 _LEAST_INVERSE = 0.5  # of the least that an eigenvalue of the inverse should be; rounding can take one to 0 or below
 
 
@@ -88,7 +87,7 @@ def _eigenpairs(A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return -values, vectors
     # eigh errs by eps times the largest eigenvalue, which would spoil the slow modes of a fine or graded
     # mesh. The shifted inverse has those as its largest; a shift between the ends keeps both accurate.
-    shift = _SLOW_SHIFT * slow + math.sqrt(max(slow, _UNRESOLVED * values[-1]) * values[-1]) / _BELOW_MIDDLE
+    shift = _SLOW_SHIFT * slow + math.sqrt(max(slow, EPS * values[-1]) * values[-1]) / _BELOW_MIDDLE
     if values[-1] > _GRADED * slow:
         inverses, vectors = la.eigh(E, shift * E - A, check_finite=False)
         inverses = np.maximum(inverses[::-1], _LEAST_INVERSE / (values[-1] + shift))

@@ -10,6 +10,8 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.linalg._blocks import Blocks, norms
 from lowrank_lyap.linalg._compress import orthonormalize
 
+_SWEEPS = 8  # enough for a gain that only has to be right within a small factor, or for a rough subspace
+
 
 class Dominant(NamedTuple):
     """Orthonormal `vectors`, and the largest `gain` of one in the last sweep. That is about the spectral radius."""
@@ -21,7 +23,7 @@ class Dominant(NamedTuple):
 def subspace_iteration(
     apply: Callable[[VectorArray], VectorArray],
     U: VectorArray,
-    sweeps: int,
+    sweeps: int = _SWEEPS,
     product: Operator | None = None,
     against: Blocks = (),
 ) -> Dominant:

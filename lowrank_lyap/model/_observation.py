@@ -23,8 +23,8 @@ from lowrank_lyap.linalg import (
     is_positive_definite,
     is_symmetric,
     norms,
+    probe_vectors,
     product_rounding,
-    random_vectors,
     rows_times,
     square_root,
     symmetrized,
@@ -211,7 +211,7 @@ class Unfactored(GramMatrix):
         return Unfactored(D @ self.W @ D)
 
     def sketch(self) -> VectorArray:
-        U = random_vectors(self.W.source, _SKETCH, np.random.default_rng(0))
+        U = probe_vectors(self.W.source, _SKETCH)
         if isinstance(self.W, MatrixOperator):
             return rows_times(U, np.abs(self.W.matrix.diagonal()) ** 0.5)
         return self.W.apply(U)
@@ -246,7 +246,7 @@ def given_gram_matrix(observation: Any, system: Dynamics, name: str) -> GramMatr
             return Unfactored(MatrixOperator(sp.csr_array(C.T @ C))) if C.count_nonzero() else None
     if isinstance(observation, Gram):
         W = as_operator(observation._operator, name, space)
-        probe = random_vectors(space, 1, np.random.default_rng(0))
+        probe = probe_vectors(space, 1)
         return Unfactored(W) if W.apply(probe).sup_norm().any() else None
     return factored(as_vectors(observation, space, name, rows=True), name)
 

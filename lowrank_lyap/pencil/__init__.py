@@ -10,6 +10,8 @@ from lowrank_lyap.pencil._mechanics import energy_matrix
 from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, Pencil
 from lowrank_lyap.pencil._second_order import SecondOrderPencil
 from lowrank_lyap.pencil._spectrum import (
+    EIGENVALUE_ROUNDINGS,
+    MARGINAL,
     distance_to_spectrum,
     eigenvalue_rounding,
     fastest_rate,
@@ -25,6 +27,8 @@ from lowrank_lyap.pencil._spectrum import (
 from lowrank_lyap.pencil._updated import UpdatedPencil, with_update
 
 __all__ = [
+    "EIGENVALUE_ROUNDINGS",
+    "MARGINAL",
     "SUPPORTED_STRUCTURES",
     "Basis",
     "ConstrainedOperator",

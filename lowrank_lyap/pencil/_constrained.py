@@ -12,6 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.linalg import (
+    PROBES,
     ImplicitOperator,
     LinearSolver,
     MatrixOperator,
@@ -21,7 +22,6 @@ from lowrank_lyap.linalg import (
 )
 from lowrank_lyap.pencil._pencil import Links, Mass, MatrixSolve, Pencil, Solve
 
-_PROBES = 4  # random vectors, so that hardly ever all of them are small in one row
 _ASYMMETRY = 1e-12  # in a row of a product, which the rounding errors of its solves explain
 _LIKE_UNITS = 16.0  # the factor within which two units give the same norm, as far as a bound on growth cares
 
@@ -86,7 +86,7 @@ class ConstrainedOperator(ImplicitOperator):
     def symmetric(self) -> bool:
         """Whether it is. Each row is judged by itself, on states that have their natural sizes."""
         sizes = (self.constraints.links.units.T if self.transposed else self.constraints.links.units).right
-        X = np.random.default_rng(0).standard_normal((len(sizes), _PROBES)) * (sizes / self.units.right)[:, None]
+        X = np.random.default_rng(0).standard_normal((len(sizes), PROBES)) * (sizes / self.units.right)[:, None]
         ours, theirs = (M.apply(self.source.from_numpy(X)).to_numpy() for M in (self, self.H))
         return bool(np.all(np.abs(ours - theirs).max(axis=1) <= _ASYMMETRY * np.abs(ours).max(axis=1)))
 

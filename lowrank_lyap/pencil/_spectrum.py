@@ -11,18 +11,18 @@ from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import EPS, norms, penalties, random_vectors, subspace_iteration
+from lowrank_lyap.linalg import EPS, norms, penalties, probe_vectors, subspace_iteration
 from lowrank_lyap.pencil._pencil import Pencil
 from lowrank_lyap.support import Dense
 
 _Value = TypeVar("_Value")
 
-_PROBES = 4  # random vectors, so that hardly ever all of them miss a mode
-_POWER_STEPS = 8  # for a rate that only has to be right within a small factor
 _INVERSE_STEPS = 4  # the same for the slowest rate, which stands farther from the next
-_ROUNDINGS = 10  # so many times the rounding error of the entries can move an eigenvalue 0
+EIGENVALUE_ROUNDINGS = 10  # so many rounding errors of the entries can move an eigenvalue off the boundary of stability
+MARGINAL = (
+    1e3  # times its rounding error from that boundary, a mode may be an integrator, and is treated as one that lasts
+)
 _CLEARANCE = 100  # so many times farther from 0, a shift is safe to factor where the pencil is singular
 _MASS_MARGIN = 2  # on Gershgorin's bound, which sees only the diagonal of the mass matrix
 
@@ -40,10 +40,6 @@ def _remembered(estimate: Callable[[Pencil], _Value]) -> Callable[[Pencil], _Val
     return lookup
 
 
-def _probes(pencil: Pencil, count: int = _PROBES) -> VectorArray:
-    return random_vectors(pencil.space, count, np.random.default_rng(0))
-
-
 @_remembered
 def mean_eigenvalue(pencil: Pencil) -> float:
     """Roughly ``trace(E^-1 A) / n``, for a coercive ``E``."""
@@ -53,7 +49,7 @@ def mean_eigenvalue(pencil: Pencil) -> float:
     if small:
         identity = pencil.space.from_numpy(np.eye(pencil.space.dim))
         return float(np.mean(np.diagonal(pencil.solve(math.inf, A.apply(identity)).to_numpy())))
-    U = _probes(pencil)
+    U = probe_vectors(pencil.space)
     return float(np.sum(A.pairwise_apply2(U, U)) / np.sum(E.pairwise_apply2(U, U)))
 
 
@@ -66,13 +62,13 @@ def fastest_rate(pencil: Pencil) -> float:
         # In an oscillator, the rows hold the square of the frequency and 1.
         rates = rates if pencil.symmetric else np.sqrt(sizes @ rates / masses)
         return _MASS_MARGIN * float(rates.max()) or 1.0
-    dominant = subspace_iteration(lambda U: pencil.solve(math.inf, pencil.A.apply(U)), _probes(pencil, 1), _POWER_STEPS)
+    dominant = subspace_iteration(lambda U: pencil.solve(math.inf, pencil.A.apply(U)), probe_vectors(pencil.space, 1))
     return dominant.gain or 1.0
 
 
 def distance_to_spectrum(pencil: Pencil, shift: float, steps: int = _INVERSE_STEPS) -> float:
     """Roughly the distance from `shift` to the nearest eigenvalue, from so many `steps` of inverse iteration."""
-    return 1 / subspace_iteration(partial(pencil.shift_invert, shift), _probes(pencil), steps).gain
+    return 1 / subspace_iteration(partial(pencil.shift_invert, shift), probe_vectors(pencil.space), steps).gain
 
 
 @_remembered
@@ -97,7 +93,7 @@ def typical_rate(pencil: Pencil) -> float:
     if matrices := pencil.unit_matrices:
         free = (_penalties(pencil)[0] == 1).astype(float)
         return float(free @ (abs(matrices.A.matrix) @ free) / (free @ (abs(matrices.E.matrix) @ free))) or 1.0
-    U = _probes(pencil, 1)
+    U = probe_vectors(pencil.space, 1)
     return float(norms(pencil.A.apply(U))[0] / norms(pencil.E.apply(U))[0]) or 1.0
 
 
@@ -108,7 +104,7 @@ def eigenvalue_rounding(pencil: Pencil) -> float:
 
 def stability_threshold(pencil: Pencil) -> float:
     """The negative number below which an eigenvalue cannot be a rounded 0."""
-    return -_ROUNDINGS * EPS * typical_rate(pencil)
+    return -EIGENVALUE_ROUNDINGS * EPS * typical_rate(pencil)
 
 
 def least_pole(pencil: Pencil) -> float:

@@ -16,7 +16,7 @@ from lowrank_lyap.linalg import (
     Matrix,
     MatrixOperator,
     UpdatedOperator,
-    random_vectors,
+    probe_vectors,
     side_by_side,
     updated,
 )
@@ -93,7 +93,7 @@ class UpdatedPencil(Pencil):
             def corrected(X: VectorArray) -> VectorArray:
                 return X - images.lincomb(np.linalg.solve(capacitance, tests.inner(X)))
 
-            probe = base(random_vectors(self.space, 1, np.random.default_rng(0)))
+            probe = base(probe_vectors(self.space, 1))
             if probe.norm()[0] <= _CANCELLATION * corrected(probe).norm()[0] or not matrices:
                 return lambda U, accuracy: corrected(base(U, accuracy=accuracy / _CANCELLATION))
         except (InversionError, np.linalg.LinAlgError) as error:

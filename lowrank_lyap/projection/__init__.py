@@ -9,7 +9,7 @@ from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._sampled import SampledSpectrum, cayley, is_contraction
 from lowrank_lyap.projection._sampler import ResidualTerms, Sampler, Source, WeightedSources
 from lowrank_lyap.projection._settling import ACCEPTED_EXCESS, Answer, SettlingEquation
-from lowrank_lyap.projection._spectrum import Rate, Spectrum, needs_all_modes, search_spectrum
+from lowrank_lyap.projection._spectrum import Rate, needs_all_modes, search_spectrum
 
 __all__ = [
     "ACCEPTED_EXCESS",
@@ -24,7 +24,6 @@ __all__ = [
     "Sampler",
     "SettlingEquation",
     "Source",
-    "Spectrum",
     "UnfitBasisError",
     "WeightedSources",
     "add_oscillations",

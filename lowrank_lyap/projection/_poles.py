@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.core.exceptions import InversionError
 
-from lowrank_lyap.linalg import inner, random_vectors, schur_eigenvalues
+from lowrank_lyap.linalg import inner, probe_vectors, schur_eigenvalues
 from lowrank_lyap.pencil import (
     Pencil,
     distance_to_spectrum,
@@ -97,7 +97,7 @@ def _is_swamped(pencil: Pencil, pole: float) -> bool:
     """Whether a solve with this pole shows nothing but a few modes, as beside the rigid motions of a structure."""
     count = min(_SEEN_MODES, pencil.space.dim)
     try:
-        U = pencil.solve(pole, pencil.E.apply(random_vectors(pencil.space, count, np.random.default_rng(0))))
+        U = pencil.solve(pole, pencil.E.apply(probe_vectors(pencil.space, count)))
     except InversionError:
         return True
     squares = np.linalg.eigvalsh(inner([U], U))

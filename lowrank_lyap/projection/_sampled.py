@@ -10,12 +10,11 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import EPS, combination, schur_eigenvalues
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import Mass, WholeSpace, make_pencil
+from lowrank_lyap.pencil import EIGENVALUE_ROUNDINGS, Mass, WholeSpace, make_pencil
 from lowrank_lyap.projection._spectrum import search_spectrum
 from lowrank_lyap.support import Dense
 
 _KRYLOV, _RESTARTS = 80, 400  # of Arnoldi's method; short steps crowd the poles near 1, and need many
-_ROUNDINGS = 20  # so many rounding errors can move a pole off the unit circle
 _WIDENING = math.log(10.0)  # of the bracket around the logarithm of what the noise adds
 
 
@@ -31,7 +30,7 @@ def cayley(system: Dynamics, radius: float = 1.0, mass: Mass | None = None) -> D
 
 def is_contraction(growth: float) -> bool:
     """Whether this factor is below 1 by more than rounding."""
-    return growth < 1 - _ROUNDINGS * EPS
+    return growth < 1 - 2 * EIGENVALUE_ROUNDINGS * EPS
 
 
 class SampledSpectrum:
@@ -56,7 +55,9 @@ class SampledSpectrum:
             return search_spectrum(self._transformed(drift + math.exp(excess))).rate(self.tol).value
 
         low = high = math.log(max(abs(1 - drift), math.sqrt(EPS)))
-        least = math.log(max(self.tol * drift * min(1.0, abs(1 - drift)), _ROUNDINGS * EPS * drift, EPS**2))
+        least = math.log(
+            max(self.tol * drift * min(1.0, abs(1 - drift)), 2 * EIGENVALUE_ROUNDINGS * EPS * drift, EPS**2)
+        )
         while rate(high) > 0:
             low, high = high, high + _WIDENING
         while not rate(low) > 0:

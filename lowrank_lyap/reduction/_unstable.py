@@ -15,6 +15,7 @@ from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
 from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, random_vectors, schur_eigenvalues
 from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import (
+    MARGINAL,
     Pencil,
     RitzBasis,
     WholeSpace,
@@ -37,7 +38,6 @@ from lowrank_lyap.scaling import for_spectrum, for_steps
 from lowrank_lyap.small import SmallSystem
 from lowrank_lyap.support import Dense, log, warn
 
-_MARGINAL = 1e3  # times the rounding of an eigenvalue: a mode that decays more slowly may be an integrator
 _NEIGHBOURS = 12  # the nearest other modes, which may belong to a repeated pole that rounding has split
 _SPLIT_POLE = 1e-3  # of a typical rate: how far rounding can move a pole of fifth order
 _COUPLED, _GAIN = 1e4, 100.0  # they are kept too if the split has this condition, and they lower it by this factor
@@ -114,7 +114,7 @@ def _search(system: Dynamics, balanced: Dynamics) -> tuple[KrylovSpace, "_Modes"
     if has_wrong_sign(balanced.pencil) and not Dense.ALL_MODES.holds(system.space):
         raise _too_many(balanced.pencil)
     # The units that suit the eigenvalues best decide whether there are any, but they may not give the vectors.
-    limit = 2 * _MARGINAL * stability_threshold(balanced.pencil)
+    limit = 2 * MARGINAL * stability_threshold(balanced.pencil)
     decay = check_decay(balanced, limit, lambda _: search_spectrum(for_spectrum(system)))
     if decay.verdict is Verdict.STABLE or decay.spectrum is None:
         system.known.verdict = decay.verdict
@@ -125,7 +125,7 @@ def _search(system: Dynamics, balanced: Dynamics) -> tuple[KrylovSpace, "_Modes"
 
 def _lasts(ritz: RitzBasis, discrete: bool) -> np.ndarray:
     values = schur_eigenvalues(ritz.A)
-    return (np.abs(values) - 1 if discrete else values.real) >= _MARGINAL * stability_threshold(ritz.pencil)
+    return (np.abs(values) - 1 if discrete else values.real) >= MARGINAL * stability_threshold(ritz.pencil)
 
 
 def _with_neighbours(ritz: RitzBasis, discrete: bool) -> np.ndarray:

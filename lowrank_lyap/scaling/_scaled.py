@@ -10,7 +10,7 @@ from lowrank_lyap.linalg import (
     MatrixOperator,
     Units,
     inner,
-    random_vectors,
+    probe_vectors,
     rows_times,
     subspace_iteration,
     symmetric_norm,
@@ -18,7 +18,6 @@ from lowrank_lyap.linalg import (
 from lowrank_lyap.model import Dynamics, GramMatrix, Modes
 from lowrank_lyap.pencil import make_pencil
 
-_POWER_STEPS = 8  # for a norm that only has to be right within a small factor
 _SAME_NORM = 0.01  # the relative difference of two norms that is not worth measuring an error in both
 _SAME_UNITS = 1.0  # the spread of the logarithms below which other units are not worth solving again
 _LEAST_WEIGHT = 1e-100  # stands for a solution that the given norm does not see, and keeps the quotient finite
@@ -94,8 +93,8 @@ class Scaled:
         weight = float(np.max(right**2 * (mass.matrix.diagonal() if isinstance(mass, MatrixOperator) else 1.0)))
         if pencil.product is None or product is not None:
             return weight
-        U = random_vectors(pencil.space, 1, np.random.default_rng(0))
+        U = probe_vectors(pencil.space, 1)
         U = subspace_iteration(
-            lambda U: pencil.solve(math.inf, rows_times(U, right**2 / weight)), U, _POWER_STEPS, pencil.product
+            lambda U: pencil.solve(math.inf, rows_times(U, right**2 / weight)), U, product=pencil.product
         ).vectors
         return max(weight, float(self.states(U).norm2()[0]))

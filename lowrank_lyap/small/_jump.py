@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowrank_lyap.linalg import EPS
+from lowrank_lyap.linalg import EPS, TINY
 from lowrank_lyap.small._arnoldi import Arnoldi
 from lowrank_lyap.small._powers import scalar_flow, vector_flow
 from lowrank_lyap.small._system import FINEST, LinearScheme, slowest_mode
@@ -18,7 +18,6 @@ _ITERATIONS = 80  # before a jump is given up for shorter ones; each keeps one m
 _SHIFT = 15  # above the growth rate, times the time; a larger one eases the solves, and crowds the slow modes together
 _OVERFLOW_CHANGES = 20  # after about so many iterations, a self-adjoint path that overflows or vanishes is believed
 _WELL_CONDITIONED = 100  # the factor that eigenvectors may lose; beyond it the slower matrix powers are taken
-_LEAST_DIVISOR = 1e-300  # stands for the size of a path that has underflowed
 
 # The inexact solves inside the iteration.
 _SOLVE_SHARE = 0.03  # of the accuracy, for each, since their errors add up
@@ -117,7 +116,7 @@ class _Krylov:
 
 def _distance(coordinates: np.ndarray, others: np.ndarray) -> float:
     """The largest relative distance between their rows."""
-    sizes = np.maximum(np.abs(coordinates).max(axis=1), _LEAST_DIVISOR)
+    sizes = np.maximum(np.abs(coordinates).max(axis=1), TINY)
     return float(np.max(np.abs(coordinates - others).sum(axis=1) / sizes))
 
 

@@ -6,11 +6,10 @@ import numpy as np
 import scipy.linalg as la
 
 from lowrank_lyap.linalg import EPS, schur_eigenvalues, square_root, symmetric_norm
-from lowrank_lyap.pencil import unpenalized_rate
+from lowrank_lyap.pencil import EIGENVALUE_ROUNDINGS, unpenalized_rate
 from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, Obstacle
 
 _FAINT = 1e-7  # the share of B, or of a factor of Q, below which it misses a mode: its square is lost in rounding
-_ROUNDINGS = 10  # so many rounding errors of A can take a mode off the boundary
 _SPLIT = EPS**0.25  # and by this share they can split an eigenvalue there, if four modes have it
 _SWEEPS = 3  # over the rows and the columns, which leave the largest entry of each near 1
 _SUSPECTS = 3  # the slowest poles of a closed loop that are looked at; one that only rounding damps is among them
@@ -62,7 +61,7 @@ def require_seen(loop: ClosedLoop) -> None:
     for point in {points[np.argmin(np.abs(points - pole))] for pole in poles}:
         point = point if point.imag else point.real
         U, sizes, _ = np.linalg.svd(
-            np.hstack([(A - point * E) / (_ROUNDINGS * EPS * scale), seen]), full_matrices=False
+            np.hstack([(A - point * E) / (EIGENVALUE_ROUNDINGS * EPS * scale), seen]), full_matrices=False
         )
         if sizes[-1] <= 1:
             raise NoSolutionError(np.outer(U[:, -1], U[:, -1].conj()).real, Obstacle.UNSEEN, complex(point))

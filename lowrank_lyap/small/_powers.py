@@ -5,11 +5,12 @@ import math
 import numpy as np
 import scipy.linalg as la
 
+from lowrank_lyap.linalg import EPS
+
 _SHORT = 64  # a first step has a norm below one over this; a shorter one takes more squarings, and fewer terms
 _TAYLOR_TERMS = 9  # which leave a remainder below rounding at that norm
 _DECAYED = 0.5  # the size of a power below which it is smaller than its increment, and is squared itself
 _CANCELLED = 1e-3  # the size of a power below which adding I to the increment has cost too many digits
-_LEAST_SQUARE = 1e-16  # stands for a step factor of 0, squared, whose logarithm would be infinite
 
 
 def flow_without_noise(A: np.ndarray, F: np.ndarray, tau: float, time: float) -> tuple[np.ndarray, np.ndarray]:
@@ -54,8 +55,8 @@ def _short_flow(A: np.ndarray, F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def scalar_flow(rates: np.ndarray, tau: float, time: float, *, forced: bool) -> np.ndarray:
     """Euler's scheme for ``y' = rate y`` from 1, or for ``y' = rate y + 1`` from 0 if `forced`."""
     z = tau * rates.astype(complex)
-    # NumPy's complex log1p is inaccurate near 0.
-    logarithm = 0.5 * np.log1p(np.maximum(2 * z.real + np.abs(z) ** 2, -1 + _LEAST_SQUARE)) + 1j * np.angle(1 + z)
+    # NumPy's complex log1p is inaccurate near 0. A step factor of 0 would have an infinite logarithm.
+    logarithm = 0.5 * np.log1p(np.maximum(2 * z.real + np.abs(z) ** 2, EPS / 2 - 1)) + 1j * np.angle(1 + z)
     exponent = round(time / tau) * logarithm if tau else time * rates
     if not forced:
         return np.exp(exponent)

@@ -13,12 +13,11 @@ import numpy as np
 import scipy.linalg as la
 
 from lowrank_lyap.linalg import EPS, schur_eigenvalues, sorted_schur, square_root, symmetrized
-from lowrank_lyap.pencil import unpenalized_rate
+from lowrank_lyap.pencil import MARGINAL, unpenalized_rate
 from lowrank_lyap.small._hamiltonian import schur_solution
 from lowrank_lyap.small._obstacles import require_seen, unreached_pole
 from lowrank_lyap.small._riccati import ClosedLoop, NoSolutionError, Obstacle, SmallRiccati, newton
 
-_MARGINAL = 1e3  # a mode within so many rounding errors of the boundary is moved too
 _SWEEPS = 300  # of the value iteration, each of which lets the noise act once more
 _DIVERGED = 1e12  # the growth of its iterate that shows that no gain bears the noise
 _LEAP = 300.0  # the most by which a step may raise the gain; each further factor 2 costs Newton's method a step
@@ -104,8 +103,8 @@ def _stabilize_drift(equation: SmallRiccati) -> tuple[np.ndarray, float]:
     values = schur_eigenvalues(A) if E is None else la.eigvals(A, E)
     rates = values.real if E is None else np.abs(values) - 1
     moduli = np.abs(values if E is None else values - 1)
-    ordinary = moduli < _MARGINAL * unpenalized_rate(equation.small.ritz.pencil)
-    edge = -_MARGINAL * EPS * (moduli[ordinary].max(initial=0.0) if E is None else 1.0)
+    ordinary = moduli < MARGINAL * unpenalized_rate(equation.small.ritz.pencil)
+    edge = -MARGINAL * EPS * (moduli[ordinary].max(initial=0.0) if E is None else 1.0)
     reach = float(np.linalg.norm(B, 2))
     # The modes are moved by about their own modulus, or that of the slowest other one.
     lasting = rates >= edge

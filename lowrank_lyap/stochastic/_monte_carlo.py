@@ -10,7 +10,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError, MonteCarloWarning
-from lowrank_lyap.linalg import random_vectors, square_root, symmetric_norm
+from lowrank_lyap.linalg import probe_vectors, square_root, symmetric_norm
 from lowrank_lyap.model import GramMatrix, Solution, System, as_cost, dynamics_of, in_given_unknowns
 from lowrank_lyap.projection import search_spectrum
 from lowrank_lyap.scaling import for_spectrum, for_steps
@@ -128,7 +128,7 @@ class PathCost:
         scheme, pencil = dataclasses.replace(self.scheme, additive=None, forcing=None), self.scheme.system.pencil
         x = self.x
         if not x.sup_norm().any():  # a smooth one stands for what the sources put in
-            x = scheme.step(random_vectors(pencil.space, 1, np.random.default_rng(0)), np.zeros((scheme.processes, 1)))
+            x = scheme.step(probe_vectors(pencil.space, 1), np.zeros((scheme.processes, 1)))
         return PathCost(scheme, x, None, None, self.seed)(range(_PILOT_SAMPLES))[1] / x.norm2(pencil.product)[0]
 
 

@@ -8,7 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.differential import Forcing, tabulate
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import as_vectors, random_vectors
+from lowrank_lyap.linalg import as_vectors, probe_vectors
 from lowrank_lyap.model import IDENTITY, Dynamics, Gram, GramMatrix, as_gram_matrix, factored, given_gram_matrix
 from lowrank_lyap.support import warn
 
@@ -65,9 +65,7 @@ class Sources:
         gram = self.system.descriptor and given_gram_matrix(self.additive, self.system, "additive")
         if not gram:
             return None
-        return self.system.given.feedthrough(
-            gram.apply(random_vectors(self.system.given.space, 1, np.random.default_rng(0)))
-        )
+        return self.system.given.feedthrough(gram.apply(probe_vectors(self.system.given.space, 1)))
 
     def warn_of_white_part(self) -> None:
         """Warn if the additive noise sets algebraic unknowns at once."""

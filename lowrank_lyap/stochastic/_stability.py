@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lowrank_lyap.linalg import random_vectors
+from lowrank_lyap.linalg import probe_vectors
 from lowrank_lyap.model import System, dynamics_of
 from lowrank_lyap.pencil import is_negative
 from lowrank_lyap.projection import SampledSpectrum, is_contraction, search_spectrum
@@ -53,7 +53,7 @@ class Stability:
         """
         system = dynamics_of(self._system, "The system", stepped=True)
         scheme, entropy, product = (Scheme.checked(system, T, steps), as_seed(seed, system), system.pencil.product)
-        x, skipped = random_vectors(system.A.source, 1, np.random.default_rng(0)), scheme.steps // _BURN_IN
+        x, skipped = probe_vectors(system.A.source, 1), scheme.steps // _BURN_IN
 
         def rates(batch: range) -> np.ndarray:
             X, growth = copies(x * (1 / x.norm(product)[0]), len(batch)), np.zeros(len(batch))
