@@ -169,7 +169,7 @@ def _slow_modes(problem: Problem, count: int) -> VectorArray:
     def sweep(U: VectorArray) -> VectorArray:
         return pencil.shift_invert(pole, U) if pencil.product else pencil.E.apply(pencil.solve(pole, U))
 
-    U = subspace_iteration(sweep, U, product=pencil.product).vectors
+    U = subspace_iteration(sweep, U, product=pencil.product)
     if pencil.symmetric:
         return U
     krylov = KrylovSpace(pencil, Poles(pole, pole))

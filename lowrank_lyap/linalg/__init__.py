@@ -38,7 +38,7 @@ from lowrank_lyap.linalg._pivoted import pivoted_cholesky
 from lowrank_lyap.linalg._root import sparse_root
 from lowrank_lyap.linalg._schur import Schur, schur, schur_eigenvalues, sorted_schur
 from lowrank_lyap.linalg._solver import LinearSolver
-from lowrank_lyap.linalg._subspace import subspace_iteration
+from lowrank_lyap.linalg._subspace import spectral_radius, subspace_iteration
 from lowrank_lyap.linalg._units import Structure, Units, own_units, penalties
 from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
 
@@ -92,6 +92,7 @@ __all__ = [
     "sorted_schur",
     "sparse_root",
     "spectral_norm",
+    "spectral_radius",
     "square_root",
     "subspace_iteration",
     "symmetric_norm",

@@ -1,42 +1,35 @@
-"""Subspace iteration, which finds the directions that a map amplifies most."""
+"""The power method and subspace iteration: by how much a map amplifies at most, and in which directions."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
 
+import numpy as np
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg._blocks import Blocks, norms
+from lowrank_lyap.linalg._blocks import Blocks, norms, scaled
 from lowrank_lyap.linalg._compress import orthonormalize
 
-_SWEEPS = 8  # enough for a gain that only has to be right within a small factor, or for a rough subspace
+_SWEEPS = 8  # enough for a radius that only has to be right within a small factor, or for a rough subspace
+
+_Map = Callable[[VectorArray], VectorArray]
 
 
-class Dominant(NamedTuple):
-    """Orthonormal `vectors`, and the largest `gain` of one in the last sweep. That is about the spectral radius."""
-
-    vectors: VectorArray
-    gain: float
+def spectral_radius(apply: _Map, U: VectorArray, sweeps: int = _SWEEPS) -> float:
+    """Roughly the spectral radius of a map: the largest gain in the last sweep of the power method on each of `U`."""
+    gains = np.zeros(1)
+    for _ in range(sweeps):
+        gains = norms(U := apply(U))
+        U = scaled(U, 1 / np.where(gains, gains, 1.0))
+    return float(gains.max())
 
 
 def subspace_iteration(
-    apply: Callable[[VectorArray], VectorArray],
-    U: VectorArray,
-    sweeps: int = _SWEEPS,
-    product: Operator | None = None,
-    against: Blocks = (),
-) -> Dominant:
-    """Apply the map so many times from `U`. With one vector this is the power method.
+    apply: _Map, U: VectorArray, sweeps: int = _SWEEPS, product: Operator | None = None, against: Blocks = ()
+) -> VectorArray:
+    """About the directions that a map amplifies most, after so many `sweeps` from `U`.
 
-    After each sweep the vectors are made orthonormal in the `product`, and orthogonal to the blocks `against`. Those
-    that become dependent are dropped. A sweep that gives 0 or overflows ends it, with its vectors as they are.
+    They are orthonormal in the `product`, and orthogonal to the blocks `against`. Dependent ones are dropped.
     """
-    gain = 0.0
     for _ in range(sweeps):
-        U = apply(U)
-        if not 0 < (gain := float((U.norm(product) if product else norms(U)).max(initial=0.0))) < math.inf:
-            break
-        if not len(U := orthonormalize(U, product, against)):
-            break
-    return Dominant(U, gain)
+        U = orthonormalize(apply(U), product, against) if len(U) else U
+    return U

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lowrank_lyap.linalg import EPS, norms, penalties, probe_vectors, subspace_iteration
+from lowrank_lyap.linalg import EPS, norms, penalties, probe_vectors, spectral_radius
 from lowrank_lyap.pencil._pencil import Pencil
 from lowrank_lyap.support import Dense
 
@@ -62,13 +62,12 @@ def fastest_rate(pencil: Pencil) -> float:
         # In an oscillator, the rows hold the square of the frequency and 1.
         rates = rates if pencil.symmetric else np.sqrt(sizes @ rates / masses)
         return _MASS_MARGIN * float(rates.max()) or 1.0
-    dominant = subspace_iteration(lambda U: pencil.solve(math.inf, pencil.A.apply(U)), probe_vectors(pencil.space, 1))
-    return dominant.gain or 1.0
+    return spectral_radius(lambda U: pencil.solve(math.inf, pencil.A.apply(U)), probe_vectors(pencil.space, 1)) or 1.0
 
 
 def distance_to_spectrum(pencil: Pencil, shift: float, steps: int = _INVERSE_STEPS) -> float:
     """Roughly the distance from `shift` to the nearest eigenvalue, from so many `steps` of inverse iteration."""
-    return 1 / subspace_iteration(partial(pencil.shift_invert, shift), probe_vectors(pencil.space), steps).gain
+    return 1 / spectral_radius(partial(pencil.shift_invert, shift), probe_vectors(pencil.space), steps)
 
 
 @_remembered

@@ -126,7 +126,7 @@ class KrylovSpace:
         U = random_vectors(pencil.space, count + count // _SPARE_MODES_SHARE, self.rng)
         U = orthonormalize(self._solve(pole, (source or pencil.E).apply(U)), basis.product, basis.trial)
         sweep = partial(pencil.shift_invert, pole, accuracy=_SOLVE_ACCURACY)
-        self._add_krylov(pole, subspace_iteration(sweep, U, sweeps - 2, basis.product, basis.trial).vectors, keep=count)
+        self._add_krylov(pole, subspace_iteration(sweep, U, sweeps - 2, basis.product, basis.trial), keep=count)
 
     def follow_decay(self, rate: float) -> None:
         """Move the first pole towards the modes of a solution whose square grows at this negative `rate`.

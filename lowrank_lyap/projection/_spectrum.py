@@ -181,4 +181,4 @@ def _add_noisy_modes(system: Dynamics, krylov: KrylovSpace) -> None:
         return pencil.solve(krylov.poles[0], sum(terms, U.zeros(len(U))))
 
     U = random_vectors(pencil.space, _NOISY_MODES, krylov.rng)
-    krylov.basis.extend(subspace_iteration(through_noise, U, _NOISY_SWEEPS, pencil.product).vectors)
+    krylov.basis.extend(subspace_iteration(through_noise, U, _NOISY_SWEEPS, pencil.product))

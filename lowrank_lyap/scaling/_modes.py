@@ -55,7 +55,7 @@ def _slowest_modes(pencil: Pencil, sizes: np.ndarray, drift: sp.csr_array) -> tu
     mean = sp.diags_array(1 / np.maximum(links.sum(axis=1), TINY)) @ links
     for _ in range(_ROUNDS):
         sides = zip((pencil, pencil.T), modes, strict=True)
-        modes = [subspace_iteration(partial(side.shift_invert, pole), U, _SWEEPS).vectors for side, U in sides]
+        modes = [subspace_iteration(partial(side.shift_invert, pole), U, _SWEEPS) for side, U in sides]
         right, left = (np.abs(U.to_numpy()[:, 0]) / sizes for U in modes)
         # Where a mode changes its sign, the neighbours tell its size.
         right, left = (np.maximum((x + mean @ x) / x.max(), _FAINTEST) for x in (right, left))

@@ -96,5 +96,5 @@ class Scaled:
         U = probe_vectors(pencil.space, 1)
         U = subspace_iteration(
             lambda U: pencil.solve(math.inf, rows_times(U, right**2 / weight)), U, product=pencil.product
-        ).vectors
+        )
         return max(weight, float(self.states(U).norm2()[0]))
