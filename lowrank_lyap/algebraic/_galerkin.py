@@ -25,7 +25,7 @@ from lowrank_lyap.support import Dense, threaded_blas
 # These trade speed and rank only, since the residual is measured.
 _BASIS_SHARE = 0.8  # of tol, at which a basis stops: a solution that only just meets tol could drop no column
 _SMALL_SHARE = 0.01  # of tol, for the small equation
-_NEXT_RESIDUAL = 1e-3  # the most that a round or a refinement is expected to gain, and so the accuracy that it needs
+_NEXT_RESIDUAL = 1e-4  # the most that a round or a refinement is expected to gain, and so the accuracy that it needs
 _NEGLIGIBLE = 1e-18  # the relative weight below which a column holds only rounding errors
 
 
