@@ -59,3 +59,9 @@ def test_the_dense_answers_against_kronecker_products(monkeypatch):
     for T in (0.1, 40.0):
         exact = X - la.expm(T * generator) @ X
         assert dense.flow(F, noise, T, W, 0 * W, 1e-6).ravel() == pytest.approx(exact, abs=1e-6 * X.max())
+
+
+def test_a_large_grid_with_constraints_is_not_taken_for_unstable():
+    """Its mean eigenvalue comes from random vectors, and is tiny beside their scatter."""
+    result = trial(100535)
+    assert result.verdict == "right", result

@@ -24,6 +24,7 @@ MARGINAL = (
     1e3  # times its rounding error from that boundary, a mode may be an integrator, and is treated as one that lasts
 )
 _CLEARANCE = 100  # so many times farther from 0, a shift is safe to factor where the pencil is singular
+_DEVIATIONS = 4  # standard deviations, by which hardly any estimate from probes is too high
 _MASS_MARGIN = 2  # on Gershgorin's bound, which sees only the diagonal of the mass matrix
 
 
@@ -42,7 +43,7 @@ def _remembered(estimate: Callable[[Pencil], _Value]) -> Callable[[Pencil], _Val
 
 @_remembered
 def mean_eigenvalue(pencil: Pencil) -> float:
-    """Roughly ``trace(E^-1 A) / n``, for a coercive ``E``."""
+    """Roughly ``trace(E^-1 A) / n``, for a coercive ``E``. From probes, it is the least that they make likely."""
     A, E, small = pencil.A, pencil.E, Dense.SCHUR.holds(pencil.space)
     if pencil.matrices and (A.sparse or not small):
         return float(np.mean(A.matrix.diagonal() / E.matrix.diagonal()))
@@ -50,7 +51,9 @@ def mean_eigenvalue(pencil: Pencil) -> float:
         identity = pencil.space.from_numpy(np.eye(pencil.space.dim))
         return float(np.mean(np.diagonal(pencil.solve(math.inf, A.apply(identity)).to_numpy())))
     U = probe_vectors(pencil.space)
-    return float(np.sum(A.pairwise_apply2(U, U)) / np.sum(E.pairwise_apply2(U, U)))
+    AU = A.apply(U)
+    deviation = math.sqrt(2 * np.sum(AU.norm2()))  # of Hutchinson's sum; for an oscillator it dwarfs the trace
+    return float((np.sum(AU.pairwise_inner(U)) - _DEVIATIONS * deviation) / np.sum(E.pairwise_apply2(U, U)))
 
 
 @_remembered
