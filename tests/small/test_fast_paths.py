@@ -1,5 +1,7 @@
 """Each short cut of the small equations against the plain way."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -71,17 +73,18 @@ def oscillator(masses):
 
 @pytest.mark.parametrize("observed", ["running", "terminal"])
 @pytest.mark.parametrize("steps", [None, 3000])
-def test_the_series_against_the_exponential_and_the_steps(observed, steps):
+@pytest.mark.parametrize(("may_jump", "tol"), [(True, 1e-9), (False, 1e-6)])
+def test_the_series_against_the_exponential_and_the_steps(observed, steps, may_jump, tol):
     system, C, T = oscillator(6), np.eye(1, 12, 2), 40
-    with without("jump"):
-        solution = ll.solve_differential(system, T=T, steps=steps, times=[1, 20], tol=1e-9, **{observed: C})
+    with contextlib.nullcontext() if may_jump else without("jump"):
+        solution = ll.solve_differential(system, T=T, steps=steps, times=[1, 20], tol=tol, **{observed: C})
     R, G = (C.T @ C * (observed == name) for name in ("running", "terminal"))
     mass = np.kron(full(system.E).T, full(system.E).T)
     generator = np.pad(np.linalg.solve(mass, np.column_stack([kronecker(system.T), R.ravel()])), ((0, 1), (0, 0)))
     for time in (1, 20, T):
         exact = (la.expm(time * generator) @ np.append(np.linalg.solve(mass, G.ravel()), 1))[:-1].reshape(12, 12)
         L = iterate(system, time, steps * time // T, R, G) if steps else exact
-        assert distance(solution.at(time), L, system) <= 1e-9
+        assert distance(solution.at(time), L, system) <= tol
 
 
 @pytest.mark.parametrize("forcing", [None, np.zeros(10)])
