@@ -176,7 +176,7 @@ class Problem:
     ) -> Solution:
         """The solution with this factor and error at each of the `times`, in the user's units.
 
-        A covariance also has `means`, and may have the `covariance_errors` of a `Statistics`.
+        A covariance also has `means`, and may have the `covariance_errors`, as in `Statistics`.
         """
         scaled, backend = self.scaled or Scaled(self.system), self.pencil.backend
         parts = [(scaled.states(Z), error) for Z, error in parts]

@@ -1,4 +1,4 @@
-"""What the solvers return, and its saved form."""
+"""What the solvers return."""
 
 import copy
 import math
@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg import as_vectors, inner
-from lowrank_lyap.model._archive import Archive, FilePath, read_archive, write_archive
+from lowrank_lyap.model._archive import FilePath
 from lowrank_lyap.model._dynamics import Dynamics
 from lowrank_lyap.model._given import Given
+from lowrank_lyap.model._solution_file import SavedPart, read_solution, write_solution
 from lowrank_lyap.model._statistics import Statistics, row_squares
 from lowrank_lyap.model._system import System
 from lowrank_lyap.support import warn
@@ -225,32 +225,12 @@ class Solution:
         >>> ll.load("gramian.npz").rank
         1
         """
-        parts = {"": self} | {f"_{index}": self.at(time) for index, time in enumerate(self.times[:-1])}
-        blocks, moments = {}, {}
-        if self._statistics:
-            blocks["variance"] = self.factor.space.from_numpy(self._statistics.variance(self.factor)[:, None])
-        for suffix, part in parts.items():
-            blocks |= {f"Z{suffix}": part.factor, f"EZ{suffix}": part._weighted}
-            if part._feedback:
-                blocks[f"gain{suffix}"] = part._feedback.rows
-            if (statistics := part._statistics) and statistics.mean:
-                blocks |= statistics.blocks(suffix)
-                moments[f"Z{suffix}"] = {
-                    "has_covariance": statistics.factor is not None,
-                    "doubt": statistics.covariance_error,
-                }
-        header = {
-            "size": self.factor.dim,
-            "method": self.method,
-            "backend": self.backend,
-            "history": self.history,
-            "residual": self.residual,
-            "times": self.times,
-            "error_estimates": {f"Z{suffix}": part.error_estimate for suffix, part in parts.items()},
-            "has_variance": self._statistics is not None,
-        } | ({"moments": moments} if moments else {})
-        kind = "regulator" if self._feedback else "moment" if moments else "solution"
-        write_archive(path, kind, header, blocks, self.factor.space)
+        parts = [
+            SavedPart(p.factor, p._weighted, p.error_estimate, p._statistics, p._feedback.rows if p._feedback else None)
+            for p in (*self._earlier.values(), self)
+        ]
+        facts = {name: getattr(self, name) for name in ("method", "backend", "history", "residual")}
+        write_solution(path, self.times, parts, facts)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in ("_weighted", "closed_loop")}
@@ -269,7 +249,7 @@ def timeline(times: Sequence[float], parts: Sequence[Mapping[str, Any]]) -> Solu
 
 
 def with_statistics(moment: Solution, by_time: Sequence[Statistics]) -> Solution:
-    """A copy of a `moment` that knows the spread at each of its times."""
+    """A copy of a `moment` that knows the statistics at each of its times."""
     other = copy.copy(moment)
     other._statistics = by_time[-1]
     earlier = zip(moment._earlier.items(), by_time[:-1], strict=True)
@@ -329,23 +309,10 @@ def load(path: FilePath) -> Solution:
     >>> print(f"{ll.load('gramian.npz').functional([1]):.3f}")
     2.000
     """
-    with read_archive(path, "solution") as archive:
-        times = archive.header["times"]
-        parts = [_read_part(archive, suffix) for suffix in [*(f"_{index}" for index in range(len(times) - 1)), ""]]
-        return timeline(times, parts)
-
-
-def _read_part(archive: Archive, suffix: str) -> dict[str, Any]:
-    header = archive.header
-    space = NumpyVectorSpace(int(header["size"]))
-    Z, EZ = archive.block(f"Z{suffix}", space), archive.block(f"EZ{suffix}", space)
-    if len(Z) != len(EZ):
-        raise ValueError("Z and EZ differ in shape")
-    common = {name: header[name] for name in ("method", "backend", "history")}
-    common["_statistics"] = Statistics.read(archive, suffix, Z)
-    if archive.kind == "regulator":
-        common["_feedback"] = Feedback(archive.block(f"gain{suffix}", space))
-    error = header["error_estimates"][f"Z{suffix}"]
-    # In a file without that entry, the estimate of an algebraic solution is its residual.
-    residual = header.get("residual", None if header["times"] else error)
-    return {"factor": Z, "weight": EZ, "error_estimate": error, "residual": residual, **common}
+    times, parts, facts = read_solution(path)
+    arguments = [
+        {"factor": Z, "weight": EZ, "error_estimate": error, "_statistics": statistics, **facts}
+        | ({} if gain is None else {"_feedback": Feedback(gain)})
+        for Z, EZ, error, statistics, gain in parts
+    ]
+    return timeline(times, arguments)

@@ -33,7 +33,7 @@ class Basis:
     product : Operator or None
         The inner product in which ``V`` is orthonormal: the pencil's `norm`, and for a structure also the `energy`.
     rounds : list of int
-        The number of blocks at each Ritz basis. Projecting in these portions lets a resumed run round alike.
+        The number of blocks at each call of `ritz`. Projecting in these portions lets a resumed run round alike.
     """
 
     whole = False

@@ -168,6 +168,7 @@ class SettlingEquation(Equation[Answer]):
 
     def state(self) -> dict[str, Any]:
         previous = [np.asarray(Y).tolist() for Y in self._previous]
+        # Version 2 of the format requires "changes". A file without the finer entry resumes from those.
         return {"previous": previous, "changes": list(map(max, self._changes)), "changes_by_value": self._changes}
 
     def restore(self, state: Mapping[str, Any]) -> None:

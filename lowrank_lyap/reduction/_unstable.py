@@ -179,7 +179,7 @@ def _left_space(system: Dynamics, right: KrylovSpace, values: np.ndarray) -> Kry
 
 @dataclass(frozen=True)
 class _Modes:
-    """The Ritz `values` that were chosen on a `ritz`, their `vectors`, and the `coordinates` of those to refine."""
+    """The Ritz `values` that were chosen, their `vectors`, and the coordinates in `ritz` of those to refine."""
 
     ritz: RitzBasis
     values: np.ndarray

@@ -1,4 +1,4 @@
-"""Dense equations on a basis: stationary ones, their trajectory in time, and their eigenvalues."""
+"""Dense equations on a basis: stationary ones, trajectories in time, and their eigenvalues."""
 
 from lowrank_lyap.small._budget import Budget
 from lowrank_lyap.small._coupling import Coupling, Pair, input_pair

@@ -94,7 +94,7 @@ class MassOfField:
 
 
 def compress_panels(values: sp.csr_array, ritz: RitzBasis, accuracy: float) -> Panels:
-    """``values V`` for the trial vectors ``V`` of the `ritz`, to a relative `accuracy` on each panel."""
+    """``values V`` for the trial vectors ``V`` of the Ritz basis, to a relative `accuracy` on each panel."""
     blocks = [block.to_numpy() for block in ritz.trial]
     sketch = np.random.default_rng(0).standard_normal((ritz.size, _RANK + _OVERSAMPLING))
     edges = np.linspace(0, values.shape[0], math.ceil(ritz.size / _COLUMNS_PER_PANEL) + 1).astype(int)
