@@ -18,7 +18,7 @@ from skfem.models import laplace, mass
 
 import fem
 import lowrank_lyap as ll
-from benchmarks import questions
+from benchmarks import questions, ringing
 from benchmarks.timing import facts, timed
 from lowrank_lyap.cli._report import peak_gigabytes
 from lowrank_lyap.differential._dense import start_dense
@@ -295,5 +295,5 @@ def crossover(steps):
 
 
 if __name__ == "__main__":
-    result = (vars(questions) | globals())[sys.argv[1]](*json.loads(sys.argv[2]))
+    result = (vars(questions) | vars(ringing) | globals())[sys.argv[1]](*json.loads(sys.argv[2]))
     print(json.dumps({"peak_gb": peak_gigabytes(), **result}))

@@ -33,3 +33,21 @@ def chain(masses, ground=0.0):
     M = sp.diags_array(1 + 0.5 * np.sin(np.arange(masses)))
     K = sp.diags_array([-1.0, 2.0 + ground, -1.0], offsets=(-1, 0, 1), shape=(masses, masses))
     return M, 0.1 * M + 0.1 * K, K
+
+
+def ginzburg_landau(nodes, growth=0.41):
+    """A, B and C of the complex Ginzburg-Landau equation in real form. Above a `growth` of 0.398 it is unstable."""
+    x, h = np.linspace(-40, 40, nodes + 2, retstep=True)
+    x = x[1:-1]
+    slope = sp.diags_array([-0.5 / h, 0.5 / h], offsets=(-1, 1), shape=(nodes, nodes))
+    bend = sp.diags_array([1.0, -2.0, 1.0], offsets=(-1, 0, 1), shape=(nodes, nodes)) / h**2
+    L = -(2 + 0.4j) * slope + (1 - 1j) * bend + sp.diags_array(growth - 0.04 - 0.005 * x**2)
+    actuator, sensor = (np.kron(np.eye(2), np.exp(-((x - place) ** 2) / 0.32)) for place in (-1, 1))
+    return sp.block_array([[L.real, -L.imag], [L.imag, L.real]], format="csr"), actuator.T, h * sensor
+
+
+def attached(A, E, B, C, controller):
+    """A and E of a plant in a loop with the `controller` ``(a, b, c)``, whose states come last."""
+    a, b, c = map(sp.csr_array, controller)
+    loop = sp.block_array([[A, sp.csr_array(B) @ c], [b @ sp.csr_array(C), a]], format="csr")
+    return loop, sp.block_diag([E, sp.eye_array(a.shape[0])], "csr")

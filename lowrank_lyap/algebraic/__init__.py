@@ -1,12 +1,12 @@
 """Lyapunov, Stein and Sylvester equations."""
 
-from lowrank_lyap.algebraic._accuracy import DEFAULT_LIMIT, solve_for_user, solve_to
+from lowrank_lyap.algebraic._accuracy import DEFAULT_AIM, DEFAULT_LIMIT, solve_for_user, solve_to
 from lowrank_lyap.algebraic._adi import AdiIteration, run_adi
 from lowrank_lyap.algebraic._cayley import in_continuous_time
 from lowrank_lyap.algebraic._defect import View, linear_defect
 from lowrank_lyap.algebraic._equation import AlgebraicEquation, Balanced
 from lowrank_lyap.algebraic._galerkin import ResidualEquation, Round, SmallSolution
-from lowrank_lyap.algebraic._linear import balance_linear
+from lowrank_lyap.algebraic._linear import LinearEquation, balance_linear
 from lowrank_lyap.algebraic._progress import has_stalled
 from lowrank_lyap.algebraic._residual import (
     Factors,
@@ -16,14 +16,16 @@ from lowrank_lyap.algebraic._residual import (
     source_norm,
 )
 from lowrank_lyap.algebraic._solve import as_side, solve_lyapunov, solve_stein, solve_sylvester
-from lowrank_lyap.algebraic._stable import require_stable
+from lowrank_lyap.algebraic._stable import require_stable, spare_work
 
 __all__ = [
+    "DEFAULT_AIM",
     "DEFAULT_LIMIT",
     "AdiIteration",
     "AlgebraicEquation",
     "Balanced",
     "Factors",
+    "LinearEquation",
     "Residual",
     "ResidualEquation",
     "Round",
@@ -44,4 +46,5 @@ __all__ = [
     "solve_sylvester",
     "solve_to",
     "source_norm",
+    "spare_work",
 ]

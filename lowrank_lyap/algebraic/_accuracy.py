@@ -126,6 +126,7 @@ class Outcome:
         method = self.result.method
         backend = "lapack" if method == "dense" else self.balanced.equation.sides[0].system.pencil.backend
         figures: dict[str, Any] = {"error_estimate": self.estimate, "residual": self.residual}
+        figures["stability_checked"] = self.result.stability_checked
         return Solution(self.factors[0], E, method=method, backend=backend, history=self.result.history, **figures)
 
     def require(self, solution: Any = None) -> None:
@@ -154,12 +155,14 @@ class Outcome:
 
 
 @serial_blas()
-def solve_to(balanced: Balanced, goal: float, limit: float, *, for_user: bool = True) -> Outcome:
-    """Solve as far towards the `goal` as is possible.
+def solve_to(
+    balanced: Balanced, goal: float, limit: float, *, for_user: bool = True, last: Factors | None = None
+) -> Outcome:
+    """Solve as far towards the `goal` as is possible, from the `last` result in these units if there is one.
 
     The units rest on a guess of the states' sizes. A dense result that fails may show better ones.
     """
-    outcome = _solve_in_units(balanced, goal, limit, for_user)
+    outcome = _solve_in_units(balanced, goal, limit, for_user, last)
     if outcome.estimate <= limit or outcome.result.method != "dense" or not len(outcome.factors[0]):
         return outcome
     revised = [for_factor(scaled, Z) for scaled, Z in zip(balanced.scalings, outcome.result.factors, strict=True)]
@@ -172,13 +175,15 @@ def solve_to(balanced: Balanced, goal: float, limit: float, *, for_user: bool = 
     return outcome
 
 
-def _solve_in_units(balanced: Balanced, goal: float, limit: float, for_user: bool) -> Outcome:
+def _solve_in_units(
+    balanced: Balanced, goal: float, limit: float, for_user: bool, last: Factors | None = None
+) -> Outcome:
     """The best outcome in these units: by finer aims while those are met, and then by refinement."""
     aim = goal
-    outcome = Outcome(balanced, balanced.equation.solve(aim), goal, limit, for_user)
+    outcome = Outcome(balanced, balanced.equation.solve(aim, last), goal, limit, for_user)
     while EPS < outcome.result.residual <= aim and outcome.excess > 1:
         aim = max(_MARGIN * outcome.result.residual / outcome.excess, EPS)
-        outcome = dataclasses.replace(outcome, result=balanced.equation.solve(aim))
+        outcome = dataclasses.replace(outcome, result=balanced.equation.solve(aim, outcome.result))
     for _ in range(_REFINEMENTS if outcome.result.remainder <= limit else 0):
         if outcome.is_trusted or not goal < outcome.error < math.inf:
             break

@@ -52,7 +52,8 @@ class Columns:
 
     def principal_axes(self) -> tuple[np.ndarray, np.ndarray]:
         """The rotation that orders the columns by their weight in the residual, and those weights."""
-        self._close_block(background=False)
+        if self._narrow:
+            self._close_block(background=False)
         G = np.zeros((0, 0))
         for column in (result() for result in self._gram_columns):
             G = np.block([[G, column[: len(G)]], [column.T]])

@@ -41,8 +41,11 @@ class AlgebraicEquation(ABC):
         """The same equation with each side in other units."""
 
     @abstractmethod
-    def solve(self, aim: float) -> Factors:
-        """The result of the method that suits it, even if that misses the relative residual `aim`."""
+    def solve(self, aim: float, last: Factors | None = None) -> Factors:
+        """The result of the method that suits it, even if that misses the relative residual `aim`.
+
+        It goes on from the `last` result, which had a coarser aim.
+        """
 
     @abstractmethod
     def residual(self, parts: Sequence[tuple[Blocks, np.ndarray]]) -> Residual:

@@ -1,26 +1,38 @@
 """The Lyapunov and the Sylvester equation, and the choice of their method."""
 
+import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from lowrank_lyap.algebraic._accuracy import DEFAULT_LIMIT
 from lowrank_lyap.algebraic._adi import solve_adi
 from lowrank_lyap.algebraic._defect import View, linear_defect
 from lowrank_lyap.algebraic._equation import AlgebraicEquation, Balanced, Vectors
 from lowrank_lyap.algebraic._galerkin import ResidualEquation, SmallSolution
 from lowrank_lyap.algebraic._residual import Factors, Residual, Side, dense_residual, source_norm
-from lowrank_lyap.algebraic._stable import require_stable
+from lowrank_lyap.algebraic._stable import look, require_stable, screen, stability_checked
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import Blocks, apply_each, combine
+from lowrank_lyap.linalg import Blocks, apply_each, combine, symmetric_norm
 from lowrank_lyap.model import Dynamics, Factored
 from lowrank_lyap.pencil import RitzBasis
-from lowrank_lyap.projection import KrylovSpace, ResidualTerms, Sampler, stationary_poles, whole_krylov_space
+from lowrank_lyap.projection import (
+    KrylovSpace,
+    ResidualTerms,
+    Sampler,
+    needs_all_modes,
+    stationary_poles,
+    whole_krylov_space,
+)
 from lowrank_lyap.scaling import Scaled, scale
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
 from lowrank_lyap.support import Dense, log, serial_blas
 
 _ARRAYS, _NOISY_ARRAYS = 15, 75  # n x n arrays of the dense solver; with noise, most are the basis of GMRES
+_SPURIOUS_ROUNDS = 2  # a stable system that is not dissipative often has unstable projections for so many rounds
+_INDEFINITE = 1e-3  # a negative eigenvalue above this share of the largest is no error of a small solve
 _WIDE = 30  # the rank is about so many times the columns of B
 
 
@@ -53,27 +65,46 @@ class LinearEquation(AlgebraicEquation):
     def linearized(self, factors: Vectors) -> Sequence[Dynamics]:
         return [side.system for side in self.sides]
 
-    def solve(self, aim: float) -> Factors:
+    def solve(self, aim: float, last: Factors | None = None) -> Factors:
         """Dense if small, else ADI without noise and the projection with it; dense again as a last resort."""
         sides, has_source = self.sides, bool(source_norm(self.sides))
         if has_source and all(map(_prefers_dense, sides)):
-            return solve_galerkin(sides, aim, whole=True)
-        if has_source and any(side.system.noise.is_white for side in sides):
+            result = solve_galerkin(sides, aim, whole=True)
+        elif has_source:
+            result = self._solve_in_low_rank(aim, last)
+        else:
+            for side in sides:
+                require_stable(side.system)
+            result = Factors([side.B.empty() for side in sides], 0.0, "dense")
+        is_shown = min(result.residual, result.remainder) <= max(aim, DEFAULT_LIMIT)
+        return dataclasses.replace(result, stability_checked=stability_checked(sides[0].system) if is_shown else None)
+
+    def _solve_in_low_rank(self, aim: float, last: Factors | None) -> Factors:
+        sides, systems = self.sides, [side.system for side in self.sides]
+        if any(system.noise.is_white for system in systems):
             raise InputError(
                 "With white noise, no solution of low rank has a small residual, and this system is too large for "
                 "the dense solver. Use a coarser mesh, or solve_differential with a long T."
             )
-        for side in sides:
-            require_stable(side.system)
-        if not has_source:
-            return Factors([side.B.empty() for side in sides], 0.0, "dense")
-        suits_adi = len(sides) == 1 and not len(sides[0].system.noise)
+        for system in systems:
+            screen(system)
+        suits_adi = len(sides) == 1 and not (len(systems[0].noise) or systems[0].pencil.is_iterative)
         log.info("Solving to a residual of %.0e with the method %s.", aim, "adi" if suits_adi else "projected")
-        result = solve_adi(sides[0], aim) if suits_adi else solve_galerkin(sides, aim)
-        if min(result.residual, result.remainder) > aim and all(_dense_may_gain(side, result) for side in sides):
+        before = [system.pencil.work for system in systems]
+        result = solve_adi(sides[0], aim, last) if suits_adi else solve_galerkin(sides, aim, last)
+        if min(result.residual, result.remainder) <= aim:
+            for system, work in zip(systems, before, strict=True):
+                look(system, system.pencil.work - work)
+            return result
+        falls_back = all(_dense_may_gain(side, result) for side in sides)
+        suspects = result.iteration.suspects() if result.iteration else ()
+        for system in systems:
+            system.known.suspects, system.known.needs_dense = suspects, falls_back and len(sides) == 1
+            if suspects or not (falls_back and needs_all_modes(system)):  # else the dense method shows them
+                require_stable(system)
+        if falls_back:
             log.info("It reached only %.1e. Falling back on the dense method.", result.residual)
-            return solve_galerkin(sides, aim, whole=True)
-        return result
+        return solve_galerkin(sides, aim, whole=True) if falls_back else result
 
 
 @serial_blas()
@@ -92,7 +123,8 @@ def _prefers_dense(side: Side) -> bool:
     full = bool(pencil.matrices and not pencil.matrices.A.sparse)
     wide = _WIDE * len(side.B) > system.size
     small = system.size <= (Dense.QUICK if pencil.symmetric or len(system.noise) else Dense.SCHUR)
-    return (small or full or wide or system.noise.is_white) and _dense_fits(side)
+    has_failed = system.known.needs_dense and Dense.ALL_MODES.holds(system.space)
+    return (small or full or wide or has_failed or system.noise.is_white) and _dense_fits(side)
 
 
 def _dense_may_gain(side: Side, result: Factors) -> bool:
@@ -104,7 +136,16 @@ def _dense_may_gain(side: Side, result: Factors) -> bool:
     return _dense_fits(side) and (is_hidden or not result.has_stalled)
 
 
+def _seems_to_grow(smalls: Sequence[SmallSystem], Y: np.ndarray) -> bool:
+    """Whether a projection is unstable. If only its noise makes it so, that shows in an indefinite solution."""
+    if any(small.drift_rate >= 0 for small in smalls) or not np.isfinite(Y).all():
+        return True
+    return len(smalls) == 1 and smalls[0].has_noise and np.linalg.eigvalsh(Y)[0] < -_INDEFINITE * symmetric_norm(Y)
+
+
 class _ProjectedLinear(ResidualEquation[SmallSolution]):
+    _growing_rounds = 0  # in a row
+
     def solve_small(self, ritz_bases: Sequence[RitzBasis], accuracy: float, guess: np.ndarray | None) -> SmallSolution:
         pairs = list(zip(self.equation.sides, ritz_bases, strict=True))
         smalls = [SmallSystem(ritz, side.system.noise) for side, ritz in pairs]
@@ -113,6 +154,9 @@ class _ProjectedLinear(ResidualEquation[SmallSolution]):
             for side, small in zip(self.equation.sides, smalls, strict=True):
                 require_stable(side.system, small.eigenvalues)
         Y = solve_small_stationary(smalls[0], smalls[-1], Bs[0] @ Bs[-1].T, accuracy, guess)
+        self._growing_rounds = self._growing_rounds + 1 if _seems_to_grow(smalls, Y) else 0
+        for side in self.equation.sides if self._growing_rounds == _SPURIOUS_ROUNDS + 1 else ():
+            require_stable(side.system)
         return SmallSolution(smalls, Y, float(np.linalg.norm(Bs[0], 2) * np.linalg.norm(Bs[-1], 2)))
 
     def sampler(self, side: int, solution: SmallSolution) -> Sampler:
@@ -132,15 +176,21 @@ class _ProjectedLinear(ResidualEquation[SmallSolution]):
         return sample
 
 
-def solve_galerkin(sides: Sequence[Side], tol: float, *, whole: bool = False) -> Factors:
-    """The solution on a growing basis for each side, or on the `whole` spaces."""
-    return _ProjectedLinear(LinearEquation(sides), [_first_basis(side, whole) for side in sides], tol).run()[0]
-
-
-def _first_basis(side: Side, whole: bool) -> KrylovSpace:
-    pencil = side.system.pencil
+def solve_galerkin(sides: Sequence[Side], tol: float, last: Factors | None = None, *, whole: bool = False) -> Factors:
+    """The solution on a growing basis for each side, which starts with the `last` factors, or on the `whole` spaces."""
     if whole:
-        return whole_krylov_space(pencil)
-    krylov = KrylovSpace(pencil, stationary_poles(pencil))
+        bases = [whole_krylov_space(side.system.pencil) for side in sides]
+    else:
+        bases = [
+            _first_basis(side, tol, seed) for side, seed in itertools.zip_longest(sides, last.factors if last else ())
+        ]
+    return _ProjectedLinear(LinearEquation(sides), bases, tol).run()[0]
+
+
+def _first_basis(side: Side, tol: float, seed: VectorArray | None) -> KrylovSpace:
+    krylov = KrylovSpace(side.system.pencil, stationary_poles(side.system.pencil))
+    krylov.tol = tol
+    if seed:
+        krylov.basis.extend(seed)
     krylov.add_source(Factored(side.B))
     return krylov

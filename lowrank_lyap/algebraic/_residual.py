@@ -24,6 +24,7 @@ from lowrank_lyap.linalg import (
 )
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import RitzBasis
+from lowrank_lyap.projection import AdiFilter
 
 _PROBES = 8  # vectors in a step of block Lanczos; more take fewer passes over the factor, and make each dearer
 _STEADY = 1.001  # a norm that two steps of Lanczos raise by less has converged
@@ -60,6 +61,10 @@ class Factors:
         Whether rounding keeps that from falling all the same.
     ritz_bases
         The Ritz bases that the dense method has solved in.
+    iteration
+        The state of ADI or RADI, from which it can go on.
+    stability_checked
+        The modes that are known to decay; see `Solution`.
     """
 
     factors: Sequence[VectorArray]
@@ -69,6 +74,8 @@ class Factors:
     remainder: float = 0.0
     has_stalled: bool = False
     ritz_bases: Sequence[RitzBasis] = ()
+    iteration: AdiFilter | None = None
+    stability_checked: str | None = None
 
 
 def source_norm(sides: Sequence[Side]) -> float:

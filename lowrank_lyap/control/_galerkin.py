@@ -19,7 +19,6 @@ from lowrank_lyap.projection import (
     KrylovSpace,
     ResidualTerms,
     Sampler,
-    add_oscillations,
     stationary_poles,
     whole_krylov_space,
 )
@@ -127,9 +126,15 @@ class _ProjectedRiccati(ResidualEquation[_SmallFeedback]):
             self.krylov_spaces[0].add_slow_modes(_FIRST_MODES, self.equation.unfactored)
 
 
-def solve_on_basis(equation: RiccatiEquation, tol: float, *, whole: bool = False, seeds: Blocks = ()) -> Factors:
-    """Grow a basis until the residual meets `tol` or stops falling. `seeds` are modes that must be stabilized."""
-    result, small = _ProjectedRiccati(equation, _first_basis(equation, whole, seeds), tol, prove=bool(seeds)).run()
+def solve_on_basis(
+    equation: RiccatiEquation, tol: float, last: Factors | None = None, *, whole: bool = False, seeds: Blocks = ()
+) -> Factors:
+    """Grow a basis until the residual meets `tol` or stops falling.
+
+    It starts with the `last` factor, and with `seeds`, which are modes that must be stabilized.
+    """
+    krylov = _first_basis(equation, tol, whole, [*seeds, *(last.factors if last else ())])
+    result, small = _ProjectedRiccati(equation, krylov, tol, prove=bool(seeds)).run()
     if small.failure and not small.is_whole and Dense.SCHUR.holds(equation.system.space):
         return solve_on_basis(equation, tol, whole=True)
     if small.failure:
@@ -145,11 +150,12 @@ def solve_on_basis(equation: RiccatiEquation, tol: float, *, whole: bool = False
     return result
 
 
-def _first_basis(equation: RiccatiEquation, whole: bool, seeds: Blocks) -> KrylovSpace:
+def _first_basis(equation: RiccatiEquation, tol: float, whole: bool, seeds: Blocks) -> KrylovSpace:
     system, inputs = equation.continuous, equation.inputs
     if whole or system is None:
         return whole_krylov_space(equation.system.pencil, equation.feedback_rate)
     krylov = KrylovSpace(system.pencil, stationary_poles(system.pencil), feedback_rate=equation.feedback_rate)
+    krylov.tol = tol
     for block in seeds:
         krylov.basis.extend(block)
     for source in (equation.running, inputs.has_cross_term and Factored(inputs.S)):
@@ -159,5 +165,4 @@ def _first_basis(equation: RiccatiEquation, whole: bool, seeds: Blocks) -> Krylo
         # With the direction of B in the basis, a mode that the inputs miss shows as such.
         krylov.basis.extend(system.pencil.solve(krylov.poles[1], inputs.B))
         krylov.add_slow_modes(_FIRST_MODES)
-        add_oscillations(krylov)
     return krylov

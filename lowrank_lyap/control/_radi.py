@@ -7,6 +7,7 @@ With the closed loop ``A_c`` and the residual ``W W'`` so far, a solve gives ``A
 import math
 from collections import deque
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -69,7 +70,11 @@ class _Radi(AdiIteration):
         self.gain = combine([EZ], root.T @ b * self.inputs.signs, plus=self.gain)
         self._set_residual(combine([EZ], -root.T @ h, plus=self.W))
 
+    @cached_property
     def steps(self) -> Iterator[None]:
+        return self._steps()
+
+    def _steps(self) -> Iterator[None]:
         if self.pencil.symmetric and is_dissipative(self.pencil):
             residuals = deque([math.inf], maxlen=_PATIENCE)
             for _ in self._real_steps(self._active.shape[1] + len(self.gain)):
@@ -77,7 +82,7 @@ class _Radi(AdiIteration):
                 residuals.append(self.residual)
                 if residuals[-1] > residuals[0] / 10:
                     break
-        yield from self._ritz_steps()
+        yield from self.ritz_steps()
 
     def true_residual(self, Z: VectorArray) -> Residual:
         return self.regulator.residual_of([Z])
@@ -99,18 +104,21 @@ def _first_residual(regulator: RiccatiEquation) -> VectorArray | None:
     return combine([B], square_root(np.eye(len(K)) - K @ K.T)) if is_output and np.linalg.norm(K, 2) < 1 else None
 
 
-def solve_radi(regulator: RiccatiEquation, tol: float) -> Factors | None:
-    """The solution from ``X = 0``, which need not stabilize. None if the iteration does not suit, or not get there."""
-    if (
-        regulator.discrete
-        or regulator.unfactored
-        or len(regulator.system.noise)
-        or not (W := _first_residual(regulator))
-    ):
+def solve_radi(regulator: RiccatiEquation, tol: float, last: Factors | None) -> Factors | None:
+    """The solution from ``X = 0``, which need not stabilize. None if the iteration does not suit, or not get there.
+
+    It goes on from the `last` one, unless the lag of the earlier gains keeps that from `tol`.
+    """
+    system = regulator.system
+    if regulator.discrete or regulator.unfactored or len(system.noise) or system.pencil.is_iterative:
+        return None
+    if not (W := _first_residual(regulator)):
         return None
     log.info("Solving to a residual of %.0e with the method radi.", tol)
     try:
-        result = run_adi(_Radi(regulator, W, tol))
+        if last and isinstance(last.iteration, _Radi) and (result := run_adi(last.iteration, tol)).residual <= tol:
+            return result
+        result = run_adi(_Radi(regulator, W, tol), tol)
     except (np.linalg.LinAlgError, InversionError):
         return None
     return result if min(result.residual, result.remainder) <= tol else None

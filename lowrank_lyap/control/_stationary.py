@@ -2,51 +2,52 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 
-import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors
 from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.control._galerkin import solve_on_basis
+from lowrank_lyap.control._loop import check_loop
 from lowrank_lyap.control._radi import solve_radi
 from lowrank_lyap.control._refusal import no_solution
 from lowrank_lyap.control._units import feedback_rate, riccati_units, units_of_first_solution
-from lowrank_lyap.errors import ConvergenceError, InputError
-from lowrank_lyap.linalg import sorted_schur
-from lowrank_lyap.model import Dynamics, Verdict
-from lowrank_lyap.pencil import has_penalty, is_dissipative, stability_threshold
-from lowrank_lyap.projection import cayley, check_decay, search_spectrum, stationary_poles
+from lowrank_lyap.errors import InputError
+from lowrank_lyap.model import Dynamics
+from lowrank_lyap.pencil import has_penalty
+from lowrank_lyap.projection import cayley
 from lowrank_lyap.scaling import Scaled, for_steps, has_free_sizes
 from lowrank_lyap.support import Dense, log
 
 _ARRAYS, _NOISY_ARRAYS = 25, 85  # n x n arrays of the dense solver; with noise, most are the basis of GMRES
 _OUTSIDE_THE_CIRCLE = 2.0  # a shift that is clear of the stable poles of discrete time
 _RESTARTS = 6  # with more modes to stabilize; each finds a block of them
-_MODE_TOL = 1e-6  # of the factor of a growing mode that seeds the next basis
 
 
 class Regulator(RiccatiEquation):
     """A Riccati equation with the choice of its method."""
 
-    def solve(self, aim: float) -> Factors:
+    def solve(self, aim: float, last: Factors | None = None) -> Factors:
         """Dense if small, else RADI or the projection, and again with any mode that the feedback leaves growing."""
         if _takes_dense(self):
-            return solve_on_basis(self, aim, whole=True)
+            return dataclasses.replace(solve_on_basis(self, aim, whole=True), stability_checked="all")
         if _needs_dense(self):
             raise _too_large(self)
-        result, seeds = solve_radi(self, aim), list[VectorArray]()
+        pencil = self.sides[0].system.pencil
+        before, result, seeds = pencil.work, solve_radi(self, aim, last), list[VectorArray]()
         for _ in range(_RESTARTS):
             if result is None:
                 log.info("Solving to a residual of %.0e with the method projected.", aim)
-                result = solve_on_basis(self, aim, seeds=seeds)
+                result = solve_on_basis(self, aim, last, seeds=seeds)
             if result.method == "dense" or result.remainder > max(aim, DEFAULT_LIMIT):
-                return result
-            if (modes := _growing_modes(self, result.factors[0])) is None:
-                return result
+                return dataclasses.replace(result, stability_checked="all" if result.method == "dense" else None)
+            if last and last.iteration and result.iteration is last.iteration:  # the gain has hardly changed
+                return dataclasses.replace(result, stability_checked=last.stability_checked)
+            decaying, growing = check_loop(self, result.factors[0], pencil.work - before)
+            if growing is None:
+                return dataclasses.replace(result, stability_checked=decaying)
             log.info("That feedback leaves a mode growing. Starting again with it in the basis.")
-            seeds, result = [*seeds, result.factors[0], modes], None
+            seeds, result = [*seeds, result.factors[0], growing], None
         raise no_solution(self)
 
     def linearized(self, factors: Sequence[VectorArray]) -> Sequence[Dynamics]:
@@ -76,30 +77,6 @@ def _too_large(regulator: Regulator) -> InputError:
     )
     horizon = "" if regulator.discrete else ", or solve_differential_riccati with a long T"
     return InputError(f"{cause}, and this system is too large for the dense solver. Use a coarser mesh{horizon}.")
-
-
-def _growing_modes(regulator: Regulator, Z: VectorArray) -> VectorArray | None:
-    """Directions that hold what grows in the closed loop of ``X = Z Z'``; None if it is stable in the mean square."""
-    system, inputs = regulator.continuous, regulator.inputs
-    assert system is not None
-    # With a semidefinite cost, X is a Lyapunov function, so the closed loop lasts only in modes of the open one.
-    inherits = inputs.keep_cost_positive
-    if inherits and not len(system.noise) and is_dissipative(system.pencil):
-        return None
-    (closed,) = regulator.linearized([Z])
-    poles = None if regulator.discrete else stationary_poles(system.pencil)
-    search = partial(search_spectrum, poles=poles, may_oscillate=not (inherits and system.pencil.symmetric))
-    decay = check_decay(closed, search=search)
-    if decay.verdict is Verdict.STABLE:
-        return None
-    if decay.verdict is Verdict.UNKNOWN or decay.rate is None:
-        raise ConvergenceError(
-            "The solution has a small residual, but the stability of its closed loop could not be confirmed: that rate "
-            "is too ill-conditioned, as under strong convection. Try a coarser mesh, where the dense method proves it."
-        )
-    # In Schur form, the leading vectors up to the last growing mode span all of them.
-    _, Q, count = sorted_schur(decay.rate.ritz.A, lambda values: values.real >= stability_threshold(closed.pencil))
-    return decay.rate.ritz.expand(np.hstack([decay.rate.modes(_MODE_TOL), Q[:, :count]]))
 
 
 def _suits_hamiltonian(regulator: Regulator) -> bool:

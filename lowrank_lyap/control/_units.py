@@ -98,7 +98,8 @@ def _slowest_rate(base: Scaled, B: VectorArray, observed: VectorArray, lowest: f
     low, high = floor, max(floor, fastest_rate(pencil)) * _SPAN**_DECADES
     if not gain(low) > 1:
         return low
+    leap = _SPAN  # the crossover mostly lies near, and each try costs a factorization
     while high > _SPAN * low:
-        middle = math.sqrt(low * high)
+        middle, leap = min(math.sqrt(low * high), leap * low), leap**2
         low, high = (middle, high) if gain(middle) > 1 else (low, middle)
     return math.sqrt(low * high)

@@ -78,7 +78,8 @@ def empty_krylov_space(problem: Problem, *, is_even: bool = False) -> KrylovSpac
     wanted = problem.max_rank and _COLUMNS_PER_RANK * problem.max_rank + _SPARE_COLUMNS
     poles = Poles(lowest, max(problem.slowest_rate, lowest), problem.tau)
     # In a symmetric system with noise, the poles hardly set the pace. Other systems need close ones.
-    if problem.pencil.symmetric and len(problem.system.noise) and problem.system.size >= _DEAR_FACTORIZATION:
+    is_dear = problem.system.size >= _DEAR_FACTORIZATION and not problem.pencil.is_iterative
+    if problem.pencil.symmetric and len(problem.system.noise) and is_dear:
         poles = dataclasses.replace(poles, ratio=_WIDE_RATIO)
     return new_krylov_space(problem.system, poles, wanted, is_even=is_even)
 

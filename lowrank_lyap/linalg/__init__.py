@@ -16,6 +16,7 @@ from lowrank_lyap.linalg._blocks import (
     scaled,
     take,
 )
+from lowrank_lyap.linalg._border import MOST_BORDER, find_border, without
 from lowrank_lyap.linalg._compress import (
     EPS,
     TINY,
@@ -33,6 +34,8 @@ from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._extended import Extended, extended_product
 from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors, product_rounding
 from lowrank_lyap.linalg._inverse import SparseInverse
+from lowrank_lyap.linalg._iterations import NotDefiniteError, conjugate_gradients
+from lowrank_lyap.linalg._multigrid import choose_solver
 from lowrank_lyap.linalg._operators import PROBES, ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
 from lowrank_lyap.linalg._pivoted import pivoted_cholesky
 from lowrank_lyap.linalg._root import sparse_root
@@ -44,6 +47,7 @@ from lowrank_lyap.linalg._updated import UpdatedOperator, side_by_side, updated
 
 __all__ = [
     "EPS",
+    "MOST_BORDER",
     "PROBES",
     "TINY",
     "Blocks",
@@ -53,6 +57,7 @@ __all__ = [
     "LinearSolver",
     "Matrix",
     "MatrixOperator",
+    "NotDefiniteError",
     "Schur",
     "SparseInverse",
     "Structure",
@@ -63,13 +68,16 @@ __all__ = [
     "as_matrix",
     "as_operator",
     "as_vectors",
+    "choose_solver",
     "combination",
     "combine",
+    "conjugate_gradients",
     "couplings",
     "dense",
     "descending_eigh",
     "entries",
     "extended_product",
+    "find_border",
     "inner",
     "inner_each",
     "is_positive_definite",
@@ -102,4 +110,5 @@ __all__ = [
     "truncate",
     "unit_of",
     "updated",
+    "without",
 ]

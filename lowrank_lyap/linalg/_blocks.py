@@ -41,7 +41,7 @@ def combine(blocks: Blocks, C: np.ndarray, plus: VectorArray | None = None) -> V
                 total += block.lincomb(part)
         return total
     arrays, C = _arrays(blocks), np.ascontiguousarray(C)
-    result = np.empty((space.dim, C.shape[1]), np.result_type(float, C, *arrays))
+    result = np.empty((space.dim, C.shape[1]), np.result_type(float, C, *arrays, *_arrays([plus] if plus else [])))
 
     def fill(rows: slice) -> None:
         np.matmul(_rows(arrays, rows), C, out=result[rows])

@@ -46,6 +46,8 @@ class DirectSolver(Solver):
     of a bad pivot, as in a saddle point matrix.
     """
 
+    is_iterative, error = False, float(np.finfo(float).eps)
+
     def __init__(self, balanced: bool = False) -> None:
         self.balanced = balanced
         self._factorizations: WeakKeyDictionary[Operator, Factorization] = WeakKeyDictionary()

@@ -87,16 +87,20 @@ class MatrixOperator(NumpyMatrixOperator):
 
     def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
         """The product with `U`."""
-        X = np.ascontiguousarray(U.to_numpy())
+        return self.range.make_array(self.times(U.to_numpy()))
+
+    def times(self, X: np.ndarray) -> np.ndarray:
+        """The product with an array."""
+        X = np.ascontiguousarray(X)
         if X.size < _THREADED_ENTRIES:
-            return self.range.make_array(self.matrix @ X)
-        result = np.empty((self.range.dim, len(U)), np.result_type(X, self.matrix.dtype))
+            return self.matrix @ X
+        result = np.empty((self.range.dim, X.shape[1]), np.result_type(X, self.matrix.dtype))
 
         def fill(rows: slice) -> None:
             result[rows] = self.rows(rows) @ X
 
-        over_rows(self.range.dim, 2 * len(U), fill)
-        return self.range.make_array(result)
+        over_rows(self.range.dim, 2 * X.shape[1], fill)
+        return result
 
 
 class ImplicitOperator(Operator):

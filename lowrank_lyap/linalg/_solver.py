@@ -7,7 +7,18 @@ from pymor.vectorarrays.interface import VectorArray
 
 
 class LinearSolver(Protocol):
-    """Solves with the shifted matrices of one pencil. It keeps its setup for a matrix as long as that matrix lives."""
+    """Solves with the shifted matrices of one pencil. It keeps its setup for a matrix as long as that matrix lives.
+
+    Attributes
+    ----------
+    is_iterative : bool
+        Whether a solve costs more for each digit, so that a method should make do with rough ones.
+    error : float
+        The relative error of its best solves.
+    """
+
+    is_iterative: bool
+    error: float
 
     @property
     def backend(self) -> str:

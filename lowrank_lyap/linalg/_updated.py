@@ -6,6 +6,8 @@ from typing import Any
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
+from lowrank_lyap.linalg._blocks import combine
+
 
 class UpdatedOperator(Operator):
     """``base + left right'``."""
@@ -25,11 +27,11 @@ class UpdatedOperator(Operator):
 
     def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
         """The product with `U`."""
-        return self.base.apply(U) + self.left.lincomb(self.right.inner(U))
+        return combine([self.left], self.right.inner(U), plus=self.base.apply(U))
 
     def apply_adjoint(self, V: VectorArray, mu: Any = None) -> VectorArray:
         """The product of the transpose with `V`."""
-        return self.base.apply_adjoint(V) + self.right.lincomb(self.left.inner(V))
+        return combine([self.right], self.left.inner(V), plus=self.base.apply_adjoint(V))
 
 
 def updated(operator: Operator, left: VectorArray, right: VectorArray) -> UpdatedOperator:

@@ -1,6 +1,6 @@
 """What the solvers see of a `System`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -11,7 +11,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from lowrank_lyap.constraints import Elimination, eliminate, eliminate_supports, has_constraints
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, dense, updated
+from lowrank_lyap.linalg import LinearSolver, MatrixOperator, UpdatedOperator, dense, updated
 from lowrank_lyap.model._given import Descriptor, Given, Supported
 from lowrank_lyap.model._noise import Modes, Noise
 from lowrank_lyap.pencil import Pencil, UpdatedPencil, make_pencil, with_update
@@ -36,9 +36,18 @@ class Known:
     ----------
     verdict
         The result of a search which has shown no growth, and is not worth repeating.
+    is_sifted
+        Whether a solve has been followed by a short look for modes that it does not reach.
+    suspects
+        About the eigenvalues of modes that a solve has seen to grow.
+    needs_dense
+        Whether a method of low rank has failed on it, and the dense method has had to take over.
     """
 
     verdict: Verdict | None = None
+    is_sifted: bool = False
+    suspects: Sequence[complex] = ()
+    needs_dense: bool = False
 
 
 class Dynamics:
@@ -136,12 +145,12 @@ class Dynamics:
         return Dynamics(pencil, self.noise)
 
 
-def make_dynamics(A: Operator, E: Operator, noise: Noise) -> Dynamics:
+def make_dynamics(A: Operator, E: Operator, noise: Noise, solver: type[LinearSolver]) -> Dynamics:
     """The dynamics of these checked operators, without the constraints of a singular `E`."""
     if not has_constraints(A, E):
-        return Dynamics(make_pencil(A, E), noise)
+        return Dynamics(make_pencil(A, E, solver=solver), noise)
     if isinstance(A, UpdatedOperator):
-        return make_dynamics(A.base, E, noise).updated(A.left, A.right)
+        return make_dynamics(A.base, E, noise, solver).updated(A.left, A.right)
     if not noise.is_matrices:
         raise InputError("With a singular E, the noise must be a list of matrices, whose pattern shows where it acts.")
     return _eliminated(A, E, noise, eliminate(A, E, list(noise)))

@@ -51,9 +51,13 @@ class Solution:
         For an algebraic equation, the norm of its residual over that of its source; else None.
     history : tuple of (int, float)
         The number of columns and the error after each round of an iterative method.
+    stability_checked : {"all", "reached"} or None
+        For an algebraic equation, the modes of the system or its closed loop that were shown to decay: all, or those
+        that `B` reaches. The answer depends on no others, and `stability` looks at them. None for a finite horizon.
     """
 
     residual: float | None = None
+    stability_checked: str | None = None
     _constrained: Given | None = None  # the system whose constraints the initial values of `functional` must meet
 
     def __init__(
@@ -66,12 +70,13 @@ class Solution:
         error_estimate: float,
         history: History = (),
         residual: float | None = None,
+        stability_checked: str | None = None,
         _time: float | None = None,
         _earlier: Sequence["Solution"] = (),
         _statistics: Statistics | None = None,
         _feedback: Feedback | None = None,
     ) -> None:
-        self.factor, self.residual = factor, residual
+        self.factor, self.residual, self.stability_checked = factor, residual, stability_checked
         self.method, self.backend, self.error_estimate = method, backend, float(error_estimate)
         self.history = tuple((int(size), float(error)) for size, error in history)
         self._weight = weight  # E, or E Z once it was saved
@@ -229,7 +234,9 @@ class Solution:
             SavedPart(p.factor, p._weighted, p.error_estimate, p._statistics, p._feedback.rows if p._feedback else None)
             for p in (*self._earlier.values(), self)
         ]
-        facts = {name: getattr(self, name) for name in ("method", "backend", "history", "residual")}
+        facts = {
+            name: getattr(self, name) for name in ("method", "backend", "history", "residual", "stability_checked")
+        }
         write_solution(path, self.times, parts, facts)
 
     def __getstate__(self) -> dict[str, Any]:

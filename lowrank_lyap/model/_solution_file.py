@@ -60,7 +60,7 @@ def read_solution(path: FilePath) -> tuple[list[float], list[SavedPart], dict[st
         facts["history"] = [(int(size), float(error)) for size, error in header["history"]]
         # In a file without that entry, the estimate of an algebraic solution is its residual.
         facts["residual"] = header.get("residual", None if times else parts[-1].error_estimate)
-        return times, parts, facts
+        return times, parts, facts | {"stability_checked": header.get("stability_checked")}
 
 
 def _read_part(archive: Archive, suffix: str) -> SavedPart:

@@ -13,7 +13,15 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import MatrixOperator, UpdatedOperator, as_dense, as_matrix, as_operator, as_vectors
+from lowrank_lyap.linalg import (
+    MatrixOperator,
+    UpdatedOperator,
+    as_dense,
+    as_matrix,
+    as_operator,
+    as_vectors,
+    choose_solver,
+)
 from lowrank_lyap.model._dynamics import Dynamics, make_dynamics
 from lowrank_lyap.model._models import first_order, in_first_order, matrix_of, noise_of
 from lowrank_lyap.model._noise import Modes, Noise
@@ -41,6 +49,9 @@ class System:
     dt : float, optional
         A sampling time. The system is then $E x_+ = A x + \sum_k N_k x \, w_k$, with $w_k$ of variance 1, and is for
         `solve_stein`, `solve_discrete_riccati` and `stability`.
+    solver : {"auto", "direct", "multigrid"}
+        How to solve with $s E - A$: by a sparse factorization, or by algebraic multigrid, which takes far less time and
+        memory for a large diffusion in 3D. "auto" takes multigrid there, and factors if that does not converge.
 
     Examples
     --------
@@ -53,11 +64,13 @@ class System:
     _open_loop: "System | None" = None  # the system before any feedback, which has the same energy
     _elements: Any = None
 
-    def __init__(self, A: Any, E: Any = None, noise: Any = (), dt: float | None = None) -> None:
+    def __init__(
+        self, A: Any, E: Any = None, noise: Any = (), dt: float | None = None, *, solver: str = "auto"
+    ) -> None:
         self._dt = None if dt is None else positive_number(dt, "dt")
         A = as_operator(A, "A")
         E = as_operator(IdentityOperator(A.source) if E is None else E, "E", A.source)
-        self._dynamics = make_dynamics(A, E, _as_noise(noise, A))
+        self._dynamics = make_dynamics(A, E, _as_noise(noise, A), choose_solver(solver, A, E))
 
     @classmethod
     def second_order(cls, M: Any, D: Any, K: Any, noise: Any = ()) -> "System":

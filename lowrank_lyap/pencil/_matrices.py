@@ -31,6 +31,14 @@ class MatrixPencil(Pencil):
         return self._solver.backend
 
     @property
+    def solve_error(self) -> float:
+        return self._solver.error
+
+    @property
+    def is_iterative(self) -> bool:
+        return self._solver.is_iterative
+
+    @property
     def takes_complex_shifts(self) -> bool:
         return True
 
@@ -40,7 +48,8 @@ class MatrixPencil(Pencil):
 
     def is_definite(self, shift: float) -> bool:
         if not self.symmetric:
-            return bool(is_positive_definite(symmetric_part(self._shifted(shift))))
+            part = symmetric_part(self._shifted(shift))
+            return self._solver.is_definite(part) if self.is_iterative else bool(is_positive_definite(part))
         solve = self._solves.get(shift, self._factor)  # kept, since the caller tends to solve with this shift next
         assert isinstance(solve, MatrixSolve)
         return self._solver.is_definite(solve.operator)

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.operators.interface import Operator
 
-from lowrank_lyap.linalg import MatrixOperator, Structure, is_positive_definite
+from lowrank_lyap.linalg import MOST_BORDER, MatrixOperator, Structure, is_positive_definite, without
+from lowrank_lyap.support import Dense
 
 
 class Layout(NamedTuple):
@@ -22,7 +23,12 @@ class Layout(NamedTuple):
 def entry_counts(operator: MatrixOperator, axis: int) -> np.ndarray:
     """The number of nonzero entries in each column or row."""
     M = operator.matrix
-    return M.count_nonzero(axis=axis) if operator.sparse else np.count_nonzero(M, axis=axis)
+    if not operator.sparse:
+        return np.count_nonzero(M, axis=axis)
+    M = sp.csr_array(M)
+    if axis == 0:
+        return np.bincount(M.indices[M.data != 0], minlength=M.shape[1])
+    return np.diff(np.append(0, np.cumsum(M.data != 0))[M.indptr])
 
 
 def _sparse(*operators: MatrixOperator) -> list[MatrixOperator]:
@@ -46,6 +52,18 @@ def find_layout(A: Operator, E: Operator) -> Layout | None:
     layout = Layout(rows[order], masses.indices[order], rates.indices[order])
     splits = 2 * len(order) == size == len(np.union1d(layout.positions, layout.velocities))
     return layout if splits and entry_counts(E, axis=0)[layout.positions].sum() == len(order) else None
+
+
+def mechanical_border(A: MatrixOperator, E: MatrixOperator) -> np.ndarray:
+    """A mask of the few states without which a sparse pencil, or its transpose, is mechanical; else all False."""
+    size = A.source.dim
+    for a, e in ((A, E), (A.H, E.H)) if A.sparse and not A.symmetric and size > Dense.SCHUR else ():
+        rows = np.flatnonzero((entry_counts(a, axis=1) == 1) & (entry_counts(e, axis=1) == 1))
+        if size - MOST_BORDER <= 2 * len(rows) < size:
+            border = ~(abs(a.matrix[rows]) + abs(e.matrix[rows])).sum(axis=0).astype(bool)
+            if 0 < border.sum() <= MOST_BORDER and find_layout(without(border, a), without(border, e)):
+                return border
+    return np.zeros(size, bool)
 
 
 def energy_matrix(A: Operator, E: Operator) -> sp.csr_array | None:

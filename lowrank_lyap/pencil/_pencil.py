@@ -22,7 +22,9 @@ from lowrank_lyap.support import log
 # ``solve(U, adjoint, accuracy)`` applies the inverse of a shifted matrix, or that of its adjoint.
 Solve = Callable[[VectorArray, bool, float], VectorArray]
 
+CANCELLATION = 1e3  # the factor that a solve by parts may lose, before the whole matrix is worth factoring
 _KEPT = 14  # factorizations: enough for the shifts of ADI, which bounds the memory
+_FACTORIZATION_WORK = 30  # about so many solves with one vector take as long as a factorization on a 2D mesh
 
 
 class Mass(Enum):
@@ -122,6 +124,11 @@ class Pencil(ABC):
         return EPS
 
     @property
+    def is_iterative(self) -> bool:
+        """Whether an accurate solve costs far more than a rough one. That rules out ADI."""
+        return False
+
+    @property
     def takes_complex_shifts(self) -> bool:
         """Whether `solve` does."""
         return False
@@ -198,6 +205,7 @@ class Pencil(ABC):
         """``(shift E - A)^-1 U``, or ``E^-1 U`` for an infinite shift. An iterative solver may stop at `accuracy`."""
         if not len(U):
             return U.copy()
+        self._solves.work += len(U)
         return self._solves.get(self._stored(shift), self.original._factor)(U, self._transposed, accuracy)
 
     def shift_invert(self, shift: complex, U: VectorArray, accuracy: float = 0.0) -> VectorArray:
@@ -212,6 +220,11 @@ class Pencil(ABC):
     def factored(self) -> list[complex]:
         """The shifts for which that holds."""
         return [self._stored(shift) for shift in self._solves.shifts()]
+
+    @property
+    def work(self) -> int:
+        """What its solves and factorizations have cost so far, in solves with one vector."""
+        return self._solves.work
 
     def forget(self, shift: complex) -> None:
         """Free the factorization for this shift."""
@@ -248,7 +261,7 @@ class _Recent:
 
     def __init__(self) -> None:
         self._solves: dict[complex, Solve] = {}
-        self._lock = threading.Lock()
+        self._lock, self.work = threading.Lock(), 0
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
@@ -267,6 +280,7 @@ class _Recent:
             else:
                 log.debug("Factoring with the shift %s.", format(shift, ".4g"))
                 self._solves[shift] = factor(shift)
+                self.work += _FACTORIZATION_WORK
             if len(self._solves) > _KEPT:
                 del self._solves[next(iter(self._solves))]
             return self._solves[shift]

@@ -18,7 +18,8 @@ from lowrank_lyap.support import Dense
 
 _Value = TypeVar("_Value")
 
-_INVERSE_STEPS = 4  # the same for the slowest rate, which stands farther from the next
+_INVERSE_STEPS = 4  # of inverse iteration for the slowest rate, which stands far from the next
+_ROUGH_SOLVE = 1e-2  # the accuracy of an iterative solve for such an estimate
 EIGENVALUE_ROUNDINGS = 10  # so many rounding errors of the entries can move an eigenvalue off the boundary of stability
 MARGINAL = (
     1e3  # times its rounding error from that boundary, a mode may be an integrator, and is treated as one that lasts
@@ -28,7 +29,7 @@ _DEVIATIONS = 4  # standard deviations, by which hardly any estimate from probes
 _MASS_MARGIN = 2  # on Gershgorin's bound, which sees only the diagonal of the mass matrix
 
 
-def _remembered(estimate: Callable[[Pencil], _Value]) -> Callable[[Pencil], _Value]:
+def remembered(estimate: Callable[[Pencil], _Value]) -> Callable[[Pencil], _Value]:
     """Make the estimate once for a pencil and its transpose."""
     known: WeakKeyDictionary[Pencil, _Value] = WeakKeyDictionary()
 
@@ -41,7 +42,7 @@ def _remembered(estimate: Callable[[Pencil], _Value]) -> Callable[[Pencil], _Val
     return lookup
 
 
-@_remembered
+@remembered
 def mean_eigenvalue(pencil: Pencil) -> float:
     """Roughly ``trace(E^-1 A) / n``, for a coercive ``E``. From probes, it is the least that they make likely."""
     A, E, small = pencil.A, pencil.E, Dense.SCHUR.holds(pencil.space)
@@ -56,7 +57,7 @@ def mean_eigenvalue(pencil: Pencil) -> float:
     return float((np.sum(AU.pairwise_inner(U)) - _DEVIATIONS * deviation) / np.sum(E.pairwise_apply2(U, U)))
 
 
-@_remembered
+@remembered
 def fastest_rate(pencil: Pencil) -> float:
     """Roughly the largest rate."""
     if pencil.matrices and pencil.coercive:
@@ -70,10 +71,12 @@ def fastest_rate(pencil: Pencil) -> float:
 
 def distance_to_spectrum(pencil: Pencil, shift: float, steps: int = _INVERSE_STEPS) -> float:
     """Roughly the distance from `shift` to the nearest eigenvalue, from so many `steps` of inverse iteration."""
-    return 1 / spectral_radius(partial(pencil.shift_invert, shift), probe_vectors(pencil.space), steps)
+    return 1 / spectral_radius(
+        partial(pencil.shift_invert, shift, accuracy=_ROUGH_SOLVE), probe_vectors(pencil.space), steps
+    )
 
 
-@_remembered
+@remembered
 def _penalties(pencil: Pencil) -> tuple[np.ndarray, float]:
     matrices = pencil.unit_matrices
     return penalties(matrices.A.matrix, matrices.E.matrix) if matrices else (np.ones(0), math.inf)
@@ -89,7 +92,7 @@ def has_penalty(pencil: Pencil) -> bool:
     return unpenalized_rate(pencil) < math.inf
 
 
-@_remembered
+@remembered
 def typical_rate(pencil: Pencil) -> float:
     """The size of ``A`` relative to ``E`` on a slow mode, before its entries cancel. A penalty does not count."""
     if matrices := pencil.unit_matrices:

@@ -16,20 +16,27 @@ from lowrank_lyap.linalg import (
     Matrix,
     MatrixOperator,
     UpdatedOperator,
+    combine,
     probe_vectors,
     side_by_side,
     updated,
 )
+from lowrank_lyap.pencil._bordered import BorderedPencil
 from lowrank_lyap.pencil._constrained import ConstrainedPencil
 from lowrank_lyap.pencil._energy import Energy
 from lowrank_lyap.pencil._foreign import ForeignPencil
 from lowrank_lyap.pencil._matrices import MatrixPencil
-from lowrank_lyap.pencil._pencil import Links, Mass, Matrices, MatrixSolve, Pencil, Solve
+from lowrank_lyap.pencil._pencil import CANCELLATION, Links, Mass, Matrices, MatrixSolve, Pencil, Solve
 from lowrank_lyap.pencil._second_order import SecondOrderPencil
 
-BASE_KINDS: tuple[type[Pencil], ...] = (SecondOrderPencil, MatrixPencil, ConstrainedPencil, ForeignPencil)
+BASE_KINDS: tuple[type[Pencil], ...] = (
+    SecondOrderPencil,
+    BorderedPencil,
+    MatrixPencil,
+    ConstrainedPencil,
+    ForeignPencil,
+)
 
-_CANCELLATION = 1e3  # the factor that Woodbury's formula may lose before the bordered matrix is worth its cost
 _BORDER = 1e-6  # the size of the full rows beside the diagonal, which keeps the pivots out of them while it can
 
 _Inverse = Callable[[VectorArray, float], VectorArray]  # to an accuracy
@@ -91,11 +98,11 @@ class UpdatedPencil(Pencil):
             capacitance = np.eye(len(columns)) + tests.inner(images)
 
             def corrected(X: VectorArray) -> VectorArray:
-                return X - images.lincomb(np.linalg.solve(capacitance, tests.inner(X)))
+                return combine([images], -np.linalg.solve(capacitance, tests.inner(X)), plus=X)
 
             probe = base(probe_vectors(self.space, 1))
-            if probe.norm()[0] <= _CANCELLATION * corrected(probe).norm()[0] or not matrices:
-                return lambda U, accuracy: corrected(base(U, accuracy=accuracy / _CANCELLATION))
+            if probe.norm()[0] <= CANCELLATION * corrected(probe).norm()[0] or not matrices:
+                return lambda U, accuracy: corrected(base(U, accuracy=accuracy / CANCELLATION))
         except (InversionError, np.linalg.LinAlgError) as error:
             if not matrices:
                 raise InversionError("The matrix is singular, with or without its term of low rank.") from error
@@ -111,6 +118,14 @@ class UpdatedPencil(Pencil):
     def is_factored(self, shift: complex) -> bool:
         return super().is_factored(shift) or self.base.is_factored(shift)
 
+    @property
+    def factored(self) -> list[complex]:
+        return list(dict.fromkeys([*super().factored, *self.base.factored]))
+
+    @property
+    def work(self) -> int:
+        return self._base.work
+
     def forget(self, shift: complex) -> None:
         super().forget(shift)
         self._base.forget(self._stored(shift))
@@ -122,6 +137,10 @@ class UpdatedPencil(Pencil):
     @property
     def solve_error(self) -> float:
         return self._base.solve_error
+
+    @property
+    def is_iterative(self) -> bool:
+        return self._base.is_iterative
 
     @property
     def takes_complex_shifts(self) -> bool:

@@ -1,6 +1,8 @@
 """The growing basis, the one loop that solves an equation on it, and the search for the modes that last."""
 
-from lowrank_lyap.projection._decay import Decay, check_decay, growing_modes
+from lowrank_lyap.projection._adi import DIVERGED, AdiFilter, has_adi_stalled
+from lowrank_lyap.projection._decay import Decay, check_decay, growing_modes, has_mode_at_zero, marginal_line
+from lowrank_lyap.projection._dissipation import dissipates
 from lowrank_lyap.projection._krylov import KrylovSpace, whole_krylov_space
 from lowrank_lyap.projection._loop import Equation, UnfitBasisError, project
 from lowrank_lyap.projection._modal import new_krylov_space
@@ -9,10 +11,14 @@ from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._sampled import SampledSpectrum, cayley, is_contraction
 from lowrank_lyap.projection._sampler import ResidualTerms, Sampler, Source, WeightedSources
 from lowrank_lyap.projection._settling import ACCEPTED_EXCESS, Answer, SettlingEquation
+from lowrank_lyap.projection._shifts import adi_damping
+from lowrank_lyap.projection._sieve import sift
 from lowrank_lyap.projection._spectrum import Rate, needs_all_modes, search_spectrum
 
 __all__ = [
     "ACCEPTED_EXCESS",
+    "DIVERGED",
+    "AdiFilter",
     "Answer",
     "Decay",
     "Equation",
@@ -28,14 +34,20 @@ __all__ = [
     "WeightedSources",
     "add_oscillations",
     "add_oscillations_of",
+    "adi_damping",
     "cayley",
     "check_decay",
+    "dissipates",
     "growing_modes",
+    "has_adi_stalled",
+    "has_mode_at_zero",
     "is_contraction",
+    "marginal_line",
     "needs_all_modes",
     "new_krylov_space",
     "project",
     "search_spectrum",
+    "sift",
     "stationary_poles",
     "whole_krylov_space",
 ]

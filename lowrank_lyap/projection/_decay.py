@@ -1,11 +1,12 @@
-"""Whether all modes of a system decay: yes, no, or unknown. Every solver that depends on it asks here.
+"""Whether the modes of a system decay: yes, no, or unknown. Every solver that depends on it asks here.
 
-A proof by energy comes first, since it costs one factorization. Otherwise a `Spectrum` estimates the growth rate of the
-mean square, as finely as its sign needs. What an unknown answer means is the caller's to say:
+There are three ways to tell, and each costs more than the one before: an energy that `dissipates`; a vector that
+vanishes in the `sift` of ADI; and a `Spectrum`, which estimates the growth rate of the mean square as finely as its
+sign needs. A solver checks what its answer depends on, and searches the spectrum only where something seems to grow.
 
-- A Gramian that converges is right for the modes that its source reaches, so Lyapunov equations and reductions go on,
-  unless the system `seems_to_grow`.
-- A feedback is returned only if its closed loop was seen to decay, so Riccati equations raise.
+- A Gramian that converges shows that the modes decay which its source reaches. So Lyapunov equations and reductions go
+  on after an unknown answer, unless the system `seems_to_grow`.
+- A feedback moves only the modes that its inputs reach. It is returned only if those were seen to decay.
 - A finite horizon needs no decay. It asks only for modes that grow fast enough to carry its solution in the end.
 """
 
@@ -18,16 +19,18 @@ import numpy as np
 
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.model import Dynamics, Verdict
-from lowrank_lyap.pencil import is_negative, stability_threshold
-from lowrank_lyap.projection._spectrum import Rate, Spectrum, search_spectrum
+from lowrank_lyap.pencil import MARGINAL, Pencil, is_negative, least_pole, stability_threshold
+from lowrank_lyap.projection._dissipation import dissipates
+from lowrank_lyap.projection._poles import stationary_poles
+from lowrank_lyap.projection._sieve import sift
+from lowrank_lyap.projection._spectrum import MOST_FINDS, SEARCH_WORK, Rate, Spectrum, search_spectrum
 from lowrank_lyap.scaling import for_spectrum
-from lowrank_lyap.support import log
+from lowrank_lyap.support import Dense, log
 
 _CLEAR = 0.1  # a rough rate has the right sign if it is this large beside the rate without noise
 _CLEAR_BOUND = 0.01  # and a lower bound, which is known to 1%
 _FINE_TOL = 1e-6  # of a rate near 0
 _CHECKED_TOL = 1e-2  # of a rough rate that must be held against its condition
-_PESSIMISM = 1.5  # the strength of a noise is that at its strongest point, which no mode reaches
 _PRECAUTION_COLUMNS = 256  # of the search before a finite horizon, which must not cost more than the solve
 
 
@@ -45,27 +48,45 @@ class Decay:
         return self.rate is not None and self.rate.value > _CLEAR * abs(self.rate.drift)
 
 
+def marginal_line(pencil: Pencil) -> float:
+    """The real part from which a mode may be an integrator that rounding has moved."""
+    return MARGINAL * stability_threshold(pencil)
+
+
+def has_mode_at_zero(pencil: Pencil) -> bool:
+    """Whether the first solve of a stationary equation shows a mode at 0 or beyond. No iteration could damp that."""
+    poles = stationary_poles(pencil)
+    return poles.lowest > least_pole(pencil) or poles.scale < poles.lowest - 2 * marginal_line(pencil)
+
+
 def _search_in_best_units(system: Dynamics) -> Spectrum:
-    return search_spectrum(for_spectrum(system))
+    return search_spectrum(for_spectrum(system), near=system.known.suspects)
 
 
 def check_decay(
-    system: Dynamics, limit: float = 0.0, search: Callable[[Dynamics], Spectrum] = _search_in_best_units
+    system: Dynamics, margin: float = 0.0, search: Callable[[Dynamics], Spectrum] = _search_in_best_units
 ) -> Decay:
-    """Whether the mean square grows at a rate below the `limit`.
+    """Whether the mean square decays, and at a rate beyond the `margin` for rounding, which a proof has itself.
 
-    A caller who wants the modes in the system's own units, or knows where to look, passes its own `search`. Above a
-    positive limit, a rough rate will do. A negative one is a margin for rounding, which a proof by energy has itself.
+    A caller who wants the modes in the system's own units, or knows where to look, passes its own `search`.
     """
-    if system.known.verdict is Verdict.STABLE or (system.known.verdict and limit <= 0):
+    if system.known.verdict and not margin:
         return Decay(system.known.verdict)
-    if _dissipates(system, limit):
+    if dissipates(system):
+        system.known.verdict = Verdict.STABLE
         return Decay(Verdict.STABLE)
     spectrum = search(system)
-    rate = spectrum.estimate_rate() if limit > 0 else _rate_with_a_sure_sign(spectrum)
-    log.info("The mean square has the rate %.3g, with the error %.0e.", rate.value, rate.error)
-    verdict = Verdict.STABLE if is_negative(rate.value - limit, spectrum.system.pencil) else Verdict.UNSTABLE
-    return Decay(verdict if rate.settled else Verdict.UNKNOWN, rate, spectrum)
+    for _ in range(MOST_FINDS):
+        rate, pencil = _rate_with_a_sure_sign(spectrum), spectrum.system.pencil
+        log.info("The mean square has the rate %.3g, with the error %.0e.", rate.value, rate.error)
+        decays = is_negative(rate.value + margin, pencil)
+        if not (decays and spectrum.finds_more(stability_threshold(pencil) - margin / 2)):
+            break
+    is_sure = rate.settled and (spectrum.is_complete or not decays)
+    decay = Decay(Verdict.UNKNOWN if not is_sure else Verdict.STABLE if decays else Verdict.UNSTABLE, rate, spectrum)
+    if decays:
+        system.known.verdict = decay.verdict
+    return decay
 
 
 def growing_modes(system: Dynamics, harmless: float) -> Spectrum | None:
@@ -74,21 +95,18 @@ def growing_modes(system: Dynamics, harmless: float) -> Spectrum | None:
     However faintly such a mode is excited, it can end up carrying the solution. While it is faint, neither the change
     between two rounds nor a truncation shows it.
     """
+    if system.known.verdict is Verdict.STABLE or dissipates(system, harmless):
+        return None
+    sifts = not (len(system.noise) or system.pencil.symmetric or Dense.SCHUR.holds(system.space))
+    suspects = sift(system.pencil, harmless / 2, SEARCH_WORK).suspects if sifts else ()
+    if sifts and not suspects:
+        return None
     with suppress(ConvergenceError):
-        decay = check_decay(system, harmless, lambda system: search_spectrum(system, _PRECAUTION_COLUMNS))
-        if decay.rate and decay.rate.value > harmless:
-            return decay.spectrum
+        spectrum = search_spectrum(system, _PRECAUTION_COLUMNS)
+        spectrum.krylov.add_modes_near([] if spectrum.is_complete else suspects)
+        if spectrum.estimate_rate().value > harmless:
+            return spectrum
     return None
-
-
-def _dissipates(system: Dynamics, limit: float) -> bool:
-    """Whether an energy falls; for a positive `limit`, whether it grows by at most a small multiple of that rate.
-
-    Such a limit is a pole that the caller factors anyway.
-    """
-    if limit <= 0:
-        return not len(system.noise) and system.pencil.dissipates_beyond(stability_threshold(system.pencil))
-    return system.pencil.dissipates_beyond(limit) and system.noise.strength(system.E) <= _PESSIMISM * limit
 
 
 def _rate_with_a_sure_sign(spectrum: Spectrum) -> Rate:

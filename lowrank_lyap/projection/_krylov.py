@@ -19,16 +19,20 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import join, norms, orthonormalize, random_vectors, scaled, subspace_iteration, take
+from lowrank_lyap.linalg import EPS, join, norms, orthonormalize, random_vectors, scaled, subspace_iteration, take
 from lowrank_lyap.model import GramMatrix
-from lowrank_lyap.pencil import Basis, Pencil, RitzBasis, WholeSpace, distance_to_spectrum
+from lowrank_lyap.pencil import Basis, Pencil, RitzBasis, WholeSpace, distance_to_spectrum, typical_rate
 from lowrank_lyap.projection._capacity import capacity, columns_missing, columns_needed
 from lowrank_lyap.projection._poles import Poles
 from lowrank_lyap.projection._sampler import ResidualTerms, Sampler
 from lowrank_lyap.small import SmallSystem
 from lowrank_lyap.support import log
 
-_SOLVE_ACCURACY = 1e-3  # trades speed only: rougher solves take more columns
+# Iterative solves. These trade speed only: rougher ones take more columns.
+_ROUGHEST_SOLVE = 1e-2
+_SOLVE_LEEWAY = 10.0  # times tol: what the error of a solve may leave in the solution, for later columns to mend
+_LEAST_GAIN = 10.0  # of a round, while no error is known
+
 _BLOCK = 32  # the least columns of a round: fewer would make products slow, and changes too small to judge by
 _BLOCK_SHARE = 4  # a large basis grows by one part in so many, which keeps the number of rounds logarithmic
 _LEAST_FILL = 2  # a round should add one part in so many of its block, or its change says too little
@@ -42,6 +46,8 @@ FIRST_MODES = 24  # slow modes with which a source of full rank starts; more cos
 _MODES_SHARE = 4  # each round adds one more of them for so many columns of its block
 _SPARE_MODES_SHARE = 2  # one more vector is iterated for so many slow modes, so that the last of them converge too
 _SWEEPS = 3  # of inverse iteration for those: they need to span the slow modes only roughly
+_OFFSET = 1e-6  # of a shift from the eigenvalue whose mode it is to find
+_NEAR_SWEEPS = 3  # of inverse iteration with such a shift
 _DECAY_SHARE = 0.9  # of the way to the slowest mode, which keeps a pole clear of it
 _DECAY_SWEEPS = 12  # of inverse iteration, after which that mode stands out from a million others
 _WORTH_A_POLE = 0.3  # the share of the largest correction from which a band gets a factorization of its own
@@ -63,9 +69,11 @@ class KrylovSpace:
         The number of columns and the error after each round. It counts those that restarts have `dropped` too.
     margin : float
         The factor on an error that is extrapolated from the changes between rounds, which vary with the samples.
+    tol : float
+        The error that the basis is meant for. Until an `Equation` sets it, that of a rough search.
     """
 
-    margin = 3.0
+    margin, tol = 3.0, 1e-4
 
     def __init__(self, pencil: Pencil, poles: Poles, wanted: int | None = None, feedback_rate: float = 0.0) -> None:
         self.pencil, self.poles, self.capacity = pencil, poles, capacity(pencil.space, wanted)
@@ -102,8 +110,12 @@ class KrylovSpace:
         self.basis = WholeSpace(self.pencil, *self._rates)
 
     def _solve(self, pole: float, U: VectorArray) -> VectorArray:
-        """A solve for the basis. It may be rough, since the projection takes its matrices from ``A`` itself."""
-        return self.pencil.solve(pole, U, _SOLVE_ACCURACY)
+        """A solve for the basis. The projection takes its matrices from ``A`` itself, so it may be rough.
+
+        The later a column comes, the less it counts, and the rougher it may be.
+        """
+        error = min([_LEAST_GAIN ** -len(self.history), *(error for _, error in self.history[-1:])])
+        return self.pencil.solve(pole, U, min(_ROUGHEST_SOLVE, _SOLVE_LEEWAY * self.tol / max(error, EPS)))
 
     def begin(self) -> None:
         """Add what the basis needs whatever its sources are."""
@@ -124,9 +136,23 @@ class KrylovSpace:
         """Add about the `count` slowest directions that are missing, of those that `source` excites."""
         pencil, basis, pole = self.pencil, self.basis, self.poles[0]
         U = random_vectors(pencil.space, count + count // _SPARE_MODES_SHARE, self.rng)
-        U = orthonormalize(self._solve(pole, (source or pencil.E).apply(U)), basis.product, basis.trial)
-        sweep = partial(pencil.shift_invert, pole, accuracy=_SOLVE_ACCURACY)
+        U = orthonormalize(
+            pencil.solve(pole, (source or pencil.E).apply(U), _ROUGHEST_SOLVE), basis.product, basis.trial
+        )
+        sweep = partial(pencil.shift_invert, pole, accuracy=_ROUGHEST_SOLVE)
         self._add_krylov(pole, subspace_iteration(sweep, U, sweeps - 2, basis.product, basis.trial), keep=count)
+
+    def add_modes_near(self, values: Sequence[complex]) -> None:
+        """Add the modes of about these eigenvalues, and of their conjugates. A solve next to one finds it at once."""
+        pencil = self.pencil
+        for value in values:
+            shift = value + _OFFSET * max(abs(value), typical_rate(pencil))
+            shift = complex(shift) if shift.imag and pencil.takes_complex_shifts else float(shift.real)
+            with pencil.borrowing(shift):
+                U = random_vectors(pencil.space, 1, self.rng)
+                for _ in range(_NEAR_SWEEPS):
+                    U = pencil.shift_invert(shift, U * (1 / U.norm()[0]))
+                    self.basis.extend(join([U.real, U.imag]) if shift.imag else U)
 
     def follow_decay(self, rate: float) -> None:
         """Move the first pole towards the modes of a solution whose square grows at this negative `rate`.
@@ -225,10 +251,11 @@ class KrylovSpace:
         sizes = [float(np.linalg.norm(lengths[columns])) for columns in bands]
         corrections: list[VectorArray] = []
         taken: list[float] = []
-        largest, frugal = 0.0, by_residual and self.pencil.space.dim >= _MANY_UNKNOWNS
+        largest, factors = 0.0, not self.pencil.is_iterative
+        frugal = factors and by_residual and self.pencil.space.dim >= _MANY_UNKNOWNS
         for pole, columns, size in zip(poles, bands, sizes, strict=True):
             # A solve shrinks a band by about its pole.
-            negligible = size <= _WORTH_A_POLE * (max(sizes) if by_residual else abs(pole) * largest)
+            negligible = factors and size <= _WORTH_A_POLE * (max(sizes) if by_residual else abs(pole) * largest)
             taken.append(taken[-1] if taken and negligible and pole not in self._poles_in_use else pole)
             self._poles_in_use.add(taken[-1])
             U = self._solve(taken[-1], take(residual, columns))

@@ -41,6 +41,8 @@ class Equation(ABC, Generic[Result]):
 
     def __init__(self, krylov_spaces: Sequence[KrylovSpace], tol: float) -> None:
         self.krylov_spaces, self.tol = krylov_spaces, tol
+        for krylov in krylov_spaces:
+            krylov.tol = tol
 
     @abstractmethod
     def solve(self, ritz_bases: Sequence[RitzBasis]) -> Result:

@@ -14,6 +14,7 @@ from lowrank_lyap.pencil import (
     is_dissipative,
     least_pole,
     pole_above,
+    remembered,
     stability_threshold,
     typical_rate,
 )
@@ -78,6 +79,7 @@ class Poles:
         return poles, [*vectors, G - below]
 
 
+@remembered
 def stationary_poles(pencil: Pencil) -> Poles:
     """The poles for an infinite time, which start at the slowest mode."""
     stable = pencil.symmetric and is_dissipative(pencil)

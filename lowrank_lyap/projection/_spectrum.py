@@ -11,7 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import combination, random_vectors, subspace_iteration, truncate
 from lowrank_lyap.model import Dynamics
-from lowrank_lyap.pencil import RitzBasis, is_negative, make_pencil
+from lowrank_lyap.pencil import RitzBasis, is_negative, least_pole, make_pencil
 from lowrank_lyap.projection._krylov import KrylovSpace
 from lowrank_lyap.projection._loop import project
 from lowrank_lyap.projection._modal import new_krylov_space
@@ -19,6 +19,7 @@ from lowrank_lyap.projection._oscillations import add_oscillations
 from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._sampler import ResidualTerms
 from lowrank_lyap.projection._settling import Answer, SettlingEquation
+from lowrank_lyap.projection._sieve import Sifted, sift
 from lowrank_lyap.small import Eigenpair, SmallSystem, small_radius, small_rate
 from lowrank_lyap.support import Dense
 
@@ -28,6 +29,9 @@ _FIRST_SWEEPS = 4  # of inverse iteration for them
 _STRONG_NOISE = 20.0  # from this multiple of the slowest rate, noise can make a mode that is not among them dominant
 _NOISY_MODES = 6  # the directions that are added for such noise
 _NOISY_SWEEPS = 12  # of the power method for them, whose gaps are small
+_LEAST_GAP = 1e-7  # beside its modulus: a mode this close to a line can still be told from it
+SEARCH_WORK = 6000  # of a sieve that is to leave no doubt: about as much as the filter for 40 lightly damped modes
+MOST_FINDS = 5  # times that a sieve may find a mode beyond all those before
 
 _Find = Callable[[SmallSystem, float], Eigenpair]
 
@@ -87,7 +91,7 @@ def _radius_if_stable(small: SmallSystem, accuracy: float) -> Eigenpair:
     return Eigenpair(0.0, 0.0, np.zeros_like(small.A))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Spectrum:
     """The stability of a `system`. Each question enlarges the one basis in `krylov` further."""
 
@@ -97,8 +101,23 @@ class Spectrum:
 
     @property
     def is_complete(self) -> bool:
-        """Whether the basis can have missed no lightly damped mode."""
+        """Whether the basis can have missed no lightly damped mode that matters."""
         return self.has_all_oscillations or self.krylov.basis.whole
+
+    def finds_more(self, line: float, shifts: Sequence[complex] = ()) -> bool:
+        """Look for modes right of the `line`, and add any. Without noise, showing that there are none completes it.
+
+        For the `shifts`, see `sift`.
+        """
+        if self.is_complete or len(self.system.noise):
+            return False
+        pencil = self.system.pencil
+        sifted = (
+            Sifted(vanished=True) if pencil.dissipates_beyond(line) else sift(pencil, line, SEARCH_WORK, None, shifts)
+        )
+        self.has_all_oscillations = sifted.vanished
+        self.krylov.add_modes_near(sifted.suspects)
+        return bool(sifted.suspects)
 
     def estimate_rate(self, tol: float | None = None) -> Rate:
         """The rate, even if it does not settle. Without `tol` this is a quick guess, to about 1%."""
@@ -137,10 +156,16 @@ class Spectrum:
 
     def rate_and_critical_scale(self, tol: float) -> tuple[Rate, float]:
         """The rate, and the factor on the noise that makes it 0. Their modes are alike, so one search finds both."""
-        rate = self._search([partial(small_rate, rough=False), _radius_if_stable], tol)
-        self._require(
-            "mean-square rate, or the critical scale," if rate.answer.values[1] else "mean-square rate", rate.error, tol
-        )
+        for _ in range(MOST_FINDS):
+            rate = self._search([partial(small_rate, rough=False), _radius_if_stable], tol)
+            name = "mean-square rate, or the critical scale," if rate.answer.values[1] else "mean-square rate"
+            self._require(name, rate.error, tol)
+            values = rate.answer.small.eigenvalues
+            pole = complex(values[np.argmax(values.real)])
+            gap = max(tol * abs(pole.real), _LEAST_GAP * abs(pole), least_pole(self.system.pencil))
+            mirrored = pole.real + 2 * gap + (1j * pole.imag or 0.0)
+            if not self.finds_more(pole.real + gap, [mirrored]):
+                break
         if not is_negative(rate.drift, self.system.pencil):
             return rate, 0.0
         return rate, float(radius) ** -0.5 if (radius := rate.answer.values[1]) else math.inf
@@ -155,18 +180,25 @@ class Spectrum:
 
 
 def search_spectrum(
-    system: Dynamics, wanted: int | None = None, *, poles: Poles | None = None, may_oscillate: bool = True
+    system: Dynamics,
+    wanted: int | None = None,
+    *,
+    poles: Poles | None = None,
+    may_oscillate: bool = True,
+    near: Sequence[complex] = (),
 ) -> Spectrum:
     """Start a basis of at most `wanted` columns with the slow, the lightly damped and the noisiest modes.
 
-    A caller may pass `poles` that are factored already, and may know that no oscillation lasts.
+    A caller may pass `poles` that are factored already, and may know that no oscillation lasts. One who knows `near`
+    which eigenvalues to look spares the search for lightly damped modes.
     """
     krylov = new_krylov_space(system, poles or stationary_poles(system.pencil), wanted)
-    if needs_all_modes(system) and (may_oscillate or Dense.ALWAYS.holds(system.space)):
+    if needs_all_modes(system) and ((may_oscillate and not near) or Dense.ALWAYS.holds(system.space)):
         krylov.use_whole_space("that is the surest way to all modes")
         return Spectrum(system, krylov, has_all_oscillations=True)
     krylov.add_slow_modes(_FIRST_MODES, sweeps=_FIRST_SWEEPS)
-    complete = not may_oscillate or add_oscillations(krylov)
+    krylov.add_modes_near(near)
+    complete = not may_oscillate or system.pencil.symmetric or (not near and add_oscillations(krylov))
     if len(system.noise) and _STRONG_NOISE * krylov.poles.scale < system.noise.strength(system.E) < math.inf:
         _add_noisy_modes(system, krylov)
     return Spectrum(system, krylov, complete)

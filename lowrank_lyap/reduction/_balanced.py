@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,13 +12,13 @@ from pymor.models.iosys import BilinearModel, LTIModel, PHLTIModel, SecondOrderM
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import inner, join
 from lowrank_lyap.model import Model, as_model, in_class_of, in_first_order, reducible
-from lowrank_lyap.reduction._balancing import Balancing, Variant, balance
+from lowrank_lyap.reduction._balancing import Balancing, Variant, balance, refined
 from lowrank_lyap.reduction._linear import Bilinear, Standard, Stochastic, TimeLimited
 from lowrank_lyap.reduction._mechanical import MechanicalTruncation
 from lowrank_lyap.reduction._plant import Plant, plant_of
 from lowrank_lyap.reduction._quadratic import LQG, BoundedReal, PositiveReal
 from lowrank_lyap.reduction._result import Reduction, port_hamiltonian, rebuilt
-from lowrank_lyap.reduction._unstable import Split, split_unstable
+from lowrank_lyap.reduction._unstable import Split, with_split
 from lowrank_lyap.small import SmallModel
 from lowrank_lyap.support import as_choice, positive_number, serial_blas, whole_number
 
@@ -92,33 +93,19 @@ def balanced_truncation(
     full = as_model(model, mu)
     plain = reducible(in_first_order(full))
     variant, plant = _variant(plain, method, T, gamma, match_dc), plant_of(plain)
-    split = split_unstable(plant) if isinstance(variant, Standard) else Split(plant.B.empty(), plant.B.empty(), plant)
-    kept = len(split.V)
-    if order and order < kept:
-        raise InputError(
-            f"The model has {kept} modes that do not decay, and they are kept. Raise order to that, or more."
-        )
     is_mechanical = isinstance(full, SecondOrderModel) and isinstance(variant, Standard)
-    is_mechanical &= not (kept or match_dc or plant.discrete)
 
-    def attempt(aim: float) -> Reduction | None:
-        balancing = balance(split.stable, variant, aim)
-        truncation = (
-            MechanicalTruncation(full, balancing)
-            if is_mechanical
-            else _Truncation(plain, plant, split, balancing, variant, match_dc)
-        )
-        try:
-            rest, bound = _choose_order(truncation, order and order - kept, tol, kept)
-        except (InputError, ConvergenceError):
-            if aim > variant.aim:
-                return None
-            raise
-        is_sharp = aim <= variant.aim or variant.is_sharp(balancing, rest * (1 + is_mechanical), bound)
-        return truncation.reduction(rest, bound) if is_sharp else None
+    def truncate(split: Split) -> Reduction:
+        kept = len(split.V)
+        if order and order < kept:
+            raise InputError(
+                f"The model has {kept} modes that do not decay, and they are kept. Raise order to that, or more."
+            )
+        if is_mechanical and not (kept or match_dc or plant.discrete):
+            return _truncate(split, variant, partial(MechanicalTruncation, full), order, tol)
+        return _truncate(split, variant, partial(_Truncation, plain, plant, split, variant, match_dc), order, tol)
 
-    result = (plant.system.size > variant.quick_size and attempt(variant.quick_aim)) or attempt(variant.aim)
-    assert result is not None
+    result = with_split(plant, truncate) if isinstance(variant, Standard) else truncate(Split.of(plant))
     reduced = result.model
     if isinstance(full, PHLTIModel) and isinstance(variant, PositiveReal) and not plant.discrete:
         reduced = port_hamiltonian(reduced, result.hankel_values[: result.order])
@@ -144,11 +131,18 @@ class _Orders(Protocol):
     """The reduced models of one pair of Gramians. Their orders do not count the modes that are kept anyway."""
 
     @property
+    def states_per_order(self) -> int:
+        """The balanced states that an order stands for."""
+
+    @property
     def resolved(self) -> int:
         """The largest order."""
 
     def bound(self, order: int) -> float:
         """The bound on the error."""
+
+    def reduction(self, order: int, bound: float) -> Reduction:
+        """The result at this `order`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,9 +152,11 @@ class _Truncation:
     model: Model
     plant: Plant
     split: Split
-    balancing: Balancing
     variant: Variant
     match_dc: bool
+    balancing: Balancing
+
+    states_per_order = 1
 
     @property
     def resolved(self) -> int:
@@ -186,6 +182,25 @@ class _Truncation:
             (system.given.states(V), system.T.given.states(W)),
         )
         return Reduction(rebuilt(self.model, reduced, x0), values, bound if norm else None, norm, *bases)
+
+
+def _truncate(
+    split: Split, variant: Variant, orders_of: Callable[[Balancing], _Orders], order: int | None, tol: float | None
+) -> Reduction:
+    """The reduction of the stable part, from ever better Gramians until they are sharp enough for its order."""
+    balancing, kept = balance(split.stable, variant), len(split.V)
+    while True:
+        orders = orders_of(balancing)
+        try:
+            rest, bound = _choose_order(orders, order and order - kept, tol, kept)
+        except (InputError, ConvergenceError):
+            if not (better := refined(balancing, variant, math.inf)):
+                raise
+        else:
+            excess = variant.excess(balancing, rest * orders.states_per_order, bound)
+            if excess <= 1 or not (better := refined(balancing, variant, excess)):
+                return dataclasses.replace(orders.reduction(rest, bound), stability_checked=balancing.stability_checked)
+        balancing = better
 
 
 def _choose_order(orders: _Orders, order: int | None, tol: float | None, kept: int) -> tuple[int, float]:

@@ -11,9 +11,9 @@ import scipy.linalg as la
 from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import in_continuous_time
+from lowrank_lyap.algebraic import Factors, in_continuous_time
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
-from lowrank_lyap.linalg import EPS, combine, inner
+from lowrank_lyap.linalg import EPS, TINY, combine, inner
 from lowrank_lyap.reduction._gramians import AIM, MISSED_MARGIN, Gramian
 from lowrank_lyap.reduction._plant import Plant, small_plant
 from lowrank_lyap.scaling import Scaled, for_gramians
@@ -24,6 +24,7 @@ _WORTH_A_PASS = 10.0  # the factor by which new units must promise to lower the 
 _IMBALANCE = 100.0  # up to which the Hankel values keep enough digits
 _SMALL_IMBALANCE = 10.0  # the same for a small model, where another pass costs little
 _TRUSTED = 1e-8  # of the largest value: down to there, the states of a first try are balanced well enough
+_AIM_MARGIN = 4.0  # on the factor by which the next aim is finer, since a further pass would cost more than its columns
 _PASSES = 3  # each resolves states that are about a million times fainter
 ROUNDINGS = 100  # so many rounding errors of the largest Hankel value, or of a squared norm, cannot be told from 0
 _GRAMIAN_ROUNDINGS = 10  # that the Gramians are taken to have, however small their residuals are
@@ -54,16 +55,17 @@ class Variant(ABC):
     needs_continuous_time = True
 
     @abstractmethod
-    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None) -> Gramian:
-        """The Gramian of the inputs, in the units of `scaled` or in those that suit it."""
+    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None, last: Factors | None = None) -> Gramian:
+        """The Gramian of the inputs, in the units of `scaled` or in those that suit it. `last` is a rougher result."""
 
     def bound(self, balancing: "Balancing", reduced: SmallModel) -> float:
         """The bound on the error. Raises `UnstableSystemError` if it presumes a stability that rounding has cost."""
         return balancing.tail(len(reduced.A))
 
-    def is_sharp(self, balancing: "Balancing", order: int, bound: float) -> bool:
-        """Whether the Gramians are accurate enough for this `order`, which has this `bound`."""
-        return balancing.missed <= self.missed_share * balancing.tail(order)
+    def excess(self, balancing: "Balancing", order: int, bound: float) -> float:
+        """The factor by which the Gramians are too rough for this `order`, which has this `bound`."""
+        missed = balancing.missed
+        return missed and missed / (self.missed_share * balancing.values[order:].sum() * 2 + TINY)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ class Balancing:
     """The Gramians `P` and `Q` of a `plant`, and the singular value decomposition of ``Z_o' E Z_c``.
 
     `solved` is the plant whose equations they solve to the residual `aim`: the same, or its Cayley transform.
-    If they were solved in other coordinates, the `known_imbalance` is that in those.
+    If they were solved in other coordinates, the `known_imbalance` is that in those. With `has_best_units`, no
+    others are worth trying.
     """
 
     plant: Plant
@@ -80,6 +83,7 @@ class Balancing:
     Q: Gramian
     aim: float
     known_imbalance: float | None = None
+    has_best_units: bool = False
 
     @cached_property
     def _svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -100,6 +104,12 @@ class Balancing:
             return self.known_imbalance
         largest = self.values.max(initial=0.0)
         return largest and max(self.P.reach(self.Q.factors[0]), self.Q.reach(self.P.factors[0])) / largest
+
+    @property
+    def stability_checked(self) -> str | None:
+        """The modes that the Gramians have shown to decay."""
+        P, Q = (G.result.stability_checked if G.result else None for G in (self.P, self.Q))
+        return "all" if Q == "all" else P
 
     @property
     def resolved(self) -> int:
@@ -170,16 +180,41 @@ class Balancing:
         return dataclasses.replace(reduced, D=reduced.D + self.unresolved_gain)
 
 
-def balance(plant: Plant, variant: Variant, aim: float) -> Balancing:
-    """Solve for the Gramians; again, in units that suit both, if they live on different states."""
-
-    def solve(solved: Plant, scaled: Scaled | None) -> Balancing:
-        P = variant.gramian(solved, aim, scaled)
-        Q = P if solved.is_own_dual and not scaled else variant.gramian(solved.T, aim, scaled and scaled.T)
-        return Balancing(plant, solved, P, Q, aim)
-
+def balance(plant: Plant, variant: Variant) -> Balancing:
+    """The first Gramians. Those of a small plant are the best, and those of a large one may need to be `refined`."""
+    aim = variant.quick_aim if plant.system.size > variant.quick_size else variant.aim
     with in_continuous_time(plant.system, plant.discrete and variant.needs_continuous_time) as system:
-        best = solve(plant.on(system), None)
+        first = _solve(plant, plant.on(system), variant, aim, None)
+    return _in_best_units(first, variant) if Dense.SCHUR.holds(system.space) else first
+
+
+def refined(balancing: Balancing, variant: Variant, excess: float) -> Balancing | None:
+    """Better Gramians than these, whose errors are too large by the factor `excess`. None if there are none."""
+    if not balancing.has_best_units:
+        return _in_best_units(balancing, variant)
+    if balancing.aim <= variant.aim:
+        return None
+    plant, solved, P, Q = balancing.plant, balancing.solved, balancing.P, balancing.Q
+    aim = max(variant.aim, balancing.aim / (_AIM_MARGIN * excess))
+    with in_continuous_time(plant.system, plant.discrete and variant.needs_continuous_time):  # for its messages
+        finer = variant.gramian(solved, aim, P.scalings[0], P.result)
+        dual = finer if Q is P else variant.gramian(solved.T, aim, Q.scalings[0], Q.result)
+    return Balancing(plant, solved, finer, dual, aim)
+
+
+def _solve(plant: Plant, solved: Plant, variant: Variant, aim: float, scaled: Scaled | None) -> Balancing:
+    P = variant.gramian(solved, aim, scaled)
+    Q = P if solved.is_own_dual and not scaled else variant.gramian(solved.T, aim, scaled and scaled.T)
+    return Balancing(plant, solved, P, Q, aim)
+
+
+def _in_best_units(first: Balancing, variant: Variant) -> Balancing:
+    return dataclasses.replace(_rescaled(first, variant), has_best_units=True)
+
+
+def _rescaled(best: Balancing, variant: Variant) -> Balancing:
+    """Solve again, in units that suit both Gramians, if they live on different states."""
+    system = best.solved.system
     if system.pencil.energy():  # no units change that norm
         return best
     for _ in range(_PASSES if best.imbalance > _IMBALANCE else 0):
@@ -188,7 +223,7 @@ def balance(plant: Plant, variant: Variant, aim: float) -> Balancing:
             break
         log.info("The Gramians have the imbalance %.1e. Solving again in units that suit both.", best.imbalance)
         try:
-            other = solve(best.solved, scaled)
+            other = _solve(best.plant, best.solved, variant, best.aim, scaled)
         except (ConvergenceError, InputError, UnstableSystemError):
             break
         best = min(best, other, key=lambda candidate: candidate.imbalance)

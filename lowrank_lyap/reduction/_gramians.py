@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Side, balance_linear, solve_to, source_norm
+from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors, Side, balance_linear, solve_to, source_norm
 from lowrank_lyap.differential import Driver, Problem
 from lowrank_lyap.linalg import norms, rows_times, symmetric_norm
 from lowrank_lyap.model import factored
@@ -25,13 +25,15 @@ class Gramian:
     """The `factors` of a Gramian in the model's units, and its relative `error` in those of the `scalings`.
 
     Hankel values do not depend on units, so only the balanced ones count. `source` is the norm of the right-hand
-    side in them. For a structure, all of that is measured in its energy.
+    side in them. For a structure, all of that is measured in its energy. A finer solve can go on from the
+    `result` of an algebraic equation.
     """
 
     factors: Sequence[VectorArray]
     error: float
     scalings: Sequence[Scaled]
     source: float = 0.0
+    result: Factors | None = None
 
     def dual_norms(self, W: VectorArray, side: int = 0) -> np.ndarray:
         """The norms of vectors that test the equations of a `side`, in the balanced units."""
@@ -53,10 +55,12 @@ class Gramian:
         return float(self.error * self.source * lengths[0] * lengths[-1])
 
 
-def gramian(sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = ()) -> Gramian:
+def gramian(
+    sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = (), last: Factors | None = None
+) -> Gramian:
     """Solve to the residual `aim`. Rounding may stop short of that, and the error bounds allow for it."""
     balanced = balance_linear(sides, scalings)
-    return Gramian(*factor_to_aim(balanced, aim), balanced.scalings, _source_size(sides, balanced.scalings))
+    return gramian_of(balanced, aim, last, _source_size(sides, balanced.scalings))
 
 
 def _source_size(sides: Sequence[Side], scalings: Sequence[Scaled]) -> float:
@@ -68,12 +72,13 @@ def _source_size(sides: Sequence[Side], scalings: Sequence[Scaled]) -> float:
 
 
 @serial_blas()
-def factor_to_aim(balanced: Balanced, aim: float) -> tuple[list[VectorArray], float]:
-    """The factors of any equation for a reduction, and their accuracy in the balanced units."""
-    outcome = solve_to(balanced, aim, DEFAULT_LIMIT, for_user=False)
+def gramian_of(balanced: Balanced, aim: float, last: Factors | None = None, source: float = 0.0) -> Gramian:
+    """The solution of any equation for a reduction, whose right-hand side has the norm `source`."""
+    outcome = solve_to(balanced, aim, DEFAULT_LIMIT, for_user=False, last=last)
     outcome.require()
     is_structure = bool(balanced.equation.sides[0].system.pencil.energy())
-    return outcome.factors, outcome.error if is_structure else max(outcome.estimate, outcome.error / MISSED_MARGIN)
+    error = outcome.error if is_structure else max(outcome.estimate, outcome.error / MISSED_MARGIN)
+    return Gramian(outcome.factors, error, balanced.scalings, source, outcome.result)
 
 
 def time_limited_gramian(side: Side, T: float, scaled: Scaled | None = None) -> Gramian:

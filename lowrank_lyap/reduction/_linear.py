@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lowrank_lyap.algebraic import in_continuous_time, require_stable
+from lowrank_lyap.algebraic import Factors, in_continuous_time, require_stable
 from lowrank_lyap.linalg import EPS, inner
 from lowrank_lyap.reduction._balancing import ROUNDINGS, Balancing, Variant
 from lowrank_lyap.reduction._gramians import Gramian, gramian, time_limited_gramian
@@ -27,8 +27,8 @@ def checked_at_rest(bound: float, balancing: Balancing, reduced: SmallModel) -> 
 
 
 class _Lyapunov(Variant):
-    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None) -> Gramian:
-        return gramian([plant.side], aim, [scaled] if scaled else [])
+    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None, last: Factors | None = None) -> Gramian:
+        return gramian([plant.side], aim, [scaled] if scaled else [], last)
 
 
 class Standard(_Lyapunov):
@@ -59,10 +59,10 @@ class Stochastic(_WithTerms):
 
     norm, aim = "H2", 1e-10
 
-    def is_sharp(self, balancing: Balancing, order: int, bound: float) -> bool:
+    def excess(self, balancing: Balancing, order: int, bound: float) -> float:
         # The squared bound allows for that much from this Gramian, and for about twice as much from the mixed one.
         allowance = 3 * balancing.P.trace_error(balancing.Q.factors[0])
-        return allowance <= 2 * self.missed_share * bound**2 and super().is_sharp(balancing, order, bound)
+        return max(allowance / (2 * self.missed_share * bound**2), super().excess(balancing, order, bound))
 
     def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
         full, small = balancing.solved, small_plant(reduced, balancing.plant.discrete)
@@ -91,5 +91,5 @@ class TimeLimited(Variant):
     def __init__(self, T: float) -> None:
         self.T = T
 
-    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None) -> Gramian:
+    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None, last: Factors | None = None) -> Gramian:
         return time_limited_gramian(plant.side, self.T, scaled)

@@ -25,6 +25,8 @@ _Bases = tuple[np.ndarray, np.ndarray]
 class MechanicalTruncation:
     """The truncations of a `model`, from the `balancing` of its form of first order."""
 
+    states_per_order = 2
+
     def __init__(self, model: SecondOrderModel, balancing: Balancing) -> None:
         self.model, self.balancing = model, balancing
         self.matrices = {name: matrix_of(getattr(model, name), name) for name in ("M", "E", "K", "B", "Cp", "Cv")}

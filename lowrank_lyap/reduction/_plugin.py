@@ -8,7 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.algebraic import as_side, in_continuous_time
 from lowrank_lyap.control import Regulator, as_inputs, balance_regulator
 from lowrank_lyap.model import System, as_gram_matrix, dynamics_of
-from lowrank_lyap.reduction._gramians import AIM, factor_to_aim, gramian
+from lowrank_lyap.reduction._gramians import AIM, gramian, gramian_of
 
 
 class _LowRankLyapunovSolver(LyapunovSolverLR):
@@ -24,7 +24,7 @@ def _riccati_factor(equation: RiccatiEquation | PositiveRiccatiEquation, sign: f
     system = system if equation.trans else system.T
     inputs = as_inputs(system, B, C, sign * (1.0 if equation.R is None else equation.R), equation.S)
     problem = balance_regulator(Regulator(system.T, inputs, as_gram_matrix(C, system, "C"), discrete=False))
-    return system.T.given.states(factor_to_aim(problem, AIM)[0][0])
+    return system.T.given.states(gramian_of(problem, AIM).factors[0])
 
 
 class _LowRankRiccatiSolver(RiccatiSolverLR):

@@ -4,12 +4,13 @@ from abc import abstractmethod
 
 import numpy as np
 
+from lowrank_lyap.algebraic import Factors
 from lowrank_lyap.control import Regulator, balance_regulator, weighted_inputs
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import combine, symmetric_norm
 from lowrank_lyap.model import factored
 from lowrank_lyap.reduction._balancing import Balancing, Variant
-from lowrank_lyap.reduction._gramians import Gramian, factor_to_aim
+from lowrank_lyap.reduction._gramians import Gramian, gramian_of
 from lowrank_lyap.reduction._linear import Standard, checked_at_rest, require_stable_plant
 from lowrank_lyap.reduction._plant import Plant, small_plant
 from lowrank_lyap.scaling import Scaled
@@ -28,13 +29,13 @@ class _Riccati(Variant):
     def weights(self, D: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``R`` and ``K`` for this feedthrough."""
 
-    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None) -> Gramian:
+    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None, last: Factors | None = None) -> Gramian:
         R, K = self.weights(plant.D)
         inputs, source = weighted_inputs(plant.C, combine([plant.B], K), R), factored(plant.B, "B")
         equation = balance_regulator(
             Regulator(plant.system, inputs, source if self.has_source else None, plant.discrete), scaled
         )
-        return Gramian(*factor_to_aim(equation, aim), equation.scalings)
+        return gramian_of(equation, aim, last)
 
 
 class LQG(_Riccati):
@@ -62,7 +63,7 @@ class _Dissipative(_Riccati):
     def refusal(self, reason: str) -> InputError:
         """The error for a plant without that property."""
 
-    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None) -> Gramian:
+    def gramian(self, plant: Plant, aim: float, scaled: Scaled | None, last: Factors | None = None) -> Gramian:
         self.weights(plant.D)
         try:
             require_stable_plant(plant)

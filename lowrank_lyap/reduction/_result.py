@@ -35,6 +35,9 @@ class Reduction:
         ``"gap"``: the error of the normalized coprime factors, which bounds the gap metric.
     V, W : VectorArray
         The bases: $x \approx V x_r$ and $x_r = W^\top E x$.
+    stability_checked : {"all", "reached"} or None
+        The modes that were shown to decay, or are kept: all, or those that the inputs reach or the outputs see. Others
+        do not show in the response. None with `T`.
     """
 
     model: Any
@@ -44,6 +47,7 @@ class Reduction:
     V: VectorArray
     W: VectorArray
     _full: Model | None = field(default=None, repr=False, compare=False)
+    stability_checked: str | None = None
 
     @property
     def order(self) -> int:

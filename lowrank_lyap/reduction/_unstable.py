@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.linalg as la
@@ -12,16 +12,14 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import has_stalled, in_continuous_time
 from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
-from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, random_vectors, schur_eigenvalues
+from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, schur_eigenvalues
 from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import (
-    MARGINAL,
     Pencil,
     RitzBasis,
     WholeSpace,
     has_wrong_sign,
     sign_hint,
-    stability_threshold,
     typical_rate,
 )
 from lowrank_lyap.projection import (
@@ -29,6 +27,9 @@ from lowrank_lyap.projection import (
     KrylovSpace,
     ResidualTerms,
     check_decay,
+    dissipates,
+    has_mode_at_zero,
+    marginal_line,
     project,
     search_spectrum,
     whole_krylov_space,
@@ -43,12 +44,11 @@ _SPLIT_POLE = 1e-3  # of a typical rate: how far rounding can move a pole of fif
 _COUPLED, _GAIN = 1e4, 100.0  # they are kept too if the split has this condition, and they lower it by this factor
 _AIM, _ACCEPTED = 1e-14, 1e-10  # the residual of the modes beside the entries of A; rounding may stop short of the aim
 _NEAR_ZERO = 1e-7  # of a typical rate: how far rounding moves a double integrator
-_SURELY_ALL = 8  # a search that finds no more modes than this has had room for others, so none is repeated
 _CLEAR = 1e-7  # the residual, beside its real part, from which even an ill-conditioned Ritz value clearly decays
 _ROUNDING = 1e-9  # a residual below this that has stopped falling is that of the projection itself
-_OFFSET = 1e-6  # of a shift from the eigenvalue whose left mode it is to find
 _MOST_MODES = 200  # of a large model; with more, the sign of A is more likely wrong
 
+_Result = TypeVar("_Result")
 _Choice = Callable[[RitzBasis], np.ndarray]  # which Ritz values to take
 
 
@@ -59,11 +59,32 @@ class Split(NamedTuple):
     W: VectorArray
     stable: Plant
 
+    @classmethod
+    def of(cls, plant: Plant) -> "Split":
+        """The split that sets nothing aside."""
+        return cls(plant.B.empty(), plant.B.empty(), plant)
 
-def split_unstable(plant: Plant) -> Split:
-    """The modes that last, and the rest. Each pass moves those that it finds to the left, where no input reaches."""
-    given, V, W = plant, plant.B.empty(), plant.B.empty()
-    while modes := _lasting_modes(plant):
+
+def with_split(plant: Plant, work: Callable[[Split], _Result]) -> _Result:
+    """The result of `work` on the Gramians of the stable part.
+
+    Gramians that converge show that no lasting mode matters. So a large plant is searched at first only next to 0,
+    and further when they fail.
+    """
+    split = _split_further(Split.of(plant), thorough=False)
+    while True:
+        try:
+            return work(split)
+        except (UnstableSystemError, ConvergenceError):
+            kept, split = len(split.V), _split_further(split, thorough=True)
+            if len(split.V) == kept:
+                raise
+
+
+def _split_further(split: Split, *, thorough: bool) -> Split:
+    """Each pass moves the lasting modes that it finds to the left, where no input reaches them."""
+    V, W, plant = split
+    while modes := _lasting_modes(plant, thorough and plant is split.stable):
         (right, left, rate), system = modes, plant.system
         left = combine([left], np.linalg.inv(inner([left], right, system.E)).T)
         V, W, EV, EW = join([V, right]), join([W, left]), system.E.apply(right), system.T.E.apply(left)
@@ -72,16 +93,14 @@ def split_unstable(plant: Plant) -> Split:
         moved = Dynamics(system.pencil).updated(combine([EV], change), EW)
         B, C = plant.B - combine([EV], inner([left], plant.B)), plant.C - combine([EW], inner([right], plant.C))
         plant = Plant(moved, B * float(len(V) < system.size), C, plant.D, plant.discrete)
-        if len(right) <= _SURELY_ALL and not plant.discrete:
-            moved.known.verdict = Verdict.STABLE
         if len(V) > _MOST_MODES and not Dense.ALL_MODES.holds(system.space):
             raise _too_many(system.pencil)
-    if len(V) > _MOST_MODES:
-        warn(f"{len(V):,} modes do not decay, and all of them are kept. {sign_hint(given.system.pencil)}")
+    if len(V) > _MOST_MODES >= len(split.V):
+        warn(f"{len(V):,} modes do not decay, and all of them are kept. {sign_hint(split.stable.system.pencil)}")
     return Split(V, W, plant)
 
 
-def _lasting_modes(plant: Plant) -> tuple[VectorArray, VectorArray, float] | None:
+def _lasting_modes(plant: Plant, thorough: bool) -> tuple[VectorArray, VectorArray, float] | None:
     """The right and the left subspace of the modes that last, and a rate among the others. None without any."""
     if Dense.SCHUR.holds(plant.system.space):
         if not _lasts(WholeSpace(for_spectrum(plant.system).pencil).ritz(), plant.discrete).any():
@@ -92,7 +111,7 @@ def _lasting_modes(plant: Plant) -> tuple[VectorArray, VectorArray, float] | Non
     else:
         with in_continuous_time(plant.system, plant.discrete) as system:
             scaled = for_steps(system)
-            if not (found := _search(system, scaled.system)):
+            if not (found := _search(system, scaled.system, thorough)):
                 return None
         krylov, right = found
     if not len(right.vectors):
@@ -109,23 +128,29 @@ def _lasting_modes(plant: Plant) -> tuple[VectorArray, VectorArray, float] | Non
     return scaled.states(right.vectors), scaled.T.states(left.vectors), right.other_rate
 
 
-def _search(system: Dynamics, balanced: Dynamics) -> tuple[KrylovSpace, "_Modes"] | None:
-    """The lasting modes of a large system, in its `balanced` form."""
-    if has_wrong_sign(balanced.pencil) and not Dense.ALL_MODES.holds(system.space):
-        raise _too_many(balanced.pencil)
-    # The units that suit the eigenvalues best decide whether there are any, but they may not give the vectors.
-    limit = 2 * MARGINAL * stability_threshold(balanced.pencil)
-    decay = check_decay(balanced, limit, lambda _: search_spectrum(for_spectrum(system)))
-    if decay.verdict is Verdict.STABLE or decay.spectrum is None:
-        system.known.verdict = decay.verdict
-        return None
-    krylov = decay.spectrum.krylov if decay.spectrum.system is balanced else search_spectrum(balanced).krylov
+def _search(system: Dynamics, balanced: Dynamics, thorough: bool) -> tuple[KrylovSpace, "_Modes"] | None:
+    """The lasting modes of a large system, in its `balanced` form. Unless `thorough`, only those that show at once."""
+    pencil, near = balanced.pencil, system.known.suspects
+    if has_wrong_sign(pencil) and not Dense.ALL_MODES.holds(system.space):
+        raise _too_many(pencil)
+    if not (thorough or pencil.symmetric):
+        if dissipates(balanced) or not has_mode_at_zero(pencil):
+            return None
+        krylov = search_spectrum(balanced, may_oscillate=False).krylov
+    else:
+        # The units that suit the eigenvalues best decide whether there are any, but they may not give the vectors.
+        decay = check_decay(
+            balanced, -2 * marginal_line(pencil), lambda _: search_spectrum(for_spectrum(system), near=near)
+        )
+        if decay.verdict is Verdict.STABLE or decay.spectrum is None:
+            return None
+        krylov = (decay.spectrum if decay.spectrum.system is balanced else search_spectrum(balanced, near=near)).krylov
     return krylov, _converge(krylov, partial(_with_neighbours, discrete=False))
 
 
 def _lasts(ritz: RitzBasis, discrete: bool) -> np.ndarray:
     values = schur_eigenvalues(ritz.A)
-    return (np.abs(values) - 1 if discrete else values.real) >= MARGINAL * stability_threshold(ritz.pencil)
+    return (np.abs(values) - 1 if discrete else values.real) >= marginal_line(ritz.pencil)
 
 
 def _with_neighbours(ritz: RitzBasis, discrete: bool) -> np.ndarray:
@@ -165,15 +190,8 @@ def _left_space(system: Dynamics, right: KrylovSpace, values: np.ndarray) -> Kry
         return whole_krylov_space(system.pencil)
     if not system.pencil.takes_complex_shifts:
         return search_spectrum(system, poles=right.poles).krylov
-    krylov, pencil = KrylovSpace(system.pencil, right.poles), system.pencil
-    for value in values[values.imag >= 0]:
-        shift = value + _OFFSET * max(abs(value), typical_rate(pencil))
-        shift = complex(shift) if shift.imag else float(shift.real)
-        with pencil.borrowing(shift):
-            U = pencil.solve(shift, pencil.E.apply(random_vectors(pencil.space, 1, krylov.rng)))
-            for _ in range(2):
-                krylov.basis.extend(join([U.real, U.imag]) if shift.imag else U)
-                U = pencil.solve(shift, pencil.E.apply(U * (1 / U.norm()[0])))
+    krylov = KrylovSpace(system.pencil, right.poles)
+    krylov.add_modes_near(values[values.imag >= 0].tolist())
     return krylov
 
 

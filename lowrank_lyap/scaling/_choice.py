@@ -10,8 +10,18 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from pymor.vectorarrays.interface import VectorArray
+from scipy.special import logsumexp
 
-from lowrank_lyap.linalg import TINY, MatrixOperator, Structure, couplings, is_positive_definite, join, symmetrized
+from lowrank_lyap.linalg import (
+    TINY,
+    MatrixOperator,
+    Structure,
+    couplings,
+    find_border,
+    is_positive_definite,
+    join,
+    symmetrized,
+)
 from lowrank_lyap.model import Dynamics, GramMatrix, Modes
 from lowrank_lyap.pencil import Links, Matrices, distance_to_spectrum, least_pole, make_pencil
 from lowrank_lyap.scaling._modes import align_modes
@@ -69,8 +79,17 @@ class UnitChoice:
         if pencil.symmetric:
             return True
         A, E = map(structure.normalized, self.matrices)
+        if (border := self._border).any():  # a controller need not dissipate, but must not dwarf its plant
+            squares, (A, E) = A.power(2), (M[~border][:, ~border] for M in (A, E))
+            if np.sqrt((squares + squares.T)[border].sum(axis=1).max()) > abs(A).max():
+                return False
         margin = sp.diags_array(_ROUNDED_ZERO * abs(A).sum(axis=1))
         return all(is_positive_definite(MatrixOperator(symmetrized(M))) for M in (E, margin - A))
+
+    @cached_property
+    def _border(self) -> np.ndarray:
+        """A mask of the few states, as of a controller, that are attached to a large plant with a definite ``E``."""
+        return find_border(*self.matrices) if self.system.pencil.product else np.zeros(self.system.size, bool)
 
     @cached_property
     def _balanced(self) -> np.ndarray:
@@ -153,9 +172,10 @@ class UnitChoice:
         if not (self._meaningful or self.trend.any()):
             major = M.data >= _MAJOR * M.max(axis=1).toarray()[rows]
             return couplings.joined(parts, couplings.select(M, major & (inflow > _UNDAMPED * damping)[rows]), "strong")
-        parts = couplings.joined(parts, couplings.select(M, M.data > _WEAK), "strong")
+        is_plant = ~(self._border[rows] | self._border[M.indices])
+        parts = couplings.joined(parts, couplings.select(M, is_plant & (M.data > _WEAK)), "strong")
         if self.system.size > Dense.ALWAYS:  # such as the cells of an upwind scheme
-            parts = couplings.joined(parts, couplings.select(M, (inflow >= _LOSSLESS * damping)[rows]))
+            parts = couplings.joined(parts, couplings.select(M, is_plant & (inflow >= _LOSSLESS * damping)[rows]))
         return parts
 
     def even_sizes(
@@ -184,6 +204,8 @@ class UnitChoice:
         reached, relative = np.isfinite(sizes), sizes
         if self._meaningful or self._may_be_grid:
             own = np.maximum(self._logarithms(X[:, -2:], passed_on), _LEAST_LOGARITHM)
+            if self._border.any():  # each of those states stands beside the whole plant
+                own[self._border] = logsumexp(2 * own[~self._border]) / 2
             relative = np.where(reached, sizes - own, -np.inf)
             even = _EVEN_GIVEN_SIZES if self._meaningful else _EVEN_MESH if self._has_mesh else even
         largest = np.full(self.parts.max() + 1, -np.inf)

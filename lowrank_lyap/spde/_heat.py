@@ -6,7 +6,7 @@ from typing import Any
 
 import fem
 from lowrank_lyap.errors import InputError
-from lowrank_lyap.linalg import MatrixOperator
+from lowrank_lyap.linalg import MatrixOperator, choose_solver
 from lowrank_lyap.model import Dynamics, Modes, System, system_of
 from lowrank_lyap.pencil import Mass, make_pencil
 from lowrank_lyap.spde._noise import FieldNoise, require_space
@@ -20,6 +20,7 @@ def heat_system(
     noise: FieldNoise | None = None,
     *,
     robin: Mapping[Any, Any] | None = None,
+    solver: str = "auto",
 ) -> System:
     r"""The finite element system of a heat equation with multiplicative noise.
 
@@ -42,6 +43,8 @@ def heat_system(
     robin : dict, optional
         The $\alpha$ of $a \, \partial_n X + \alpha X = 0$ for each boundary name. It adds
         ``-space.boundary_mass(name, alpha)`` to $A$.
+    solver : {"auto", "direct", "multigrid"}
+        As in `System`.
 
     Examples
     --------
@@ -62,7 +65,8 @@ def heat_system(
         A = A + space.mass(reaction)
     for where, alpha in _as_robin(robin, space).items():
         A = A - space.boundary_mass(where, alpha)
-    pencil = make_pencil(MatrixOperator(A), MatrixOperator.known_symmetric(space.mass()), Mass.DEFINITE)
+    A, E = MatrixOperator(A), MatrixOperator.known_symmetric(space.mass())
+    pencil = make_pencil(A, E, Mass.DEFINITE, choose_solver(solver, A, E))
     return system_of(Dynamics(pencil, modes), space)
 
 
