@@ -20,7 +20,7 @@ from lowrank_lyap.spde._examples import plate
 from tests.rail import bilinear_rail
 
 
-def ask(question, system, sensors, x0, T=1, steps=1000, tol=1e-6):
+def ask(question, system, sensors, x0, T=1, steps=1000, tol=1e-6, order=10):
     cost = partial(ll.solve_differential, system, T=T, steps=steps, tol=tol)
     if question == "stability":
         result, seconds = timed(lambda: ll.stability(system))
@@ -28,7 +28,7 @@ def ask(question, system, sensors, x0, T=1, steps=1000, tol=1e-6):
     if question == "reduction":
         A, B, C, E = (NumpyMatrixOperator(M) for M in (system.A.matrix, sensors.T, sensors, system.E.matrix))
         model = LinearStochasticModel(A, tuple(NumpyMatrixOperator(N.matrix) for N in system.noise), B, C, None, E)
-        result, seconds = timed(lambda: ll.balanced_truncation(model, order=10))
+        result, seconds = timed(lambda: ll.balanced_truncation(model, order=order))
         return {"seconds": seconds, "value": result.hankel_values[9], "bound": result.error_bound}
     solve = {
         "running": lambda: cost(running=sensors),

@@ -18,11 +18,11 @@ from tests.flows import attached, ginzburg_landau
 from tests.structures import solid
 
 
-def near_critical(sigma=1.8):
+def near_critical(order=30):
     """The plate with ten noise modes, which bears 1.05 times that noise."""
     space, _, sensors, x0 = plate(fem.unit_square(142))
     modes = [plate_modes()[k] for k in (0, 1, 2, 3, 4, 5, 6, 8, 9, 12)]
-    return ask("reduction", ll.heat_system(space, DIFFUSION, noise=ll.ModalNoise(modes, sigma)), sensors, x0)
+    return ask("reduction", ll.heat_system(space, DIFFUSION, noise=ll.ModalNoise(modes, 1.8)), sensors, x0, order=order)
 
 
 def damped_wave(steps, tol=1e-6):

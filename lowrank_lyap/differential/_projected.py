@@ -40,6 +40,7 @@ _COLUMNS_PER_RANK, _SPARE_COLUMNS = 4, 256  # a basis ends at over twice the ran
 _DEAR_FACTORIZATION = 50_000  # unknowns from which a factorization costs more than the columns that it saves
 _WIDE_RATIO = 50.0  # between the poles, from that size on
 _DAMPING_STEPS = 64  # up to so many steps damp every oscillation that the first poles do not reach
+_GONE = 70.0  # e-foldings of its square, after which nothing is left of a mode beside rounding errors
 _CORRECTION_ACCURACY = 1e-10  # of a term that is small itself
 _SETTLED_ROUNDS = 3  # after which the rank on the basis is a guide to the true one
 _RANK_TOL_FACTOR = 4  # that rank is taken at this multiple of tol, so that it errs on the low side
@@ -102,7 +103,8 @@ def seed_basis(krylov: KrylovSpace, problem: Problem, *, at_zero: bool = False) 
         x = pencil.solve(math.inf if at_zero else unpenalized_rate(pencil), initial.factor)
         krylov.basis.extend(x)
         if (problem.steps or math.inf) > _DAMPING_STEPS:
-            add_oscillations_of(krylov, x)
+            # Each step damps the square of an oscillation by (frequency tau)^2.
+            add_oscillations_of(krylov, x, math.sqrt(_GONE / (problem.T * problem.tau)) if problem.tau else math.inf)
     for gram in filter(None, (problem.source, problem.loads, initial)):
         krylov.add_source(gram)
     if problem.unfactored:

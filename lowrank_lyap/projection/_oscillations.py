@@ -20,6 +20,7 @@ _TRANSFORMS = 10  # with each pole; together they damp a real eigenvalue between
 _SURVIVING = 0.02  # of a share of about 1, from which a mode is kept; less also keeps modes that are well damped
 _GRAM_ROUNDING = 1e-15  # an eigenvalue of a Gram matrix this far below its largest is a rounding error
 _LEAST_SPARE, _SPARE_SHARE = 2, 6  # so many columns, and one in so many, must die out to show that no mode is missing
+_LOW_PASSES = 3  # solves with the last pole, against the modes beyond the highest frequency that matters
 _REACH = 3  # the last pole may lie this far below the fastest rate, and still damp it; that can save a factorization
 
 
@@ -33,20 +34,20 @@ def add_oscillations(krylov: KrylovSpace, *, both_sides: bool = False) -> bool:
         return True
     U, complete = _survivors(krylov, pencil)
     if len(U):
-        _add(krylov, pencil, U)
+        _add(krylov, pencil, _filter(krylov, pencil, U))
         if both_sides:
-            _add(krylov, pencil.T, _survivors(krylov, pencil.T)[0])
+            _add(krylov, pencil.T, _filter(krylov, pencil.T, _survivors(krylov, pencil.T)[0]))
     return complete
 
 
-def add_oscillations_of(krylov: KrylovSpace, U: VectorArray) -> None:
-    """Add the part of `U` in these modes. The residual then asks for each of them."""
+def add_oscillations_of(krylov: KrylovSpace, U: VectorArray, highest: float) -> None:
+    """Add the part of `U` in these modes, up to the `highest` frequency. The residual then asks for each of them."""
     if not krylov.pencil.symmetric:
-        _add(krylov, krylov.pencil, U, 2 * _TRANSFORMS)  # the survivors of a random block pass the filter twice too
+        # The survivors of a random block pass the filter twice too.
+        _add(krylov, krylov.pencil, _filter(krylov, krylov.pencil, U, 2 * _TRANSFORMS, highest))
 
 
-def _add(krylov: KrylovSpace, side: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> None:
-    U = _filter(krylov, side, U, transforms)
+def _add(krylov: KrylovSpace, side: Pencil, U: VectorArray) -> None:
     # Of a badly scaled mode, such as a fast spring's, only one direction survives. A solve gives the other.
     for block in (U, side.shift_invert(krylov.poles[1], U)):
         (krylov.basis.extend if side is krylov.pencil else krylov.basis.extend_tests)(block)
@@ -63,17 +64,23 @@ def _survivors(krylov: KrylovSpace, pencil: Pencil) -> tuple[VectorArray, bool]:
     return combine([U], vectors[:, :count] / np.sqrt(values[:count])), complete
 
 
-def _filter(krylov: KrylovSpace, pencil: Pencil, U: VectorArray, transforms: int = _TRANSFORMS) -> VectorArray:
+def _filter(
+    krylov: KrylovSpace, pencil: Pencil, U: VectorArray, transforms: int = _TRANSFORMS, highest: float = math.inf
+) -> VectorArray:
     """The transforms commute, so one more factorization at a time is enough."""
-    fastest = min(fastest_rate(pencil), unpenalized_rate(pencil))
+    fastest, pole = min(fastest_rate(pencil), unpenalized_rate(pencil)), krylov.poles[1]
+    is_cut, fastest = highest < fastest, min(fastest, highest)
     for k in range(1 + max(0, math.ceil(math.log(fastest / krylov.poles.scale / _REACH, POLE_RATIO)))):
         distance = krylov.poles.scale * POLE_RATIO**k
         pole = krylov.poles.lowest + distance
-        with nullcontext() if pole == krylov.poles[1] else pencil.borrowing(pole):  # the basis needs that one next
+        with nullcontext() if pole in (krylov.poles[1], krylov.poles[2]) else pencil.borrowing(pole):  # needed next
             for _ in range(transforms):
                 change = scaled(pencil.shift_invert(pole, U), -2 * distance)
                 change += U
                 U = change
+    with pencil.borrowing(pole) if is_cut else nullcontext():
+        for _ in range(_LOW_PASSES if is_cut else 0):
+            U = scaled(pencil.shift_invert(pole, U), pole)
     if has_penalty(pencil):  # the modes of a penalty lie beyond the last pole
         U = scaled(pencil.shift_invert(unpenalized_rate(pencil), U), unpenalized_rate(pencil))
     return U

@@ -80,7 +80,7 @@ class UnitChoice:
             return True
         A, E = map(structure.normalized, self.matrices)
         if (border := self._border).any():  # a controller need not dissipate, but must not dwarf its plant
-            squares, (A, E) = A.power(2), (M[~border][:, ~border] for M in (A, E))
+            squares, (A, E) = sp.csr_array(A).power(2), (M[~border][:, ~border] for M in (A, E))
             if np.sqrt((squares + squares.T)[border].sum(axis=1).max()) > abs(A).max():
                 return False
         margin = sp.diags_array(_ROUNDED_ZERO * abs(A).sum(axis=1))

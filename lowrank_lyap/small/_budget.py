@@ -17,7 +17,7 @@ class Budget:
     """
 
     def __init__(self) -> None:
-        self._left = _STEPS
+        self._left, self.has_failed_jump = _STEPS, False
 
     def require(self, steps: float, size: int) -> None:
         """Raise unless so many more `steps` with matrices of this `size` are affordable."""

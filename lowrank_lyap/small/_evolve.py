@@ -11,7 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lowrank_lyap.linalg import EPS, TINY, symmetric_norm
+from lowrank_lyap.linalg import EPS, TINY, symmetric_norm, symmetrized
 from lowrank_lyap.pencil import eigenvalue_rounding
 from lowrank_lyap.small._integrators import FINEST_JUMP, Trajectory, integrate
 from lowrank_lyap.small._powers import flow_without_noise
@@ -29,6 +29,7 @@ _DECAY_RANGE = 700.0  # e-foldings in double precision, over which an initial va
 _SCHUR_SHARE = 0.1  # of the decomposition's backward error, which lands on the slow eigenvalues
 _STEADY = 1.001  # a growth factor up to which a source only adds up
 _GROWTH_TIMES = 8  # evenly spaced, between which the logarithm of a growth factor is taken to be linear
+_SPLIT_STEPS, _SPLIT_GAIN = (8, 16), 1.3  # of two rough runs for a growth factor, and the most that the second may add
 _HUGE = 1e300  # the largest amplification; it stands for any beyond, and keeps the arithmetic finite
 
 
@@ -111,9 +112,29 @@ def _sharper_growths(small: LinearScheme, times: Sequence[float]) -> Iterator[li
 
 def _growth_factors(small: LinearScheme, times: Sequence[float]) -> list[float]:
     """What `growth_bounds` bounds. The scheme keeps matrices semidefinite, so it amplifies ``I`` most."""
+    if len(times) == 1 and small.has_noise and not small.diagonal and (factor := _growth_by_splitting(small, times[0])):
+        return [factor]
     identity = np.eye(small.size)
     states = integrate(small, identity, 0 * identity, times, _ROUGH, inner_share(small, times[-1])).states
     return [symmetric_norm(Y) if np.isfinite(Y).all() else math.inf for Y in states]
+
+
+def _growth_by_splitting(small: LinearScheme, time: float) -> float | None:
+    """That factor from a few long steps, which take the drift exactly and the noise between its halves (Strang).
+
+    None if the noise is too strong for that.
+    """
+    identity, tau, factors = np.eye(small.size), small.tau, []
+    for count in _SPLIT_STEPS if time > _SPLIT_STEPS[-1] * 2 * tau else ():
+        half = time / count / 2 if not tau else math.floor(time / count / 2 / tau) * tau
+        rest = time - 2 * count * half
+        P, Y = flow_without_noise(small.A, 0 * identity, tau, half)[0], identity
+        for _ in range(count):
+            Y = symmetrized(P @ Y @ P.T)
+            Y = P @ (Y + time / count * small.noise(Y)) @ P.T
+        P = flow_without_noise(small.A, 0 * identity, tau, rest)[0] if rest > tau / 2 > 0 else identity
+        factors.append(symmetric_norm(P @ Y @ P.T) if np.isfinite(Y).all() else math.nan)
+    return factors[1] ** 2 / factors[0] if factors and TINY < factors[1] < _SPLIT_GAIN * factors[0] else None
 
 
 def _amplification(

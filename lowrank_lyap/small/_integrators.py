@@ -2,7 +2,8 @@
 
 - Without noise the scheme has a closed form, entry by entry or by repeated squaring.
 - With noise, a few steps are simply taken.
-- Many steps of a system that oscillates and is not stiff are summed as a series.
+- Many steps of a system that oscillates become a few long ones, if its fast modes carry little. Else, unless it is
+  stiff, they are summed as a series.
 - Otherwise they are jumped over. Where a jump does not settle, plain steps or two shorter jumps follow.
 """
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from lowrank_lyap.linalg import EPS, TINY, symmetrized
 from lowrank_lyap.small._jump import Path, jump
+from lowrank_lyap.small._multistep import multistep
 from lowrank_lyap.small._powers import flow_without_noise
 from lowrank_lyap.small._series import Series
 from lowrank_lyap.small._system import LinearScheme, lasting_frequency
@@ -21,8 +23,10 @@ from lowrank_lyap.support import log
 
 _FEW_STEPS = 64  # a jump costs about as much as so many steps
 _STEPS_AFTER_FAILURE = 20_000  # the shorter jumps that follow a failed one cost more than so many
+_JUMP_FAILURE = 1500  # a jump that fails costs as much as so many steps, and in a later round it would fail again
 _JUMP_STEPS = 500  # that one of those counts for in the `Budget`
 _JUMP_SOLVES, _TERMS_PER_SOLVE = 20, 5  # a jump takes so many, and one more for each radian; each costs so many terms
+_TERMS_PER_LONG_STEP, _LEAST_LONG_STEPS = 2, 150  # the cost of a step of `multistep`, and the fewest worth a try
 _MOST_TERMS = 100_000  # of a series; more would keep a user waiting for hours, where an error names a remedy
 _SERIES_MARGIN = 3  # on its rounding errors, which even a harmless amplification raises
 _JUMP_ROUNDINGS = 10 / 3  # errors of EPS that a jump adds; those of several partly cancel
@@ -111,12 +115,15 @@ class _Integration:
             path = summed
         elif not close:
             return self._split(Y0, times, max(time for time in times if time < end / TIME_SPAN), halvings)
-        elif jumped := self._jump(Y0, times, halvings):
+        elif not (small.budget.has_failed_jump and steps <= _JUMP_FAILURE) and (
+            jumped := self._jump(Y0, times, halvings)
+        ):
             path = jumped
         elif steps <= _STEPS_AFTER_FAILURE:
             log.debug("The jump does not settle. Taking %d plain steps.", steps)
             path = _plain_steps(small, Y0, self.F, [*samples, *times])
             self.error += EPS * steps
+            small.budget.has_failed_jump = True
         else:
             log.debug("The jump over the time %.3g does not settle. Halving it.", end)
             if halvings == self._most_halvings:  # all other pieces will be as short
@@ -138,12 +145,19 @@ class _Integration:
         return first + self.advance(Y, [time - middle for time in times[len(early) :]], halvings)
 
     def _sum(self, Y0: np.ndarray, times: list[float], steps: float) -> Path | None:
-        """The path at these `times` from a series, or from the `steps` if they are fewer. None if a jump is better."""
+        """The path at these `times` by long steps, a series or the plain `steps`. None if a jump is better."""
         small, end = self.small, times[-1]
         if not (radians := 2 * lasting_frequency(small, end) * end):
             return None
         series = Series(small, end)
-        if not min(series.terms, steps) < min(_MOST_TERMS, _TERMS_PER_SOLVE * (_JUMP_SOLVES + radians)):
+        terms, jumps = min(series.terms, steps), min(_MOST_TERMS, _TERMS_PER_SOLVE * (_JUMP_SOLVES + radians))
+        most = min(terms, jumps) / _TERMS_PER_LONG_STEP
+        if most > _LEAST_LONG_STEPS and (
+            found := multistep(small, Y0, self.F, times, self.accuracy * self.inner, most)
+        ):
+            self.error, self.roundings = self.error + found[1], self.roundings + _JUMP_ROUNDINGS
+            return found[0].__getitem__
+        if not terms < jumps:
             return None
         if steps <= series.terms:
             self.error += EPS * steps
