@@ -27,9 +27,11 @@ class AlgebraicEquation(ABC):
         If not, it has many solutions, and only the one with a stable `linearized` system counts.
     feedback_rate
         The rate that `Pencil.norm` takes for those systems.
+    takes_fewest
+        Whether a projection looks for the fewest columns that meet its aim. That search costs as much as a round.
     """
 
-    is_linear, feedback_rate = True, 0.0
+    is_linear, feedback_rate, takes_fewest = True, 0.0, True
 
     @property
     @abstractmethod

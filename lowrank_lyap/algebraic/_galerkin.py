@@ -9,6 +9,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -110,17 +111,21 @@ class ResidualEquation(Equation[Round[Small]]):
     def sampler(self, side: int, solution: Small) -> Sampler:
         """The sampler of the residual on this `side`."""
 
-    def run(self) -> tuple[Factors, Small]:
-        """Grow the bases until the residual meets the tolerance, or stops falling."""
+    def run(self, expected: float = 1.0) -> tuple[Factors, Small]:
+        """Grow the bases until the residual meets the tolerance, or stops falling. At first it is `expected`."""
+        self.progress = Progress(self.tol, expected)
         last, _ = project(self)
-        small, progress = last.small, self.progress
+        small, progress, bases = last.small, self.progress, self.krylov_spaces
         if last.residual == math.inf:
             with threaded_blas(len(small.Y)):
                 last = self._compress(small)
         factors = [ritz.expand(C) for ritz, C in zip(small.ritz_bases, last.factors, strict=True)]
         if small.is_whole:
-            return Factors(factors, last.residual, "dense", ritz_bases=small.ritz_bases), small
-        return Factors(factors, last.residual, "projected", self.history, progress.remainder, progress.has_ended), small
+            return Factors(
+                factors, last.residual, "dense", ritz_bases=small.ritz_bases, bases=self.krylov_spaces
+            ), small
+        figures = self.history, progress.remainder, progress.has_ended
+        return Factors(factors, last.residual, "projected", *figures, bases=bases), small
 
     def solve(self, ritz_bases: Sequence[RitzBasis]) -> Round[Small]:
         accuracy, guess, previous = _SMALL_SHARE * self.final_tol, None, self._previous
@@ -163,7 +168,8 @@ class ResidualEquation(Equation[Round[Small]]):
             seen = equation.residual(
                 [(ritz.trial, ritz.right @ C) for ritz, C in zip(ritz_bases, factors, strict=True)]
             )
-            rank, residual, estimate = cut_factor(seen, weights, tol, small.source, unless_above, least)
+            cut = partial(cut_factor, seen, weights, tol, small.source, least=least)
+            rank, residual, estimate = cut(unless_above, fewest=equation.takes_fewest)
         return Round(small, [C[:, :rank] for C in factors], residual, estimate)
 
     def judge(self, result: Round[Small]) -> float:

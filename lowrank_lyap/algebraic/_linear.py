@@ -1,7 +1,6 @@
 """The Lyapunov and the Sylvester equation, and the choice of their method."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,8 +38,8 @@ _WIDE = 30  # the rank is about so many times the columns of B
 class LinearEquation(AlgebraicEquation):
     """``A1 X E2' + E1 X A2' + sum_k N1_k X N2_k' + B1 B2' = 0``, whose two `sides` may be the same one."""
 
-    def __init__(self, sides: Sequence[Side]) -> None:
-        self._sides = sides
+    def __init__(self, sides: Sequence[Side], *, takes_fewest: bool = True) -> None:
+        self._sides, self.takes_fewest = sides, takes_fewest
 
     @property
     def sides(self) -> Sequence[Side]:
@@ -48,7 +47,8 @@ class LinearEquation(AlgebraicEquation):
 
     def in_units(self, scalings: Sequence[Scaled]) -> "LinearEquation":
         pairs = zip(scalings, self.sides, strict=True)
-        return LinearEquation([Side(scaled.system, scaled.loads(side.B)) for scaled, side in pairs])
+        sides = [Side(scaled.system, scaled.loads(side.B)) for scaled, side in pairs]
+        return LinearEquation(sides, takes_fewest=self.takes_fewest)
 
     def residual(self, parts: Sequence[tuple[Blocks, np.ndarray]]) -> Residual:
         return Residual(self.sides, parts)
@@ -69,7 +69,7 @@ class LinearEquation(AlgebraicEquation):
         """Dense if small, else ADI without noise and the projection with it; dense again as a last resort."""
         sides, has_source = self.sides, bool(source_norm(self.sides))
         if has_source and all(map(_prefers_dense, sides)):
-            result = solve_galerkin(sides, aim, whole=True)
+            result = solve_galerkin(self, aim, whole=True)
         elif has_source:
             result = self._solve_in_low_rank(aim, last)
         else:
@@ -91,7 +91,7 @@ class LinearEquation(AlgebraicEquation):
         suits_adi = len(sides) == 1 and not (len(systems[0].noise) or systems[0].pencil.is_iterative)
         log.info("Solving to a residual of %.0e with the method %s.", aim, "adi" if suits_adi else "projected")
         before = [system.pencil.work for system in systems]
-        result = solve_adi(sides[0], aim, last) if suits_adi else solve_galerkin(sides, aim, last)
+        result = solve_adi(sides[0], aim, last) if suits_adi else solve_galerkin(self, aim, last)
         if min(result.residual, result.remainder) <= aim:
             for system, work in zip(systems, before, strict=True):
                 look(system, system.pencil.work - work)
@@ -104,14 +104,14 @@ class LinearEquation(AlgebraicEquation):
                 require_stable(system)
         if falls_back:
             log.info("It reached only %.1e. Falling back on the dense method.", result.residual)
-        return solve_galerkin(sides, aim, whole=True) if falls_back else result
+        return solve_galerkin(self, aim, whole=True) if falls_back else result
 
 
 @serial_blas()
-def balance_linear(sides: Sequence[Side], scalings: Sequence[Scaled] = ()) -> Balanced:
+def balance_linear(sides: Sequence[Side], scalings: Sequence[Scaled] = (), *, takes_fewest: bool = True) -> Balanced:
     """The equation of these `sides`, in the units of the `scalings`; by default in those that suit each side."""
     scalings = scalings or [scale(system, Factored(B) if len(B) else None) for system, B in sides]
-    return Balanced(LinearEquation(sides), scalings)
+    return Balanced(LinearEquation(sides, takes_fewest=takes_fewest), scalings)
 
 
 def _dense_fits(side: Side) -> bool:
@@ -176,21 +176,18 @@ class _ProjectedLinear(ResidualEquation[SmallSolution]):
         return sample
 
 
-def solve_galerkin(sides: Sequence[Side], tol: float, last: Factors | None = None, *, whole: bool = False) -> Factors:
-    """The solution on a growing basis for each side, which starts with the `last` factors, or on the `whole` spaces."""
-    if whole:
-        bases = [whole_krylov_space(side.system.pencil) for side in sides]
-    else:
-        bases = [
-            _first_basis(side, tol, seed) for side, seed in itertools.zip_longest(sides, last.factors if last else ())
-        ]
-    return _ProjectedLinear(LinearEquation(sides), bases, tol).run()[0]
+def solve_galerkin(
+    equation: LinearEquation, tol: float, last: Factors | None = None, *, whole: bool = False
+) -> Factors:
+    """The solution on a growing basis for each side, which may be that of the `last` result; or on the `whole` ones."""
+    if last and last.bases:
+        return _ProjectedLinear(equation, last.bases, tol).run(last.residual)[0]
+    bases = [whole_krylov_space(side.system.pencil) if whole else _first_basis(side, tol) for side in equation.sides]
+    return _ProjectedLinear(equation, bases, tol).run()[0]
 
 
-def _first_basis(side: Side, tol: float, seed: VectorArray | None) -> KrylovSpace:
+def _first_basis(side: Side, tol: float) -> KrylovSpace:
     krylov = KrylovSpace(side.system.pencil, stationary_poles(side.system.pencil))
     krylov.tol = tol
-    if seed:
-        krylov.basis.extend(seed)
     krylov.add_source(Factored(side.B))
     return krylov

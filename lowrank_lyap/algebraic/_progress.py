@@ -15,10 +15,13 @@ _STALL_LEVEL = 1e-7  # above which a stall is more likely a plateau than roundin
 
 
 class Progress:
-    """The residuals of the rounds towards `tol`, and the relative changes of their solutions."""
+    """The residuals of the rounds towards `tol`, and the relative changes of their solutions.
 
-    def __init__(self, tol: float) -> None:
-        self.tol = tol
+    `expected` is about the residual of the first round.
+    """
+
+    def __init__(self, tol: float, expected: float = 1.0) -> None:
+        self.tol, self._expected = tol, expected
         self.residuals, self.changes = [1.0], [1.0]
 
     def record(self, residual: float, Y: np.ndarray, before: np.ndarray | None) -> None:
@@ -33,6 +36,8 @@ class Progress:
     @property
     def level(self) -> float:
         """About how accurate the last round was."""
+        if len(self.residuals) == 1:
+            return min(1.0, self._expected)
         return min(1.0, self.residuals[-1], self.changes[-1] if self._is_stuck else 1.0)
 
     @property

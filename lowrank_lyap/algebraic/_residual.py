@@ -24,10 +24,11 @@ from lowrank_lyap.linalg import (
 )
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import RitzBasis
-from lowrank_lyap.projection import AdiFilter
+from lowrank_lyap.projection import AdiFilter, KrylovSpace
 
 _PROBES = 8  # vectors in a step of block Lanczos; more take fewer passes over the factor, and make each dearer
 _STEADY = 1.001  # a norm that two steps of Lanczos raise by less has converged
+_ROUGH_STEPS = 2  # after the first; they bring a norm within a few percent, which the bound of a reduction bears
 _GUESSES = 4  # ranks that are tried by their weights, before bisection, which is slower but sure, takes over
 
 # The search of `shortest`.
@@ -61,8 +62,8 @@ class Factors:
         Whether rounding keeps that from falling all the same.
     ritz_bases
         The Ritz bases that the dense method has solved in.
-    iteration
-        The state of ADI or RADI, from which it can go on.
+    iteration, bases
+        The state of ADI or RADI, or of a projection, from which it can go on.
     stability_checked
         The modes that are known to decay; see `Solution`.
     """
@@ -75,6 +76,7 @@ class Factors:
     has_stalled: bool = False
     ritz_bases: Sequence[RitzBasis] = ()
     iteration: AdiFilter | None = None
+    bases: Sequence[KrylovSpace] = ()
     stability_checked: str | None = None
 
 
@@ -241,17 +243,21 @@ class Cut(NamedTuple):
 
 
 def cut_factor(
-    seen: Residual, weights: np.ndarray, tol: float, source: float, unless_above: float, least: int = 0
+    seen: Residual, weights: np.ndarray, tol: float, source: float, unless_above: float, *, least: int, fewest: bool
 ) -> Cut:
     """The `shortest`, unless a few probes show a residual above `unless_above`: that search costs as much as a round.
 
     The residual is then infinite, and the rank is that of the columns that the next round needs. `source` is the norm
-    of the projected source, in the scale of the `weights`.
+    of the projected source, in the scale of the `weights`. Unless the `fewest` are wanted, those columns do anyway.
     """
     seen.add_probes(len(weights))
+    # Noise that is nearly critical makes the largest weight far larger than the source, to which tol refers.
+    needed = max(least, not_faint(weights, min(1.0, source / weights.max(initial=TINY)) * tol))
     if (estimate := seen.norm(len(weights))) > unless_above:
-        # Noise that is nearly critical makes the largest weight far larger than the source, to which tol refers.
-        share = min(1.0, source / weights.max(initial=TINY))
-        return Cut(max(least, not_faint(weights, share * tol)), math.inf, estimate)
+        return Cut(needed, math.inf, estimate)
+    for _ in range(0 if fewest else _ROUGH_STEPS):
+        seen.add_probes(needed)
+    if not fewest and (residual := seen.norm(needed)) <= tol:
+        return Cut(needed, residual, estimate)
     rank, residual = shortest(seen, weights, tol, least)
     return Cut(rank, residual, estimate if residual <= tol else residual)

@@ -131,10 +131,11 @@ def solve_on_basis(
 ) -> Factors:
     """Grow a basis until the residual meets `tol` or stops falling.
 
-    It starts with the `last` factor, and with `seeds`, which are modes that must be stabilized.
+    It starts with `seeds`, which are modes that must be stabilized; without any, as that of the `last` result.
     """
-    krylov = _first_basis(equation, tol, whole, [*seeds, *(last.factors if last else ())])
-    result, small = _ProjectedRiccati(equation, krylov, tol, prove=bool(seeds)).run()
+    last = last if last and last.bases and not seeds else None
+    krylov = last.bases[0] if last else _first_basis(equation, tol, whole, seeds)
+    result, small = _ProjectedRiccati(equation, krylov, tol, prove=bool(seeds)).run(last.residual if last else 1.0)
     if small.failure and not small.is_whole and Dense.SCHUR.holds(equation.system.space):
         return solve_on_basis(equation, tol, whole=True)
     if small.failure:

@@ -43,6 +43,7 @@ class Equation(ABC, Generic[Result]):
         self.krylov_spaces, self.tol = krylov_spaces, tol
         for krylov in krylov_spaces:
             krylov.tol = tol
+            krylov.history.clear()  # that of another equation says nothing about this one
 
     @abstractmethod
     def solve(self, ritz_bases: Sequence[RitzBasis]) -> Result:

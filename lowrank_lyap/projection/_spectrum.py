@@ -75,7 +75,6 @@ class _Eigenvalues(SettlingEquation):
     def __init__(self, spectrum: "Spectrum", finds: Sequence[_Find], tol: float) -> None:
         super().__init__(spectrum.krylov, spectrum.system.noise, tol, unfactored=[None])
         self.finds = finds
-        self.krylov.history.clear()  # that of another question says nothing about this one
 
     def answer(self, small: SmallSystem, accuracy: float) -> Answer:
         values, errors, matrices, scales = zip(*(find(small, accuracy) for find in self.finds), strict=True)

@@ -190,8 +190,8 @@ def balance(plant: Plant, variant: Variant) -> Balancing:
 
 def refined(balancing: Balancing, variant: Variant, excess: float) -> Balancing | None:
     """Better Gramians than these, whose errors are too large by the factor `excess`. None if there are none."""
-    if not balancing.has_best_units:
-        return _in_best_units(balancing, variant)
+    if not balancing.has_best_units and (rescaled := _in_best_units(balancing, variant)).P is not balancing.P:
+        return rescaled
     if balancing.aim <= variant.aim:
         return None
     plant, solved, P, Q = balancing.plant, balancing.solved, balancing.P, balancing.Q

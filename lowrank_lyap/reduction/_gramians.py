@@ -59,7 +59,7 @@ def gramian(
     sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = (), last: Factors | None = None
 ) -> Gramian:
     """Solve to the residual `aim`. Rounding may stop short of that, and the error bounds allow for it."""
-    balanced = balance_linear(sides, scalings)
+    balanced = balance_linear(sides, scalings, takes_fewest=False)
     return gramian_of(balanced, aim, last, _source_size(sides, balanced.scalings))
 
 

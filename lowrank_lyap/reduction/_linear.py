@@ -13,6 +13,8 @@ from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.small import SmallModel
 from lowrank_lyap.support import Dense
 
+_MIXED_AIM = 2.0  # times that of the Gramians; on their bases, the mixed one mostly meets that in one round
+
 
 def require_stable_plant(plant: Plant) -> None:
     """Raise `UnstableSystemError` unless it is stable, in its own kind of time."""
@@ -60,19 +62,19 @@ class Stochastic(_WithTerms):
     norm, aim = "H2", 1e-10
 
     def excess(self, balancing: Balancing, order: int, bound: float) -> float:
-        # The squared bound allows for that much from this Gramian, and for about twice as much from the mixed one.
-        allowance = 3 * balancing.P.trace_error(balancing.Q.factors[0])
+        # The squared bound allows for that much from this Gramian, and twice for the residual of the mixed one.
+        allowance = (1 + 2 * _MIXED_AIM) * balancing.P.trace_error(balancing.Q.factors[0])
         return max(allowance / (2 * self.missed_share * bound**2), super().excess(balancing, order, bound))
 
     def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
         full, small = balancing.solved, small_plant(reduced, balancing.plant.discrete)
         with in_continuous_time(small.system, small.discrete) as continuous:
             small = small.on(continuous)
-            P, Q, mixed = (
-                gramian([small.side]),
-                gramian([small.T.side]),
-                gramian([full.side, small.side], balancing.aim),
-            )
+            P, Q, large = gramian([small.side]), gramian([small.T.side]), balancing.P
+            # The mixed Gramian lies in the ranges of the two others, so their bases serve it.
+            bases = [krylov for G in (large, P) if G.result for krylov in G.result.bases]
+            start = Factors([], large.error, bases=bases if len(bases) == 2 else ())
+            mixed = gramian([full.side, small.side], _MIXED_AIM * balancing.aim, [*large.scalings, *P.scalings], start)
         factors = *balancing.P.factors, *P.factors, *mixed.factors
         outputs = [inner([rows], Z) for rows, Z in zip((full.C, small.C) * 2, factors, strict=True)]
         square = np.sum(outputs[0] ** 2) + np.sum(outputs[1] ** 2) - 2 * np.vdot(outputs[2], outputs[3])

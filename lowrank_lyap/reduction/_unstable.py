@@ -219,7 +219,6 @@ class _Subspace(Equation[_Modes]):
     def __init__(self, krylov: KrylovSpace, choose: _Choice) -> None:
         super().__init__([krylov], _AIM)
         self.choose = choose
-        krylov.history.clear()  # that of another question says nothing about this one
 
     def solve(self, ritz_bases: Sequence[RitzBasis]) -> _Modes:
         (ritz,), pencil = ritz_bases, ritz_bases[0].pencil

@@ -8,17 +8,18 @@ import math
 
 import numpy as np
 
-from lowrank_lyap.linalg import TINY, symmetrized
+from lowrank_lyap.linalg import TINY, repeated_eigenvalue, symmetrized
 from lowrank_lyap.pencil import eigenvalue_rounding, unpenalized_rate
 from lowrank_lyap.small._perron import Eigenpair, perron
 from lowrank_lyap.small._splitting import Splitting
-from lowrank_lyap.small._system import SmallSystem, slowest_mode
+from lowrank_lyap.small._system import FINEST, SmallSystem, slowest_mode
 
 _GAP = 0.05  # the least distance of the shift from the rate without noise, relative to that rate
 _GAP_ROUNDINGS = 1e6  # and in rounding errors, where that rate is 0
 _ZERO_ROUNDINGS = 1e9  # a rate below so many rounding errors is measured against them, not against itself
 _PLAUSIBLE = 0.99  # noise cannot lower the rate; a result that does so by more than this factor has failed
 _PENALIZED = 1e3  # a rate this far above the unpenalized ones belongs to a penalty
+_SENSITIVE = 100.0  # the condition of a rate from which its pole may be a repeated one
 _CLOSURE_ROUNDS = 8  # of the fixed-point iteration for noise that is not linear in its strength
 _FAR = 3.0  # times that least distance, beyond which inverse iteration is slower than the secant method
 _SECANT_STEPS, _FIRST_RADIUS = 10, 1e-2  # of that method, and the accuracy of the radii while it is far off
@@ -30,12 +31,13 @@ _SECANT_MARGIN = 10.0  # by which the differences of its radii must exceed their
 def small_rate(small: SmallSystem, accuracy: float, *, rough: bool) -> Eigenpair:
     """The rightmost eigenvalue of ``generator(Y) = rate mass(Y)``. A `rough` one ignores its condition."""
     drift, rounding = small.drift_rate, eigenvalue_rounding(small.ritz.pencil)
-    if not small.has_noise:
+    if (variance := _uniform_variance(small)) is not None:
         values, vectors = np.linalg.eig(small.A)
-        v = vectors[:, slowest_mode(values, small.tau)]
+        v = vectors[:, slowest := slowest_mode(values, small.tau)]
         scale = _ZERO_ROUNDINGS * rounding
-        error = 0.0 if rough else _drift_error(small) / max(abs(drift), scale)
-        return Eigenpair(drift, error, np.outer(v, v.conj()).real, scale)
+        rate, error = (drift, 0.0) if rough else _rate_without_noise(small, complex(values[slowest]))
+        scale = max(scale, abs(rate) + variance)
+        return Eigenpair(rate + variance, error / scale, np.outer(v, v.conj()).real, scale)
     gap, by_radii = _GAP * abs(drift) + _GAP_ROUNDINGS * rounding, not (rough or small.self_adjoint)
     if by_radii and (pair := _rate_from_radii(small, gap, accuracy)):
         return pair
@@ -85,6 +87,26 @@ def _rate_from_radii(small: SmallSystem, distance: float, accuracy: float) -> Ei
     return None
 
 
+def _uniform_variance(small: SmallSystem) -> float | None:
+    """The ``c`` of a noise term ``c Y``, which only adds to the rate; 0 without noise. None for any other."""
+    if not small.has_noise:
+        return 0.0
+    if small.tau or small.diagonal:
+        return None
+    Y, variance = symmetrized(np.random.default_rng(0).standard_normal(small.A.shape)), small.noise_rate
+    return variance if np.abs(small.noise(Y) - variance * Y).max() <= FINEST * variance * np.abs(Y).max() else None
+
+
+def _rate_without_noise(small: SmallSystem, pole: complex) -> tuple[float, float]:
+    """The rate of the rightmost `pole`, and its absolute error. If that is repeated, it is the mean of its parts."""
+    error, rounding = _drift_error(small), small.ritz.rounding
+    if error > _SENSITIVE * rounding:
+        repeated = repeated_eigenvalue(small.A, pole, rounding + eigenvalue_rounding(small.ritz.pencil))
+        if repeated and 2 * repeated.error < error:
+            return 2 * float(repeated.spectrum.real.max()), 2 * repeated.error
+    return small.drift_rate, error
+
+
 def _drift_error(small: SmallSystem) -> float:
     """How far errors like those of rounding move the rate. Convection and repeated poles magnify them."""
     free = np.abs(small.eigenvalues) < _PENALIZED * unpenalized_rate(small.ritz.pencil)
@@ -97,6 +119,10 @@ def _drift_error(small: SmallSystem) -> float:
 
 def small_radius(small: SmallSystem, accuracy: float) -> Eigenpair:
     """One over the square of the factor on the noise that makes the rate 0."""
+    if variance := _uniform_variance(small):
+        rate = small_rate(small, accuracy, rough=False)
+        decay = variance - rate.value
+        return Eigenpair(variance / decay, rate.error * rate.scale / decay, rate.matrix)
     pair = Eigenpair(1.0, 0.0, np.eye(small.size))
     for attempt in range(1 if small.noise.linear else _CLOSURE_ROUNDS):
         found = _radius(small, 0.0, accuracy, pair if attempt else None)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from lowrank_lyap.linalg import EPS
+from lowrank_lyap.linalg import EPS, repeated_eigenvalue
 from lowrank_lyap.small._arnoldi import Arnoldi
 
 _ARNOLDI_STEPS = 50  # between restarts; each keeps one more small matrix
@@ -18,6 +18,8 @@ _ATTEMPTS = 10  # each with images as exact as the condition that the one before
 _INNER_SHARE = 0.1  # of the accuracy, for the solves inside the iteration
 _ROUGHEST_IMAGE, _RELAXATION_MARGIN = 1e-3, 10.0  # for those, since what a vector will count is only estimated
 _STALLED = 10.0  # roundings in the residual, which no restart takes out
+_WHOLE_MAP = 30  # states up to which the matrix of the map takes a second at most
+_IMAGE_ROUNDINGS = 50  # that its best images have, since they come from solves
 _ORTHOGONAL = 1e-100  # stands for a cosine of 0 between the left and the right eigenvector
 
 _InexactMap = Callable[[np.ndarray, float], np.ndarray]
@@ -46,7 +48,22 @@ def perron(apply: _InexactMap, Y: np.ndarray, accuracy: float, *, rough: bool = 
         is_stalled = search.residual <= search.inner == EPS and search.error <= _STALLED * condition * EPS
         if search.error <= accuracy or is_stalled or not steps:
             break
-    return Eigenpair(search.value, min(search.error, 1.0), Y * np.sign(np.trace(Y)))
+    pair = Eigenpair(search.value, min(search.error, 1.0), Y * np.sign(np.trace(Y)))
+    return _if_repeated(apply, pair) if pair.error > accuracy and not rough and len(Y) <= _WHOLE_MAP else pair
+
+
+def _if_repeated(apply: _InexactMap, pair: Eigenpair) -> Eigenpair:
+    """The `pair` with the mean of its parts, if its value is a repeated one. That takes the matrix of the whole map."""
+    size, upper = len(pair.matrix), np.triu_indices(len(pair.matrix))
+    units = np.eye(size**2).reshape(size, size, size, size)[upper]
+    M = np.column_stack([apply(unit + np.triu(unit, 1).T, EPS)[upper] for unit in units])
+    if not np.isfinite(M).all():
+        return pair
+    values = np.linalg.eigvals(M)
+    found = repeated_eigenvalue(M, values[np.argmax(values.real)], _IMAGE_ROUNDINGS * EPS * np.abs(M).max())
+    if found and found.error < pair.error * (value := float(found.spectrum.real.max())):
+        return pair._replace(value=value, error=found.error / value)
+    return pair
 
 
 class _Search:
