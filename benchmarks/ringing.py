@@ -56,7 +56,7 @@ def strip_truncation(solver):
     """The steel strip in first order, to order 12. `value` is the relative error of its static gain."""
     from pymor.reductors.bt import BTReductor
 
-    logging.disable(logging.INFO)
+    logging.getLogger("pymor").setLevel(logging.WARNING)
     strip = solid(240, 12)
     A, E = (sp.csc_matrix(M.matrix) for M in (strip.system().A, strip.system().E))
     model = LTIModel.from_matrices(A, strip.B.reshape(-1, 1), strip.C.reshape(1, -1), E=E)

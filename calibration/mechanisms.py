@@ -11,7 +11,10 @@ def _nothing(*_, **__):
 
 # What to replace, and by what.
 MECHANISMS = {
-    "adi": ("algebraic._linear.solve_adi", lambda side, tol, last: solve_galerkin(LinearEquation([side]), tol, last)),
+    "adi": (
+        "algebraic._linear.solve_adi",
+        lambda side, tol, last, **_: solve_galerkin(LinearEquation([side]), tol, last),
+    ),
     "radi": ("control._stationary.solve_radi", _nothing),
     "series": ("small._integrators._MOST_TERMS", 0),
     "jump": ("small._integrators.jump", _nothing),

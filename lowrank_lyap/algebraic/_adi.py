@@ -28,17 +28,19 @@ class AdiIteration(AdiFilter):
     """The columns of ``Z``, and the filter of their residual, which starts from `B` and is relative to `scale`.
 
     The residual of a structure falls in its energy, while it can swing by the condition of ``K`` in any other norm. So
-    that leads the iteration, and the plain norm follows. For `feedback_rate`, see `Pencil.norm`.
+    that leads the iteration, and the plain norm follows if it is `for_user`. For `feedback_rate`, see `Pencil.norm`.
     """
 
     method = "adi"
 
-    def __init__(self, side: Side, B: VectorArray, scale: float, tol: float, feedback_rate: float = 0.0) -> None:
+    def __init__(
+        self, side: Side, B: VectorArray, scale: float, tol: float, feedback_rate: float = 0.0, *, for_user: bool = True
+    ) -> None:
         pencil = side.system.pencil
         super().__init__(pencil, B, _aim(tol), pencil.energy(feedback_rate))
         self.side, self.tol, self.Z = side, tol, Columns(pencil)
         self.history: list[tuple[int, float]] = []
-        self._norms = [(self.energy, self.scale)] * bool(self.energy) + [(None, scale)]
+        self._norms = [(self.energy, self.scale)] * bool(self.energy) + [(None, scale)] * (for_user or not self.energy)
 
     def norms(self, tol: float) -> Iterator[None]:
         """Aim at this `tol` in each norm in turn."""
@@ -75,11 +77,11 @@ class AdiIteration(AdiFilter):
             yield
 
 
-def solve_adi(side: Side, tol: float, last: Factors | None) -> Factors:
+def solve_adi(side: Side, tol: float, last: Factors | None, *, for_user: bool) -> Factors:
     """The solution of the Lyapunov equation without noise. It goes on from the `last` one."""
     if last and isinstance(last.iteration, AdiIteration):
         return run_adi(last.iteration, tol)
-    return run_adi(AdiIteration(side, side.B, source_norm([side]), tol), tol)
+    return run_adi(AdiIteration(side, side.B, source_norm([side]), tol, for_user=for_user), tol)
 
 
 def run_adi(iteration: AdiIteration, tol: float) -> Factors:

@@ -27,11 +27,12 @@ class AlgebraicEquation(ABC):
         If not, it has many solutions, and only the one with a stable `linearized` system counts.
     feedback_rate
         The rate that `Pencil.norm` takes for those systems.
-    takes_fewest
-        Whether a projection looks for the fewest columns that meet its aim. That search costs as much as a round.
+    for_user
+        Whether its solution is a result, which gets the fewest columns and a small residual in the plain norm. Both
+        cost time, and a reduction needs neither.
     """
 
-    is_linear, feedback_rate, takes_fewest = True, 0.0, True
+    is_linear, feedback_rate, for_user = True, 0.0, True
 
     @property
     @abstractmethod

@@ -169,7 +169,7 @@ class ResidualEquation(Equation[Round[Small]]):
                 [(ritz.trial, ritz.right @ C) for ritz, C in zip(ritz_bases, factors, strict=True)]
             )
             cut = partial(cut_factor, seen, weights, tol, small.source, least=least)
-            rank, residual, estimate = cut(unless_above, fewest=equation.takes_fewest)
+            rank, residual, estimate = cut(unless_above, fewest=equation.for_user)
         return Round(small, [C[:, :rank] for C in factors], residual, estimate)
 
     def judge(self, result: Round[Small]) -> float:

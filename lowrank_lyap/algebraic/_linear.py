@@ -38,8 +38,8 @@ _WIDE = 30  # the rank is about so many times the columns of B
 class LinearEquation(AlgebraicEquation):
     """``A1 X E2' + E1 X A2' + sum_k N1_k X N2_k' + B1 B2' = 0``, whose two `sides` may be the same one."""
 
-    def __init__(self, sides: Sequence[Side], *, takes_fewest: bool = True) -> None:
-        self._sides, self.takes_fewest = sides, takes_fewest
+    def __init__(self, sides: Sequence[Side], *, for_user: bool = True) -> None:
+        self._sides, self.for_user = sides, for_user
 
     @property
     def sides(self) -> Sequence[Side]:
@@ -48,7 +48,7 @@ class LinearEquation(AlgebraicEquation):
     def in_units(self, scalings: Sequence[Scaled]) -> "LinearEquation":
         pairs = zip(scalings, self.sides, strict=True)
         sides = [Side(scaled.system, scaled.loads(side.B)) for scaled, side in pairs]
-        return LinearEquation(sides, takes_fewest=self.takes_fewest)
+        return LinearEquation(sides, for_user=self.for_user)
 
     def residual(self, parts: Sequence[tuple[Blocks, np.ndarray]]) -> Residual:
         return Residual(self.sides, parts)
@@ -91,7 +91,9 @@ class LinearEquation(AlgebraicEquation):
         suits_adi = len(sides) == 1 and not (len(systems[0].noise) or systems[0].pencil.is_iterative)
         log.info("Solving to a residual of %.0e with the method %s.", aim, "adi" if suits_adi else "projected")
         before = [system.pencil.work for system in systems]
-        result = solve_adi(sides[0], aim, last) if suits_adi else solve_galerkin(self, aim, last)
+        result = (
+            solve_adi(sides[0], aim, last, for_user=self.for_user) if suits_adi else solve_galerkin(self, aim, last)
+        )
         if min(result.residual, result.remainder) <= aim:
             for system, work in zip(systems, before, strict=True):
                 look(system, system.pencil.work - work)
@@ -108,10 +110,10 @@ class LinearEquation(AlgebraicEquation):
 
 
 @serial_blas()
-def balance_linear(sides: Sequence[Side], scalings: Sequence[Scaled] = (), *, takes_fewest: bool = True) -> Balanced:
+def balance_linear(sides: Sequence[Side], scalings: Sequence[Scaled] = (), *, for_user: bool = True) -> Balanced:
     """The equation of these `sides`, in the units of the `scalings`; by default in those that suit each side."""
     scalings = scalings or [scale(system, Factored(B) if len(B) else None) for system, B in sides]
-    return Balanced(LinearEquation(sides, takes_fewest=takes_fewest), scalings)
+    return Balanced(LinearEquation(sides, for_user=for_user), scalings)
 
 
 def _dense_fits(side: Side) -> bool:

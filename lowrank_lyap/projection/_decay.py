@@ -121,6 +121,8 @@ def _rate_with_a_sure_sign(spectrum: Spectrum) -> Rate:
             least, excess = spectrum.bracket(rate)
             if least > _CLEAR_BOUND * abs(rate.drift):
                 return dataclasses.replace(rate, value=float(np.clip(rate.value, least, least + excess)), settled=True)
-    if abs(rate.value) < _CLEAR * abs(rate.drift):
+    # The rate of a symmetric system is well conditioned, so its estimate of the error can be taken at its word.
+    clear = _CLEAR * (min(1.0, rate.error / _CHECKED_TOL + _CLEAR_BOUND) if rate.answer.small.self_adjoint else 1.0)
+    if abs(rate.value) < clear * abs(rate.drift):
         return spectrum.estimate_rate(_FINE_TOL)
     return spectrum.estimate_rate(_CHECKED_TOL) if suspect or not rate.settled else rate

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import inner, join, orthonormalize
+from lowrank_lyap.linalg import TINY, descending_eigh, inner, inner_each, join, orthonormalize
 from lowrank_lyap.pencil import Energy, Pencil, typical_rate
 
+_RESOLVED = 1e-10  # of the largest eigenvalue of one Gram matrix: a direction below it would spoil the Ritz values
 _DEPENDENT = 1e-8  # Ritz vectors this close to dependent would get huge shares of the residual, which cancel
 _LEAST_DAMPING = 1e-8  # of a Ritz value beside its modulus, since a shift on the imaginary axis damps nothing
 _OSCILLATING = 0.3  # the imaginary part, beside the real one, from which a shift is worth complex arithmetic
@@ -27,11 +28,19 @@ class RitzValues(NamedTuple):
 
 def ritz_values(pencil: Pencil, W: VectorArray, recent: Sequence[VectorArray], energy: Energy | None) -> RitzValues:
     """Those on the span of the `recent` columns, for the residual factor `W`."""
-    V = orthonormalize(join(recent), energy)
-    tests = energy.tests(V) if energy else V if pencil.coercive else pencil.E.apply(V)
-    E = inner([tests], V, pencil.E)
-    values, vectors = la.eig(np.linalg.solve(E, inner([tests], V, pencil.A)))
-    shares = np.linalg.lstsq(vectors, np.linalg.solve(E, inner([tests], W)), rcond=_DEPENDENT)[0]
+    if energy:  # each product with it may take a solve, and W' E V is its Gram matrix already
+        tests = energy.tests(V := join(recent))
+        E, A = inner_each([tests], V, [pencil.E, pencil.A])
+        lengths = np.sqrt(np.abs(E.diagonal()) + TINY)
+        squares, C = descending_eigh(E / np.outer(lengths, lengths))
+        C = C[:, kept := squares > _RESOLVED * squares[0]] / np.sqrt(squares[kept]) / lengths[:, None]
+        E, A, loads = C.T @ E @ C, C.T @ A @ C, C.T @ inner([tests], W)
+    else:
+        V = orthonormalize(join(recent), None)
+        tests = V if pencil.coercive else pencil.E.apply(V)
+        (E, A), loads = inner_each([tests], V, [pencil.E, pencil.A]), inner([tests], W)
+    values, vectors = la.eig(np.linalg.solve(E, A))
+    shares = np.linalg.lstsq(vectors, np.linalg.solve(E, loads), rcond=_DEPENDENT)[0]
     return RitzValues(values, np.sum(np.abs(shares) ** 2, axis=1))
 
 

@@ -25,6 +25,7 @@ _IMBALANCE = 100.0  # up to which the Hankel values keep enough digits
 _SMALL_IMBALANCE = 10.0  # the same for a small model, where another pass costs little
 _TRUSTED = 1e-8  # of the largest value: down to there, the states of a first try are balanced well enough
 _AIM_MARGIN = 4.0  # on the factor by which the next aim is finer, since a further pass would cost more than its columns
+_STRUCTURE_AIM = 1e-10  # the first of a structure, whose errors cost more to measure than two more digits do
 _PASSES = 3  # each resolves states that are about a million times fainter
 ROUNDINGS = 100  # so many rounding errors of the largest Hankel value, or of a squared norm, cannot be told from 0
 _GRAMIAN_ROUNDINGS = 10  # that the Gramians are taken to have, however small their residuals are
@@ -183,6 +184,8 @@ class Balancing:
 def balance(plant: Plant, variant: Variant) -> Balancing:
     """The first Gramians. Those of a small plant are the best, and those of a large one may need to be `refined`."""
     aim = variant.quick_aim if plant.system.size > variant.quick_size else variant.aim
+    if plant.system.pencil.energy() and not len(plant.system.noise):
+        aim = min(aim, _STRUCTURE_AIM)
     with in_continuous_time(plant.system, plant.discrete and variant.needs_continuous_time) as system:
         first = _solve(plant, plant.on(system), variant, aim, None)
     return _in_best_units(first, variant) if Dense.SCHUR.holds(system.space) else first

@@ -8,7 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors, Side, balance_linear, solve_to, source_norm
+from lowrank_lyap.algebraic import (
+    DEFAULT_LIMIT,
+    Balanced,
+    Factors,
+    Side,
+    View,
+    balance_linear,
+    linear_defect,
+    solve_to,
+    source_norm,
+)
 from lowrank_lyap.differential import Driver, Problem
 from lowrank_lyap.linalg import norms, rows_times, symmetric_norm
 from lowrank_lyap.model import factored
@@ -49,17 +59,25 @@ class Gramian:
         sizes = Z.norm(energy) if energy else norms(scaled.loads(scaled.given.E.apply(Z)))
         return float(sizes.max(initial=0.0) * self.dual_norms(dual).max(initial=0.0))
 
-    def trace_error(self, *duals: VectorArray) -> float:
-        """The most by which the residual ``R`` changes an output's variance, ``trace(W1' R W2)`` for the `duals`."""
+    def trace_error(self, sides: Sequence[Side], duals: Sequence[VectorArray], unseen: float = 1.0) -> float:
+        """The most by which the residual ``R`` of these `sides` changes the variance of an output.
+
+        That is ``trace(K W1' R W2)`` for the `duals`, which factor the Gramians of the output, and some ``|K| <= 1``.
+        They lack a share `unseen` of their norm, for which only the norm of ``R`` is known. They see far less of it.
+        """
         lengths = [np.linalg.norm(self.dual_norms(W, side)) for side, W in enumerate(duals)]
-        return float(self.error * self.source * lengths[0] * lengths[-1])
+        by_norm = float(self.error * self.source * lengths[0] * lengths[-1])
+        if unseen >= 1 or not by_norm or sides[0].system.noise.is_white:
+            return by_norm
+        views = [View(Z, W, precise=False) for Z, W in zip(self.factors, duals, strict=True)]
+        return min(by_norm, float(np.linalg.norm(linear_defect(sides, views).rounded, "nuc")) + unseen * by_norm)
 
 
 def gramian(
     sides: Sequence[Side], aim: float = AIM, scalings: Sequence[Scaled] = (), last: Factors | None = None
 ) -> Gramian:
     """Solve to the residual `aim`. Rounding may stop short of that, and the error bounds allow for it."""
-    balanced = balance_linear(sides, scalings, takes_fewest=False)
+    balanced = balance_linear(sides, scalings, for_user=False)
     return gramian_of(balanced, aim, last, _source_size(sides, balanced.scalings))
 
 

@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from lowrank_lyap.algebraic import Factors, in_continuous_time, require_stable
-from lowrank_lyap.linalg import EPS, inner
+from lowrank_lyap.linalg import EPS, TINY, inner
 from lowrank_lyap.reduction._balancing import ROUNDINGS, Balancing, Variant
-from lowrank_lyap.reduction._gramians import Gramian, gramian, time_limited_gramian
+from lowrank_lyap.reduction._gramians import MISSED_MARGIN, Gramian, gramian, time_limited_gramian
 from lowrank_lyap.reduction._plant import Plant, small_plant
 from lowrank_lyap.scaling import Scaled
 from lowrank_lyap.small import SmallModel
 from lowrank_lyap.support import Dense
 
-_MIXED_AIM = 2.0  # times that of the Gramians; on their bases, the mixed one mostly meets that in one round
+_MIXED_AIM = 10.0  # times that of the Gramians; on their bases, the mixed one mostly meets that in one round
 
 
 def require_stable_plant(plant: Plant) -> None:
@@ -61,10 +61,12 @@ class Stochastic(_WithTerms):
 
     norm, aim = "H2", 1e-10
 
+    def __init__(self) -> None:
+        self._squares: dict[tuple[float, int], tuple[float, float]] = {}
+
     def excess(self, balancing: Balancing, order: int, bound: float) -> float:
-        # The squared bound allows for that much from this Gramian, and twice for the residual of the mixed one.
-        allowance = (1 + 2 * _MIXED_AIM) * balancing.P.trace_error(balancing.Q.factors[0])
-        return max(allowance / (2 * self.missed_share * bound**2), super().excess(balancing, order, bound))
+        square, allowance = self._squares[balancing.missed, order]
+        return max(allowance / (2 * self.missed_share * square + TINY), super().excess(balancing, order, bound))
 
     def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
         full, small = balancing.solved, small_plant(reduced, balancing.plant.discrete)
@@ -80,8 +82,10 @@ class Stochastic(_WithTerms):
         square = np.sum(outputs[0] ** 2) + np.sum(outputs[1] ** 2) - 2 * np.vdot(outputs[2], outputs[3])
         # The three terms nearly cancel. A residual R changes each by trace(Q R), so we add what that can be.
         observed, reduced_observed = balancing.Q.factors[0], Q.factors[0]
-        allowance = balancing.P.trace_error(observed) + P.trace_error(reduced_observed)
-        allowance += 2 * mixed.trace_error(observed, reduced_observed)
+        unseen = math.sqrt(MISSED_MARGIN * balancing.Q.error)
+        allowance = large.trace_error([full.side], [observed], unseen) + P.trace_error([small.side], [reduced_observed])
+        allowance += 2 * mixed.trace_error([full.side, small.side], [observed, reduced_observed], unseen)
+        self._squares[balancing.missed, len(reduced.A)] = max(square, 0.0), allowance
         return math.sqrt(max(square, 0.0) + allowance + ROUNDINGS * EPS * np.sum(outputs[0] ** 2))
 
 
