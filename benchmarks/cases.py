@@ -113,6 +113,38 @@ def cube(cells):
     )
 
 
+def large_cube(cells, question="running", velocity=None):
+    """A cube with the solver that "auto" chooses. Only the running cost has noise, of four modes."""
+    space = fem.Space(fem.unit_cube(cells))
+
+    def mode(*counts):
+        return lambda x: (
+            3 / np.dot(counts, counts) * np.prod([np.sin(np.pi * k * y) for k, y in zip(counts, x, strict=True)], 0)
+        )
+
+    modes = [mode(1, 1, 1), mode(2, 1, 1), mode(1, 2, 1), mode(1, 1, 2)]
+    system = ll.heat_system(space, 0.05, velocity, noise=ll.ModalNoise(modes, 1.5) if question == "running" else None)
+    sensor, heater = (64 * space.load(lambda x, a=a: np.all((x > a) & (x < a + 0.25), axis=0)) for a in (0.5, 0.25))
+    x0 = space.interpolate(mode(1, 1, 1))
+    if question == "truncation":
+        result, seconds = timed(lambda: ll.balanced_truncation(system.to_model(heater, sensor), order=4))
+        return {"seconds": seconds, "value": result.hankel_values[0], "unknowns": system.size}
+    solve = {
+        "running": lambda: ll.solve_differential(system, running=sensor, T=1, steps=1000),
+        "gramian": lambda: ll.solve_lyapunov(system.T, sensor),
+        "regulator": lambda: ll.solve_riccati(system, heater, running=sensor),
+    }[question]
+    solution, seconds = timed(solve)
+    return facts(
+        solution,
+        seconds,
+        value=solution.functional(x0),
+        unknowns=system.size,
+        backend=solution.backend,
+        peak_gb=peak_gigabytes(),
+    )
+
+
 def one_percent(cells, sampled):
     """The cost with 100 steps to 1%: as tol, or as the standard error, extrapolated from 96 samples."""
     _, system, sensors, x0 = plate(fem.unit_square(cells))

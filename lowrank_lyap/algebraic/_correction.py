@@ -24,7 +24,7 @@ from lowrank_lyap.projection import stationary_poles
 from lowrank_lyap.small import SmallSystem, solve_small_stationary
 from lowrank_lyap.support import threaded_blas
 
-_ACCURACY = 1e-4  # of a correction with noise; it is small itself
+_ACCURACY = 1e-4  # of a correction with noise, and of iterative solves for its basis; it is small itself
 _LEADING = 8  # columns that a quick look takes. They hold the modes that last longest, and rounding harms those most
 _QUICK_SAMPLES, _SAMPLES = 3, 16  # of the residual, for a quick look and for a thorough one
 _SOLVES = 2  # with each sample; a mode that is slow enough to hide an error stands out after so many
@@ -164,7 +164,7 @@ def _bases_around(
     samples = seen.samples(len(Zs[0]), _SAMPLES if thorough else _QUICK_SAMPLES)
     for basis, shift, U in zip(bases, shifts, samples, strict=True):
         for _ in range(_SOLVES):
-            U = basis.pencil.E.apply(basis.extend(basis.pencil.solve(shift, U)))
+            U = basis.pencil.E.apply(basis.extend(basis.pencil.solve(shift, U, _ACCURACY)))
     return [basis.ritz() for basis in bases]
 
 

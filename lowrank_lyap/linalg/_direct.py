@@ -46,7 +46,7 @@ class DirectSolver(Solver):
     of a bad pivot, as in a saddle point matrix.
     """
 
-    is_iterative, error = False, float(np.finfo(float).eps)
+    choice, is_iterative, error = "direct", False, float(np.finfo(float).eps)
 
     def __init__(self, balanced: bool = False) -> None:
         self.balanced = balanced

@@ -16,7 +16,7 @@ from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg._backends import chosen_backend, is_solid
 from lowrank_lyap.linalg._blocks import probe_vectors
 from lowrank_lyap.linalg._border import find_border, without
-from lowrank_lyap.linalg._compress import EPS
+from lowrank_lyap.linalg._compress import TINY
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._hierarchy import CoarseSpace, Cycle
 from lowrank_lyap.linalg._iterations import NotDefiniteError, bicgstab, column_norms, conjugate_gradients
@@ -27,20 +27,22 @@ from lowrank_lyap.support import as_choice, log
 
 # These guard tol.
 _FINEST = 1e-13  # the error of a solve that asks for all digits; it takes three passes
-_ACCEPTED = 1e-10  # where rounding stops it short of that
+_ACCEPTED = 1e-9  # where rounding stops it short of that
 _VANISHED = 1e-8  # the error, in the energy, that a random vector reaches only by a rare chance unless M is definite
 # These trade speed.
 _PASS = 1e-5  # what one pass may gain; the cycle is linear only to single precision, so the next takes a new residual
+_LEAST_PASS = 0.03  # and what it must gain, so that the next correction tells whether rounding has stopped it
 _MOST_PRODUCTS = 200  # of a pass; a diffusion takes about ten
 _BLOCK_ENTRIES = 2**24  # of the columns that are solved together; the iteration holds about eight such arrays
-_AUTO_SIZE = 50_000  # unknowns of a 3D mesh from which multigrid is faster than CHOLMOD
+_AUTO_SIZE = 20_000  # unknowns of a 3D mesh from which multigrid is faster than CHOLMOD
+_MANY_SOLVES, _FACTORED_SIZE = 200, 300_000  # so many accurate solves repay a factorization, which up to that size fits
 _DIFFUSIVE = 0.2  # the typical sum of a row of A, beside its absolute sum, up to which a constant is a slow mode
 
 
 class Multigrid:
     """The `LinearSolver` that iterates, with a `Cycle` as the preconditioner. All its matrices share coarse spaces."""
 
-    is_iterative, error, backend = True, _FINEST, "multigrid"
+    choice, is_iterative, error, backend = "multigrid", True, _FINEST, "multigrid"
 
     def __init__(self) -> None:
         self._spaces: list[CoarseSpace] = []
@@ -65,39 +67,38 @@ class Multigrid:
         if np.iscomplexobj(B) and not is_complex:
             real, imaginary = (self.inverse_times(M, part, False, accuracy) for part in (U.real, U.imag))
             return real + imaginary * 1j
+        # Columns of the size 1 suit single precision, and have squares that stay in range.
+        sizes = np.abs(B).max(axis=0)
         X, count = np.empty(B.shape, M.matrix.dtype), min(len(U), math.ceil(B.size / _BLOCK_ENTRIES))
-        for start, stop in itertools.pairwise(np.linspace(0, len(U), count + 1).round().astype(int)):
-            X[:, start:stop] = self._solve(M, B[:, start:stop], max(accuracy, _FINEST))
+        for part in itertools.starmap(slice, itertools.pairwise(np.linspace(0, len(U), count + 1).round().astype(int))):
+            block = np.divide(B[:, part], np.where(sizes[part], sizes[part], 1.0), order="C", dtype=X.dtype)
+            np.multiply(self._solve(M, block, max(accuracy, _FINEST)), sizes[part], out=X[:, part])
         return M.source.make_array(X)
 
     def _solve(self, M: MatrixOperator, B: np.ndarray, accuracy: float) -> np.ndarray:
         """Iterative refinement, with a Krylov method for each correction."""
-        X, error, residual = self._pass(M, B, max(accuracy, _PASS)), max(accuracy, _PASS), np.empty(0)
-        while error > accuracy:
-            residual = B - M.times(X)
-            correction = self._pass(M, residual, gain := max(accuracy / error, _PASS))
-            X += correction
-            size = np.max(np.abs(correction).max(axis=0) / np.maximum(np.abs(X).max(axis=0), np.finfo(float).tiny))
-            before, error = error, gain * min(size, 1 / EPS)
-            if not error < before / 2:
-                if not size <= _ACCEPTED:
-                    raise _failure(M, f"Its corrections stay at {size:.0e} of the solution")
+        X, size = self._pass(M, B, gain := max(accuracy, _PASS)), 1.0
+        while gain * size > accuracy:
+            gain = float(np.clip(accuracy / (gain * size), _PASS, _LEAST_PASS))
+            X += (correction := self._pass(M, B - M.times(X), gain))
+            before, size = size, float(np.max(column_norms(correction) / (column_norms(X) + TINY)))
+            if not size < before / 2 and not size <= _ACCEPTED:
+                raise _failure(M, f"Its corrections stay at {size:.0e} of the solution")
+            if not size < before / 2:
                 break
         return X
 
     def _pass(self, M: MatrixOperator, B: np.ndarray, accuracy: float, *, definite: bool = False) -> np.ndarray:
         """The solution to this `accuracy`. If `M` has to be `definite`, it may raise `NotDefiniteError`."""
-        cycle, sizes = self._cycle(M), np.maximum(B.real.max(axis=0), -B.real.min(axis=0))
-        sizes = np.where(sizes, sizes, 1.0) if np.isrealobj(B) else np.maximum(column_norms(B), np.finfo(float).tiny)
+        cycle = self._cycle(M)
         is_symmetric = np.isrealobj(M.matrix) and M.symmetric and cycle.may_be_definite
         for method in [conjugate_gradients] * is_symmetric + [bicgstab] * (not definite):
-            X, R = np.zeros(B.shape, M.matrix.dtype), np.divide(B, sizes, order="C", dtype=M.matrix.dtype)
+            X, R = np.zeros_like(B), B.copy()
             try:
                 with np.errstate(all="ignore"):
                     for count, errors in enumerate(method(M.times, cycle, X, R), 1):
                         if (error := errors.max()) <= accuracy:
-                            log.debug("Solved %d columns to %.0e with %d cycles.", len(sizes), error, count)
-                            X *= sizes
+                            log.debug("Solved %d columns to %.0e with %d cycles.", X.shape[1], error, count)
                             return X
                         if count == _MOST_PRODUCTS or not np.isfinite(error):
                             raise _failure(M, f"After {count} cycles its error is {error:.0e}")
@@ -125,11 +126,14 @@ def _failure(M: MatrixOperator, how: str) -> ConvergenceError:
 
 
 class _MultigridFirst(Multigrid):
-    """Multigrid that nobody has asked for. So where it does not converge, the matrices are factored."""
+    """Multigrid that nobody has asked for. It yields to factorizations if it fails, or if accurate solves are many."""
+
+    choice = "auto"
 
     def __init__(self) -> None:
         super().__init__()
         self._direct: DirectSolver | None = None
+        self._accurate_solves = 0
 
     def _call(self, name: str, *arguments: Any) -> Any:
         if self._direct is None:
@@ -143,6 +147,9 @@ class _MultigridFirst(Multigrid):
         return result
 
     def inverse_times(self, operator: Operator, U: VectorArray, adjoint: bool, accuracy: float) -> VectorArray:
+        self._accurate_solves += 0 if accuracy else len(U)
+        if self._direct is None and self._accurate_solves > _MANY_SOLVES and U.dim <= _FACTORED_SIZE:
+            self._direct = DirectSolver()
         return self._call("inverse_times", operator, U, adjoint, accuracy)
 
     def is_definite(self, operator: Operator) -> bool:

@@ -11,12 +11,15 @@ class LinearSolver(Protocol):
 
     Attributes
     ----------
+    choice : str
+        The value of a user's argument `solver` that means it.
     is_iterative : bool
         Whether a solve costs more for each digit, so that a method should make do with rough ones.
     error : float
         The relative error of its best solves.
     """
 
+    choice: str
     is_iterative: bool
     error: float
 

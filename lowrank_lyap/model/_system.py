@@ -160,14 +160,21 @@ class System:
         2
         """
         model = in_first_order(as_model(model))
-        system = cls(model.A, model.E, noise_of(model)[1], model.sampling_time or None)
+        system = cls(
+            model.A,
+            model.E,
+            noise_of(model)[1],
+            model.sampling_time or None,
+            solver=getattr(model.A, "_solver_choice", "auto"),
+        )
         system._is_from_model = True
         return system
 
     def to_model(self, B: Any, C: Any, D: Any = None) -> LTIModel | LinearStochasticModel:
         r"""The pyMOR model $E \, dx = (A x + B u) \, dt + \sum_k N_k x \, dW_k$, $y = C x + D u$.
 
-        It is an `LTIModel` without noise, and a `LinearStochasticModel` with it. It has the sampling time `dt`.
+        It is an `LTIModel` without noise, and a `LinearStochasticModel` with it. It has the sampling time `dt`,
+        and `balanced_truncation` keeps the `solver` for it.
 
         Parameters
         ----------
@@ -192,6 +199,8 @@ class System:
         else:
             B, C = VectorArrayOperator(B), VectorArrayOperator(C, adjoint=True)
         A, E, *noise = map(_for_pymor, (self.A, self.E, *self.noise))
+        if A is not self.A:
+            A._solver_choice = self._dynamics.pencil.solver.choice  # for `from_model`
         common = {"D": D, "E": E, "sampling_time": self._dt or 0}
         return LinearStochasticModel(A, tuple(noise), B, C, **common) if noise else LTIModel(A, B, C, **common)
 

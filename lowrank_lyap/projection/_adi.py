@@ -32,6 +32,8 @@ class AdiFilter:
     ``A - line E``, which damps the modes left of that.
     """
 
+    accuracy = 0.0  # of its solves
+
     def __init__(self, pencil: Pencil, W: VectorArray, aim: float, energy: Energy | None, line: float = 0.0) -> None:
         self.pencil, self.aim, self.energy, self.line = pencil, aim, energy, line
         self._recent: deque[VectorArray] = deque(maxlen=max(_RITZ_BLOCKS, _RITZ_COLUMNS // len(W)))
@@ -60,7 +62,7 @@ class AdiFilter:
         """Take a step, or two for a complex shift and its conjugate."""
         distance = shift.real - self.line
         Q = self._active * math.sqrt((4 if shift.imag else 2) * distance)
-        V = self.pencil.solve(shift, combine([self.W], Q))
+        V = self.pencil.solve(shift, combine([self.W], Q), self.accuracy)
         if shift.imag:
             ratio = distance / shift.imag
             self._append(scaled(V.imag, math.hypot(ratio, 1)))

@@ -20,7 +20,7 @@ def add_adjoint_modes(krylov: KrylovSpace, small: SmallSystem, Y: np.ndarray, ti
     if not small.diagonal and (factor := _surviving(small, Y, time)).size:
         pencil, count = krylov.pencil.T, krylov.block // _ADJOINT_SHARE
         tests = small.ritz.expand_test(factor[:, :count])
-        krylov.basis.extend_tests(pencil.shift_invert(krylov.poles[0], tests))
+        krylov.basis.extend_tests(pencil.shift_invert(krylov.poles[0], tests, krylov.accuracy))
 
 
 def _surviving(small: SmallSystem, Y: np.ndarray, time: float) -> np.ndarray:

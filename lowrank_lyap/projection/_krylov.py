@@ -109,13 +109,17 @@ class KrylovSpace:
         log.info("Taking the whole space of %d unknowns, since %s.", self.pencil.space.dim, reason)
         self.basis = WholeSpace(self.pencil, *self._rates)
 
-    def _solve(self, pole: float, U: VectorArray) -> VectorArray:
-        """A solve for the basis. The projection takes its matrices from ``A`` itself, so it may be rough.
+    @property
+    def accuracy(self) -> float:
+        """That of an iterative solve for the basis. The projection takes its matrices from ``A`` itself.
 
         The later a column comes, the less it counts, and the rougher it may be.
         """
         error = min([_LEAST_GAIN ** -len(self.history), *(error for _, error in self.history[-1:])])
-        return self.pencil.solve(pole, U, min(_ROUGHEST_SOLVE, _SOLVE_LEEWAY * self.tol / max(error, EPS)))
+        return min(_ROUGHEST_SOLVE, _SOLVE_LEEWAY * self.tol / max(error, EPS))
+
+    def _solve(self, pole: float, U: VectorArray) -> VectorArray:
+        return self.pencil.solve(pole, U, self.accuracy)
 
     def begin(self) -> None:
         """Add what the basis needs whatever its sources are."""

@@ -21,6 +21,7 @@ _SURVIVING = 0.02  # of a share of about 1, from which a mode is kept; less also
 _GRAM_ROUNDING = 1e-15  # an eigenvalue of a Gram matrix this far below its largest is a rounding error
 _LEAST_SPARE, _SPARE_SHARE = 2, 6  # so many columns, and one in so many, must die out to show that no mode is missing
 _LOW_PASSES = 3  # solves with the last pole, against the modes beyond the highest frequency that matters
+_ACCURACY = 1e-4  # of an iterative solve; the next transforms damp its error too
 _REACH = 3  # the last pole may lie this far below the fastest rate, and still damp it; that can save a factorization
 
 
@@ -75,7 +76,7 @@ def _filter(
         pole = krylov.poles.lowest + distance
         with nullcontext() if pole in (krylov.poles[1], krylov.poles[2]) else pencil.borrowing(pole):  # needed next
             for _ in range(transforms):
-                change = scaled(pencil.shift_invert(pole, U), -2 * distance)
+                change = scaled(pencil.shift_invert(pole, U, _ACCURACY), -2 * distance)
                 change += U
                 U = change
     with pencil.borrowing(pole) if is_cut else nullcontext():

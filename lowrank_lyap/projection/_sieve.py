@@ -65,6 +65,7 @@ class _Sieve(AdiFilter):
     """A filter that counts its `projections`, and knows whether the last sweep of shifts `is_growing`."""
 
     projections, is_growing = 0, False
+    accuracy = _FAINTEST  # the error of an iterative solve is one more vector to be damped
 
     def _factored(self) -> list[complex]:
         return [shift for shift in self.pencil.factored if self.line < shift.real < math.inf]
