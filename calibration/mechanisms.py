@@ -17,6 +17,7 @@ MECHANISMS = {
     ),
     "radi": ("control._stationary.solve_radi", _nothing),
     "series": ("small._integrators._MOST_TERMS", 0),
+    "long-steps": ("small._integrators.multistep", _nothing),
     "jump": ("small._integrators.jump", _nothing),
     "adjoint-modes": ("projection._settling.add_adjoint_modes", _nothing),
     "growing-modes": ("differential._projected.growing_modes", _nothing),

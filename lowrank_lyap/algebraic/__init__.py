@@ -13,6 +13,7 @@ from lowrank_lyap.algebraic._residual import (
     Residual,
     Side,
     dense_residual,
+    settled_norm,
     source_norm,
 )
 from lowrank_lyap.algebraic._solve import as_side, solve_lyapunov, solve_stein, solve_sylvester
@@ -40,6 +41,7 @@ __all__ = [
     "linear_defect",
     "require_stable",
     "run_adi",
+    "settled_norm",
     "solve_for_user",
     "solve_lyapunov",
     "solve_stein",

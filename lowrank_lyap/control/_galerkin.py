@@ -19,6 +19,7 @@ from lowrank_lyap.projection import (
     KrylovSpace,
     ResidualTerms,
     Sampler,
+    add_oscillations,
     stationary_poles,
     whole_krylov_space,
 )
@@ -166,4 +167,6 @@ def _first_basis(equation: RiccatiEquation, tol: float, whole: bool, seeds: Bloc
         # With the direction of B in the basis, a mode that the inputs miss shows as such.
         krylov.basis.extend(system.pencil.solve(krylov.poles[1], inputs.B))
         krylov.add_slow_modes(_FIRST_MODES)
+    if not is_dissipative(system.pencil):
+        add_oscillations(krylov)
     return krylov

@@ -8,7 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors
 from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.control._galerkin import solve_on_basis
-from lowrank_lyap.control._loop import check_loop
+from lowrank_lyap.control._loop import check_loop, with_modes_mirrored
 from lowrank_lyap.control._radi import solve_radi
 from lowrank_lyap.control._refusal import no_solution
 from lowrank_lyap.control._units import feedback_rate, riccati_units, units_of_first_solution
@@ -46,8 +46,8 @@ class Regulator(RiccatiEquation):
             decaying, growing = check_loop(self, result.factors[0], pencil.work - before)
             if growing is None:
                 return dataclasses.replace(result, stability_checked=decaying)
-            log.info("That feedback leaves a mode growing. Starting again with it in the basis.")
-            seeds, result = [*seeds, result.factors[0], growing], None
+            log.info("That feedback leaves a mode growing.")
+            seeds, result = [*seeds, result.factors[0], growing], with_modes_mirrored(self, result, growing)
         raise no_solution(self)
 
     def linearized(self, factors: Sequence[VectorArray]) -> Sequence[Dynamics]:

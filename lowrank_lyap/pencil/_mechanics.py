@@ -57,7 +57,7 @@ def find_layout(A: Operator, E: Operator) -> Layout | None:
 def mechanical_border(A: MatrixOperator, E: MatrixOperator) -> np.ndarray:
     """A mask of the few states without which a sparse pencil, or its transpose, is mechanical; else all False."""
     size = A.source.dim
-    for a, e in ((A, E), (A.H, E.H)) if A.sparse and not A.symmetric and size > Dense.SCHUR else ():
+    for a, e in ((A, E), (A.H, E.H)) if A.sparse and not A.symmetric and size > Dense.QUICK else ():
         rows = np.flatnonzero((entry_counts(a, axis=1) == 1) & (entry_counts(e, axis=1) == 1))
         if size - MOST_BORDER <= 2 * len(rows) < size:
             border = ~(abs(a.matrix[rows]) + abs(e.matrix[rows])).sum(axis=0).astype(bool)

@@ -14,6 +14,7 @@ from lowrank_lyap.projection._settling import ACCEPTED_EXCESS, Answer, SettlingE
 from lowrank_lyap.projection._shifts import adi_damping
 from lowrank_lyap.projection._sieve import sift
 from lowrank_lyap.projection._spectrum import Rate, needs_all_modes, search_spectrum
+from lowrank_lyap.projection._suspects import growing_eigenvectors
 
 __all__ = [
     "ACCEPTED_EXCESS",
@@ -38,6 +39,7 @@ __all__ = [
     "cayley",
     "check_decay",
     "dissipates",
+    "growing_eigenvectors",
     "growing_modes",
     "has_adi_stalled",
     "has_mode_at_zero",

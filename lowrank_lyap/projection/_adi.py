@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import combine, descending_eigh, inner, scaled, symmetric_norm
@@ -37,7 +38,7 @@ class AdiFilter:
     def __init__(self, pencil: Pencil, W: VectorArray, aim: float, energy: Energy | None, line: float = 0.0) -> None:
         self.pencil, self.aim, self.energy, self.line = pencil, aim, energy, line
         self._recent: deque[VectorArray] = deque(maxlen=max(_RITZ_BLOCKS, _RITZ_COLUMNS // len(W)))
-        self.scale = symmetric_norm(self._gram(W))
+        self.scale, self._singular = symmetric_norm(self._gram(W)), list[complex]()
         self._set_residual(W)
 
     @property
@@ -62,7 +63,11 @@ class AdiFilter:
         """Take a step, or two for a complex shift and its conjugate."""
         distance = shift.real - self.line
         Q = self._active * math.sqrt((4 if shift.imag else 2) * distance)
-        V = self.pencil.solve(shift, combine([self.W], Q), self.accuracy)
+        try:
+            V = self.pencil.solve(shift, combine([self.W], Q), self.accuracy)
+        except InversionError:  # the shift is an eigenvalue
+            self.residual, self._singular = math.inf, [shift]
+            return
         if shift.imag:
             ratio = distance / shift.imag
             self._append(scaled(V.imag, math.hypot(ratio, 1)))
@@ -81,7 +86,7 @@ class AdiFilter:
     def suspects(self) -> list[complex]:
         """If the residual has diverged: the Ritz values beyond the line that hold most of it, one of each pair."""
         if not DIVERGED <= self.level < math.inf:
-            return []
+            return self._singular
         values, sizes = self.ritz_values()
         values = values[np.argsort(-sizes)]
         beyond = values[(values.real >= self.line) & (values.imag >= 0)]

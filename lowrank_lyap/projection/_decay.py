@@ -23,7 +23,7 @@ from lowrank_lyap.pencil import MARGINAL, Pencil, is_negative, least_pole, stabi
 from lowrank_lyap.projection._dissipation import dissipates
 from lowrank_lyap.projection._poles import stationary_poles
 from lowrank_lyap.projection._sieve import sift
-from lowrank_lyap.projection._spectrum import MOST_FINDS, SEARCH_WORK, Rate, Spectrum, search_spectrum
+from lowrank_lyap.projection._spectrum import MOST_FINDS, SEARCH_WORK, Rate, Spectrum, confirmed_growth, search_spectrum
 from lowrank_lyap.scaling import for_spectrum
 from lowrank_lyap.support import Dense, log
 
@@ -60,7 +60,7 @@ def has_mode_at_zero(pencil: Pencil) -> bool:
 
 
 def _search_in_best_units(system: Dynamics) -> Spectrum:
-    return search_spectrum(for_spectrum(system), near=system.known.suspects)
+    return search_spectrum(for_spectrum(system))
 
 
 def check_decay(
@@ -72,6 +72,8 @@ def check_decay(
     """
     if system.known.verdict and not margin:
         return Decay(system.known.verdict)
+    if confirmed := confirmed_growth(system):
+        return Decay(Verdict.UNSTABLE, *confirmed)
     if dissipates(system):
         system.known.verdict = Verdict.STABLE
         return Decay(Verdict.STABLE)

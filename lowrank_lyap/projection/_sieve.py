@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import combine, norms, probe_vectors
@@ -49,10 +48,7 @@ def sift(
     adi = _Sieve(pencil, W, aim, None if loads is None else pencil.energy(), line)
     levels, before = [1.0], pencil.work
     for shift in adi.shifts(shifts):
-        try:
-            adi.step(shift)
-        except InversionError:
-            return Sifted(False, [shift])
+        adi.step(shift)
         levels.append(adi.level)
         spent = pencil.work - before + _RITZ_WORK * adi.projections
         if not aim < adi.level < DIVERGED or has_adi_stalled(levels) or (spent > work and not adi.is_growing):

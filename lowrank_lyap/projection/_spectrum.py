@@ -20,6 +20,7 @@ from lowrank_lyap.projection._poles import Poles, stationary_poles
 from lowrank_lyap.projection._sampler import ResidualTerms
 from lowrank_lyap.projection._settling import Answer, SettlingEquation
 from lowrank_lyap.projection._sieve import Sifted, sift
+from lowrank_lyap.projection._suspects import growing_eigenvectors
 from lowrank_lyap.small import Eigenpair, SmallSystem, small_radius, small_rate
 from lowrank_lyap.support import Dense
 
@@ -184,23 +185,32 @@ def search_spectrum(
     *,
     poles: Poles | None = None,
     may_oscillate: bool = True,
-    near: Sequence[complex] = (),
 ) -> Spectrum:
     """Start a basis of at most `wanted` columns with the slow, the lightly damped and the noisiest modes.
 
-    A caller may pass `poles` that are factored already, and may know that no oscillation lasts. One who knows `near`
-    which eigenvalues to look spares the search for lightly damped modes.
+    A caller may pass `poles` that are factored already, and may know that no oscillation lasts.
     """
     krylov = new_krylov_space(system, poles or stationary_poles(system.pencil), wanted)
-    if needs_all_modes(system) and ((may_oscillate and not near) or Dense.ALWAYS.holds(system.space)):
+    if needs_all_modes(system) and (may_oscillate or Dense.ALWAYS.holds(system.space)):
         krylov.use_whole_space("that is the surest way to all modes")
         return Spectrum(system, krylov, has_all_oscillations=True)
     krylov.add_slow_modes(_FIRST_MODES, sweeps=_FIRST_SWEEPS)
-    krylov.add_modes_near(near)
-    complete = not may_oscillate or system.pencil.symmetric or (not near and add_oscillations(krylov))
+    complete = not may_oscillate or add_oscillations(krylov)
     if len(system.noise) and _STRONG_NOISE * krylov.poles.scale < system.noise.strength(system.E) < math.inf:
         _add_noisy_modes(system, krylov)
     return Spectrum(system, krylov, complete)
+
+
+def confirmed_growth(system: Dynamics) -> tuple[Rate, Spectrum] | None:
+    """For a system without noise: the modes of its known suspects and their rate, if any of them surely grows."""
+    if len(system.noise) or not (modes := growing_eigenvectors(system.pencil, system.known.suspects)):
+        return None
+    krylov = KrylovSpace(system.pencil, stationary_poles(system.pencil))
+    for U in modes:
+        krylov.basis.extend(U)
+    small = SmallSystem(krylov.basis.ritz(), system.noise)
+    answer = Answer(small, [small.drift_rate], 0.0, ResidualTerms(np.eye(small.size)))
+    return Rate(small.drift_rate, small.drift_rate, 0.0, True, answer), Spectrum(system, krylov, False)
 
 
 def _add_noisy_modes(system: Dynamics, krylov: KrylovSpace) -> None:

@@ -28,6 +28,7 @@ from lowrank_lyap.projection import (
     ResidualTerms,
     check_decay,
     dissipates,
+    growing_eigenvectors,
     has_mode_at_zero,
     marginal_line,
     project,
@@ -130,7 +131,7 @@ def _lasting_modes(plant: Plant, thorough: bool) -> tuple[VectorArray, VectorArr
 
 def _search(system: Dynamics, balanced: Dynamics, thorough: bool) -> tuple[KrylovSpace, "_Modes"] | None:
     """The lasting modes of a large system, in its `balanced` form. Unless `thorough`, only those that show at once."""
-    pencil, near = balanced.pencil, system.known.suspects
+    pencil = balanced.pencil
     if has_wrong_sign(pencil) and not Dense.ALL_MODES.holds(system.space):
         raise _too_many(pencil)
     if not (thorough or pencil.symmetric):
@@ -139,12 +140,10 @@ def _search(system: Dynamics, balanced: Dynamics, thorough: bool) -> tuple[Krylo
         krylov = search_spectrum(balanced, may_oscillate=False).krylov
     else:
         # The units that suit the eigenvalues best decide whether there are any, but they may not give the vectors.
-        decay = check_decay(
-            balanced, -2 * marginal_line(pencil), lambda _: search_spectrum(for_spectrum(system), near=near)
-        )
+        decay = check_decay(balanced, -2 * marginal_line(pencil), lambda _: search_spectrum(for_spectrum(system)))
         if decay.verdict is Verdict.STABLE or decay.spectrum is None:
             return None
-        krylov = (decay.spectrum if decay.spectrum.system is balanced else search_spectrum(balanced, near=near)).krylov
+        krylov = (decay.spectrum if decay.spectrum.system is balanced else search_spectrum(balanced)).krylov
     return krylov, _converge(krylov, partial(_with_neighbours, discrete=False))
 
 
@@ -191,7 +190,12 @@ def _left_space(system: Dynamics, right: KrylovSpace, values: np.ndarray) -> Kry
     if not system.pencil.takes_complex_shifts:
         return search_spectrum(system, poles=right.poles).krylov
     krylov = KrylovSpace(system.pencil, right.poles)
-    krylov.add_modes_near(values[values.imag >= 0].tolist())
+    upper = values[values.imag >= 0].tolist()
+    modes = growing_eigenvectors(system.pencil, upper) if len(right.basis) == len(values) else []
+    if sum(map(len, modes)) == len(values):
+        krylov.basis.extend(join(modes))
+    else:
+        krylov.add_modes_near(upper)
     return krylov
 
 
@@ -239,6 +243,7 @@ class _Subspace(Equation[_Modes]):
     def is_hopeless(self, result: _Modes) -> bool:
         errors = [error for _, error in self.history[-2:]]
         has_settled = len(errors) == 2 and errors[0] / 2 < errors[1] < _ROUNDING
+        has_settled |= len(result.vectors) == result.ritz.size and result.residual < _ACCEPTED  # it holds only modes
         return (has_settled and len(result.vectors) > 0) or has_stalled([error for _, error in self.history])
 
     def enlarge(self, side: int, result: _Modes) -> None:

@@ -17,6 +17,7 @@ from lowrank_lyap.model import Dynamics, system_of
 from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate, make_pencil
 from lowrank_lyap.pencil._kinds import KINDS
 from tests import structured
+from tests.flows import attached, chain
 from tests.foreign import ForeignOperator
 from tests.oracles import distance, full, iterate, residual, sparse_system
 
@@ -42,12 +43,16 @@ FORMS = {
     "updated foreign": lambda A, E, N: (with_update(A, ForeignOperator), ForeignOperator(E), ForeignOperator(N)),
 }
 
-STRUCTURES = [("structured", kind) for kind in ("index_one", "index_two", "mechanical")]
+STRUCTURES = [("structured", kind) for kind in ("index_one", "index_two", "mechanical", "bordered")]
 CASES = [(form, mass) for form in FORMS for mass in ("definite", "indefinite")] + STRUCTURES
 
 
 def structured_system(kind):
     """One with SIZE unknowns for the solvers, without a way back to any others."""
+    if kind == "bordered":
+        plant, controller = ll.System.second_order(*chain(SIZE // 2 - 1, 1.0)), (-np.eye(2), np.eye(2), np.eye(2))
+        A, E = attached(plant.A.matrix, plant.E.matrix, np.eye(SIZE - 2, 2, -200), 0.1 * U[2:].T, controller)
+        return ll.System(A, E, [0.3 * E])
     A, E, _ = getattr(structured, kind)(np.random.default_rng(0), SIZE // 2 if kind == "mechanical" else SIZE, False)
     inner = ll.System(sp.csr_array(A), sp.csr_array(E), [sp.csr_array(0.3 * E)])._dynamics
     return system_of(Dynamics(inner.pencil, inner.noise))

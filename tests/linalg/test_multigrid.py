@@ -1,0 +1,115 @@
+"""Multigrid against factorizations: its solves, every solver on it, and what it says where it does not suit."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import skfem
+from scipy.sparse.linalg import spsolve
+
+import fem
+import lowrank_lyap as ll
+
+FLOW = (1, 0.5, 0.2)
+
+
+def cube(solver, velocity=None, noise=False, cells=15):
+    """A graded cube with a jump in its diffusion, and a heater and a sensor."""
+    ticks = np.linspace(0, 1, cells + 1) ** 1.3
+    space = fem.Space(skfem.MeshTet.init_tensor(ticks, ticks, ticks))
+    field = ll.ModalNoise([lambda x: np.sin(np.pi * x[0]), lambda x: x[1]], 0.6) if noise else None
+    system = ll.heat_system(space, lambda x: 0.05 + 2.0 * (x[2] > 0.6), velocity, noise=field, solver=solver)
+    return system, *(space.load(lambda x, a=a: 30 * np.exp(-30 * np.sum((x - a) ** 2, axis=0))) for a in (0.3, 0.5))
+
+
+@pytest.mark.parametrize("velocity", [None, FLOW])
+@pytest.mark.parametrize("shift", [0.0, 3.0, 1e5, np.inf, 2 + 30j])
+def test_solves(shift, velocity):
+    system = pickle.loads(pickle.dumps(cube("multigrid", velocity)[0]))
+    for side in (system, system.T):
+        A, E, pencil = side.A.matrix, side.E.matrix, side._dynamics.pencil
+        B = np.random.default_rng(0).standard_normal((side.size, 3)) * [1e-200, 0, 1e200]
+        expected = spsolve(sp.csc_array(E if shift == np.inf else shift * E - A), B)
+        for accuracy, error in ((0.0, 1e-11), (1e-3, 2e-2)):
+            found = pencil.solve(shift, pencil.space.from_numpy(B), accuracy).to_numpy()
+            assert np.all(np.abs(found - expected).max(axis=0) <= error * np.abs(expected).max(axis=0))
+
+
+@pytest.mark.parametrize("velocity", [None, FLOW])
+@pytest.mark.parametrize("question", ["running", "terminal", "gramian", "regulator"])
+def test_solutions(question, velocity):
+    def solve(solver):
+        system, b, c = cube(solver, velocity, noise=question == "running")
+        if question in ("running", "terminal"):
+            return ll.solve_differential(system, T=0.2, steps=100, **{question: c})
+        return ll.solve_lyapunov(system, b) if question == "gramian" else ll.solve_riccati(system, b, running=c)
+
+    ours, direct = solve("multigrid"), solve("direct")
+    assert (ours.backend, ours.method) == ("multigrid", "projected")
+    assert direct.backend != "multigrid"
+    X = np.random.default_rng(0).random((len(ours.Z), 3))
+    assert ours.functional(X) == pytest.approx(direct.functional(X), rel=2e-5)
+    assert ours.eigenvalues[:3] == pytest.approx(direct.eigenvalues[:3], abs=2e-6 * direct.eigenvalues[0])
+
+
+@pytest.mark.parametrize("velocity", [None, FLOW])
+def test_truncation_and_stability(velocity):
+    (system, b, c), direct = cube("multigrid", velocity), cube("direct", velocity)[0]
+    model = system.to_model(b, c)
+    assert ll.solve_lyapunov(ll.System.from_model(model), b, tol=1e-3).backend == "multigrid"
+    ours, theirs = (ll.balanced_truncation(m, order=3).hankel_values[:3] for m in (model, direct.to_model(b, c)))
+    assert ours == pytest.approx(theirs, abs=1e-6 * theirs[0])
+    assert ll.stability(system).rate == pytest.approx(ll.stability(direct).rate, rel=2e-6)
+
+
+def test_a_system_that_grows():
+    system, b, _ = cube("direct")
+    A, E = system.A.matrix + 12 * system.E.matrix, system.E.matrix
+    with pytest.raises(ll.UnstableSystemError) as caught:
+        ll.solve_lyapunov(ll.System(A, E, solver="multigrid"), b)
+    assert caught.value.rate == pytest.approx(ll.stability(system).rate + 24, rel=0.02)
+
+
+def test_auto_takes_it_for_a_large_diffusion_in_3d_alone(monkeypatch):
+    monkeypatch.delenv("LOWRANK_LYAP_BACKEND", raising=False)
+    for mesh, expected in ((fem.unit_cube(29), True), (fem.unit_cube(8), False), (fem.unit_square(150), False)):
+        system = ll.heat_system(fem.Space(mesh))
+        solution = ll.solve_differential(system, running=np.ones(system.size), T=0.1, steps=10, tol=1e-2)
+        assert (solution.backend == "multigrid") == expected
+
+
+def unresolved_flow(solver):
+    """The cost of a flow that the mesh is far too coarse for."""
+    space = fem.Space(fem.unit_square(50))
+    system = ll.heat_system(space, 1e-5, velocity=lambda x: np.array([0.5 - x[1], x[0] - 0.5]) * 30, solver=solver)
+    return ll.solve_differential(system, running=space.load(lambda x: np.prod(x * (1 - x), 0)), T=2, steps=3, tol=1e-3)
+
+
+def test_it_says_so_where_it_does_not_converge():
+    with pytest.raises(ll.ConvergenceError, match=r"Multigrid does not converge.*solver='direct'"):
+        ll.solve_lyapunov(
+            ll.heat_system(fem.Space(fem.unit_square(50)), 1e-5, (30, 7), solver="multigrid"), np.ones(2401)
+        )
+
+
+def test_auto_factors_where_it_does_not_converge(monkeypatch):
+    monkeypatch.delenv("LOWRANK_LYAP_BACKEND", raising=False)
+    monkeypatch.setattr("lowrank_lyap.linalg._multigrid._AUTO_SIZE", 0)
+    monkeypatch.setattr("lowrank_lyap.linalg._multigrid.is_solid", lambda _: True)
+    ours, direct = unresolved_flow("auto"), unresolved_flow("direct")
+    assert ours.backend == "superlu"
+    assert ours.eigenvalues[0] == pytest.approx(direct.eigenvalues[0], rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "solver", "message"),
+    [
+        ([-np.eye(2)], "amg", "solver must be"),
+        ([-np.eye(2)], "multigrid", "needs sparse matrices"),
+        ([-sp.eye_array(2), sp.diags_array([1.0, 0.0])], "multigrid", "no constraints"),
+    ],
+)
+def test_bad_choices(arguments, solver, message):
+    with pytest.raises(ll.InputError, match=message):
+        ll.System(*arguments, solver=solver)
