@@ -5,9 +5,12 @@ Each case has a process of its own, so its peak memory is its own and it finds n
 
 import json
 import logging
+import pkgutil
 import sys
 import warnings
+from contextlib import ExitStack
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import scipy.linalg as la
@@ -326,6 +329,30 @@ def crossover(steps):
     return {"seconds": sum(row["auto"] for row in rows), "rows": rows}
 
 
+def checking(name, *arguments):
+    """The `seconds` of another case that go into showing that modes decay, and those of the `rest`."""
+    spent, checks = [], ("algebraic._linear.screen", "algebraic._linear.look", "control._stationary.check_loop")
+    checks += ("differential._projected.growing_modes", "reduction._unstable._split_further")
+
+    def clocked(check):
+        def run(*positional, **named):
+            result, seconds = timed(lambda: check(*positional, **named))
+            spent.append(seconds)
+            return result
+
+        return run
+
+    with ExitStack() as patches:
+        for check in (f"lowrank_lyap.{check}" for check in checks):
+            patches.enter_context(mock.patch(check, clocked(pkgutil.resolve_name(check))))
+        whole = _case(name)(*arguments)
+    return whole | {"seconds": sum(spent), "rest": whole["seconds"] - sum(spent)}
+
+
+def _case(name):
+    return (vars(questions) | vars(ringing) | globals())[name]
+
+
 if __name__ == "__main__":
-    result = (vars(questions) | vars(ringing) | globals())[sys.argv[1]](*json.loads(sys.argv[2]))
+    result = _case(sys.argv[1])(*json.loads(sys.argv[2]))
     print(json.dumps({"peak_gb": peak_gigabytes(), **result}))

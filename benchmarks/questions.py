@@ -45,11 +45,11 @@ def on_plate(question, cells=128, velocity=None, sigma=1.5, tol=1e-6):
     return ask(question, *plate(fem.unit_square(cells), velocity, sigma)[1:], tol=tol)
 
 
-def on_graded_plate(question, cells=64, tol=1e-6):
+def on_graded_plate(question, cells=64, tol=1e-6, gusts=0.1):
     """The convective plate, refined towards its outflow, with noise in the velocity too."""
     ticks = np.sin(np.linspace(0, np.pi / 2, cells + 1) * 0.95) / np.sin(0.95 * np.pi / 2)
     space, system, sensors, x0 = plate(skfem.MeshTri.init_tensor(ticks, ticks), (1, 0.5), 1.0)
-    transport = [0.1 * space.convection(direction) for direction in ((1, 0), (0, 1))]
+    transport = [gusts * space.convection(direction) for direction in ((1, 0), (0, 1))]
     noise = [*(N.matrix for N in list(system.noise)[:4]), *transport]
     return ask(question, ll.System(system.A.matrix, system.E.matrix, noise=noise), sensors, x0, tol=tol)
 

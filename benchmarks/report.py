@@ -16,14 +16,16 @@ START, END = "<!-- results -->", "<!-- end of results -->"
 HEAD = "| case | time | peak memory | baseline | ratio | |"
 GROUPS = {
     "At a glance": r"^plate, (1,046,529 unknowns, 1000|3,969.*projected)|^Φ|rail_79841 \||rail.*standard",
+    "What does it cost to check stability?": r"^checking",
+    "With a controller attached?": r"controller,|integrators,",
     "How long does a cost take?": r"^(plate, (65|1,046|3,969)|plate with a forcing|assembly)",
     "What do other questions cost?": r"^plate, 16,129",
-    "With convection, or oscillations?": r"convection|graded|oscillator",
+    "With convection, or oscillations?": r"^(?!unit cube).*(convection|graded|oscillator|wave|wake)",
     "With white noise?": r"white noise|paper",
     "With constraints, or of second order?": r"Stokes|chain|^steel",
     "How fast are Gramians?": r"^Gramian",
-    "How fast is a feedback?": r"regulator|controlled",
-    "How fast is a reduction?": r"to order",
+    "How fast is a feedback?": r"^(?!unit cube).*(regulator|controlled)",
+    "How fast is a reduction?": r"^(?!unit cube).*to order",
     "And in 3D?": r"cube",
 }
 

@@ -12,7 +12,7 @@ def test_against_pymor(run, data, compare, name):
     assert ours["error"] <= 1.01e-10
     assert [ours["feedback"], theirs["feedback"]] == pytest.approx([FEEDBACKS[name]] * 2, rel=1e-6)
     note = f"{ours['rank']} columns against {theirs['rank']}"
-    compare(f"regulator of {name}", ours, theirs, "pyMOR's RADI", at_least=5, note=note)
+    compare(f"regulator of {name}", ours, theirs, "pyMOR's RADI", at_least=10, note=note)
 
 
 @pytest.mark.parametrize("equation", COSTS)

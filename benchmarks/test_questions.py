@@ -35,7 +35,7 @@ def test_on_the_plate(run, compare, question, velocity, sigma, tol, value, floor
     assert ours["value"] == pytest.approx(value, rel=1e-5)
     name = NAMES[question] + (" at the default `tol`" if tol is None else " at 1e-6" if question == "gramian" else "")
     case = f"plate{' with convection' * bool(velocity)}, 16,129 unknowns, {name}"
-    compare(case, ours, run("floor", 128), "the floor", at_most=floors)
+    compare(case, ours, run("floor", 128, repeats=3), "the floor", at_most=floors)
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,8 @@ def solve_lyapunov(system: System, B: Any, *, tol: float | None = None) -> Solut
     Raises
     ------
     UnstableSystemError
-        If the system is not mean-square stable.
+        If a mode that $B$ reaches is not mean-square stable, or any other that the solver comes across. The result's
+        `stability_checked` says whether it has seen all.
     ConvergenceError
         If `tol` is below what rounding allows, or the solution is not of low rank.
 

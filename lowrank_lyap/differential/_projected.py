@@ -104,7 +104,7 @@ def seed_basis(krylov: KrylovSpace, problem: Problem, *, at_zero: bool = False) 
         krylov.basis.extend(x)
         if (problem.steps or math.inf) > _DAMPING_STEPS:
             # Each step damps the square of an oscillation by (frequency tau)^2.
-            add_oscillations_of(krylov, x, math.sqrt(_GONE / (problem.T * problem.tau)) if problem.tau else math.inf)
+            add_oscillations_of(krylov, x, math.sqrt(_GONE * (problem.steps or math.inf)) / problem.T)
     for gram in filter(None, (problem.source, problem.loads, initial)):
         krylov.add_source(gram)
     if problem.unfactored:

@@ -174,8 +174,8 @@ class Spectrum:
         if not error <= tol:
             raise ConvergenceError(
                 f"The {name} settled to {error:.1e} on {len(self.krylov.basis)} columns, not to tol={tol:g}. "
-                "It is ill-conditioned under strong convection and at repeated poles. Raise tol, or watch the "
-                "growth of second_moment."
+                "It is ill-conditioned under strong convection, and at repeated poles with noise. Raise tol, or "
+                "watch the growth of second_moment."
             )
 
 

@@ -66,7 +66,7 @@ class Stochastic(_WithTerms):
 
     def excess(self, balancing: Balancing, order: int, bound: float) -> float:
         square, allowance = self._squares[balancing.missed, order]
-        return max(allowance / (2 * self.missed_share * square + TINY), super().excess(balancing, order, bound))
+        return max(allowance / (self.missed_share * square + TINY), super().excess(balancing, order, bound))
 
     def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
         full, small = balancing.solved, small_plant(reduced, balancing.plant.discrete)

@@ -31,6 +31,7 @@ from lowrank_lyap.projection import (
     growing_eigenvectors,
     has_mode_at_zero,
     marginal_line,
+    needs_all_modes,
     project,
     search_spectrum,
     whole_krylov_space,
@@ -45,6 +46,7 @@ _SPLIT_POLE = 1e-3  # of a typical rate: how far rounding can move a pole of fif
 _COUPLED, _GAIN = 1e4, 100.0  # they are kept too if the split has this condition, and they lower it by this factor
 _AIM, _ACCEPTED = 1e-14, 1e-10  # the residual of the modes beside the entries of A; rounding may stop short of the aim
 _NEAR_ZERO = 1e-7  # of a typical rate: how far rounding moves a double integrator
+_SURELY_ALL = 8  # a search that finds no more modes than this has had room for others, so none is repeated
 _CLEAR = 1e-7  # the residual, beside its real part, from which even an ill-conditioned Ritz value clearly decays
 _ROUNDING = 1e-9  # a residual below this that has stopped falling is that of the projection itself
 _MOST_MODES = 200  # of a large model; with more, the sign of A is more likely wrong
@@ -86,7 +88,7 @@ def _split_further(split: Split, *, thorough: bool) -> Split:
     """Each pass moves the lasting modes that it finds to the left, where no input reaches them."""
     V, W, plant = split
     while modes := _lasting_modes(plant, thorough and plant is split.stable):
-        (right, left, rate), system = modes, plant.system
+        (right, left, rate, is_complete), system = modes, plant.system
         left = combine([left], np.linalg.inv(inner([left], right, system.E)).T)
         V, W, EV, EW = join([V, right]), join([W, left]), system.E.apply(right), system.T.E.apply(left)
         log.info("Keeping %d modes that do not decay.", len(V))
@@ -96,13 +98,16 @@ def _split_further(split: Split, *, thorough: bool) -> Split:
         plant = Plant(moved, B * float(len(V) < system.size), C, plant.D, plant.discrete)
         if len(V) > _MOST_MODES and not Dense.ALL_MODES.holds(system.space):
             raise _too_many(system.pencil)
+        if len(right) <= _SURELY_ALL and not plant.discrete:  # another look at 0 would take rounding errors for modes
+            moved.known.verdict, moved.known.is_sifted = Verdict.STABLE if is_complete else None, True
+            break
     if len(V) > _MOST_MODES >= len(split.V):
         warn(f"{len(V):,} modes do not decay, and all of them are kept. {sign_hint(split.stable.system.pencil)}")
     return Split(V, W, plant)
 
 
-def _lasting_modes(plant: Plant, thorough: bool) -> tuple[VectorArray, VectorArray, float] | None:
-    """The right and the left subspace of the modes that last, and a rate among the others. None without any."""
+def _lasting_modes(plant: Plant, thorough: bool) -> tuple[VectorArray, VectorArray, float, bool] | None:
+    """The right and left subspaces of the modes that last, a rate among the others, and whether they are all."""
     if Dense.SCHUR.holds(plant.system.space):
         if not _lasts(WholeSpace(for_spectrum(plant.system).pencil).ritz(), plant.discrete).any():
             return None
@@ -115,6 +120,7 @@ def _lasting_modes(plant: Plant, thorough: bool) -> tuple[VectorArray, VectorArr
             if not (found := _search(system, scaled.system, thorough)):
                 return None
         krylov, right = found
+    is_complete = krylov.basis.whole or krylov.pencil.symmetric
     if not len(right.vectors):
         return None
     left = right
@@ -126,7 +132,7 @@ def _lasting_modes(plant: Plant, thorough: bool) -> tuple[VectorArray, VectorArr
             f"The modes that do not decay could not be split off: they settled only to {residual:.0e}. Use "
             "method='lqg', or T, which need no such split."
         )
-    return scaled.states(right.vectors), scaled.T.states(left.vectors), right.other_rate
+    return scaled.states(right.vectors), scaled.T.states(left.vectors), right.other_rate, is_complete
 
 
 def _search(system: Dynamics, balanced: Dynamics, thorough: bool) -> tuple[KrylovSpace, "_Modes"] | None:
@@ -137,7 +143,7 @@ def _search(system: Dynamics, balanced: Dynamics, thorough: bool) -> tuple[Krylo
     if not (thorough or pencil.symmetric):
         if dissipates(balanced) or not has_mode_at_zero(pencil):
             return None
-        krylov = search_spectrum(balanced, may_oscillate=False).krylov
+        krylov = search_spectrum(balanced, may_oscillate=needs_all_modes(balanced)).krylov
     else:
         # The units that suit the eigenvalues best decide whether there are any, but they may not give the vectors.
         decay = check_decay(balanced, -2 * marginal_line(pencil), lambda _: search_spectrum(for_spectrum(system)))

@@ -88,7 +88,7 @@ def stability(system: System, *, tol: float = 1e-6) -> Stability:
     Warns
     -----
     RuntimeWarning
-        If a large system has more than 40 lightly damped modes, so that the search may miss the decisive one.
+        If a large system has more lightly damped modes than the search can follow, and may miss the decisive one.
 
     Examples
     --------

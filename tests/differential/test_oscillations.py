@@ -111,5 +111,7 @@ def test_one_among_many_oscillations():
     rng = np.random.default_rng(0)
     blocks = [rotation(-rng.uniform(1.5, 20), 10 ** rng.uniform(1, 3.5)) for _ in range(100)]
     assert ll.stability(plate_with([rotation(-0.1, 700), *blocks[:20]], 42)).rate == pytest.approx(-0.2, abs=1e-5)
-    with pytest.warns(RuntimeWarning, match="may be too low"):
-        ll.stability(plate_with(blocks, 42))
+    many = plate_with([rotation(-0.1, 700), *blocks], 42)
+    assert ll.stability(many).rate == pytest.approx(-0.2, abs=1e-5)
+    with pytest.warns(RuntimeWarning, match="may be too low"):  # with noise, any of them might last longest
+        ll.stability(ll.System(many.A, many.E, [0.1 * many.E.matrix]), tol=1e-2)

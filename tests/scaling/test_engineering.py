@@ -61,11 +61,8 @@ def test_a_faint_coupling_is_not_taken_for_rounding():
     np.testing.assert_allclose(Z @ Z.T, [[1 / 2, 1e-17 / 4], [1e-17 / 4, 1e-34 / 4]])
 
 
-def test_repeated_poles_give_the_rate_that_rounding_allows():
-    system = ll.System(la.companion(np.poly([-1.0] * 6)))
-    with pytest.raises(ll.ConvergenceError, match="repeated poles"):
-        ll.stability(system)
-    assert ll.stability(system, tol=0.05).rate == pytest.approx(-2, rel=0.05)
+def test_a_pole_of_sixth_order_gives_its_rate():
+    assert ll.stability(ll.System(la.companion(np.poly([-1.0] * 6)))).rate == pytest.approx(-2, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(8))
