@@ -66,7 +66,7 @@ class LinearEquation(AlgebraicEquation):
         return [side.system for side in self.sides]
 
     def solve(self, aim: float, last: Factors | None = None) -> Factors:
-        """Dense if small, else ADI without noise and the projection with it; dense again as a last resort."""
+        """Dense if small, else ADI, or the projection with noise or multigrid; dense again as a last resort."""
         sides, has_source = self.sides, bool(source_norm(self.sides))
         if has_source and all(map(_prefers_dense, sides)):
             result = solve_galerkin(self, aim, whole=True)

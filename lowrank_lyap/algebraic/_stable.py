@@ -1,7 +1,7 @@
 """Refusing a system that has no Gramian, at a cost below that of the solve.
 
-A solve that converges has shown that the modes decay which its source reaches. So the spectrum is searched only if
-something seems to grow: in the `screen` before a solve, in the solve itself, or in the `look` after it.
+A solve that converges has shown that the modes decay which its source reaches. So the spectrum of a nonsymmetric
+system is searched only if something seems to grow: in the `screen` before a solve, in it, or in the `look` after.
 """
 
 import numpy as np
@@ -24,9 +24,9 @@ def spare_work(system: Dynamics, work: float) -> float:
 
 def screen(system: Dynamics) -> None:
     """Before a solve: prove decay where that is quick, and raise for modes that would only waste its time."""
-    if system.known.verdict or system.known.is_sifted:
+    if (system.known.verdict or system.known.is_sifted) and not system.known.suspects:
         return
-    if system.pencil.symmetric:  # nothing rings, so a search is short
+    if system.known.suspects or system.pencil.symmetric:  # in a symmetric one nothing rings, so a search is short
         require_stable(system)
     elif dissipates(system):
         system.known.verdict = Verdict.STABLE
@@ -58,6 +58,8 @@ def require_stable(system: Dynamics, eigenvalues: np.ndarray | None = None) -> N
     is_plain = eigenvalues is not None and is_negative(2 * float(eigenvalues.real.max()), system.pencil)
     if is_plain and not len(system.noise):
         system.known.verdict = Verdict.STABLE
+    elif eigenvalues is not None and system.known.verdict is Verdict.UNKNOWN:
+        system.known.suspects = [complex(eigenvalues[np.argmax(eigenvalues.real)])]
     decay = check_decay(system)
     if decay.rate and decay.spectrum and decay.verdict is Verdict.UNSTABLE:
         raise _unstable(decay.rate, decay.rate.ritz.pencil, is_least=not decay.spectrum.is_complete)
@@ -67,7 +69,8 @@ def require_stable(system: Dynamics, eigenvalues: np.ndarray | None = None) -> N
             "too ill-conditioned to be sure, as under strong convection. If it is stable, its solution is too large "
             "for double precision. A finite horizon needs no stability: see solve_differential."
         )
-    system.known.verdict = decay.verdict  # even a rate that has not settled is not worth another search
+    # Even a rate that has not settled is not worth another search.
+    system.known.verdict, system.known.suspects = decay.verdict, ()
 
 
 def _unstable(rate: Rate, pencil: Pencil, *, is_least: bool) -> UnstableSystemError:

@@ -38,7 +38,7 @@ from lowrank_lyap.linalg._iterations import NotDefiniteError, conjugate_gradient
 from lowrank_lyap.linalg._multigrid import choose_solver
 from lowrank_lyap.linalg._operators import PROBES, ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
 from lowrank_lyap.linalg._pivoted import pivoted_cholesky
-from lowrank_lyap.linalg._repeated import repeated_eigenvalue
+from lowrank_lyap.linalg._repeated import dominant_if_repeated
 from lowrank_lyap.linalg._root import sparse_root
 from lowrank_lyap.linalg._schur import Schur, schur, schur_eigenvalues, sorted_schur
 from lowrank_lyap.linalg._solver import LinearSolver
@@ -76,6 +76,7 @@ __all__ = [
     "couplings",
     "dense",
     "descending_eigh",
+    "dominant_if_repeated",
     "entries",
     "extended_product",
     "find_border",
@@ -93,7 +94,6 @@ __all__ = [
     "probe_vectors",
     "product_rounding",
     "random_vectors",
-    "repeated_eigenvalue",
     "rows_times",
     "scaled",
     "schur",

@@ -21,7 +21,7 @@ _ACTIVE = 2  # a direction of the residual this far below the aim needs no more 
 _RITZ_COLUMNS, _RITZ_BLOCKS = 40, 4  # the last columns, or at least blocks, that give shifts; more take longer
 _FIRST_SHIFT = 100  # the first lies this far below the fast rates; Ritz values are there only after it
 DIVERGED = 1e12  # a relative residual that no transient growth is expected to explain
-_MOST_SUSPECTS = 4  # for that; to look at each takes a factorization
+_MOST_SUSPECTS = 4  # eigenvalues that are blamed for a divergence; to look at each takes a factorization
 _STALL_STEPS, _STALL_RATIO = 80, 0.5  # a residual has stalled if it falls by less over about so many steps
 _GRACE_STEPS = 100  # before which that is not judged, since the residual may rise at first
 

@@ -70,10 +70,10 @@ def check_decay(
 
     A caller who wants the modes in the system's own units, or knows where to look, passes its own `search`.
     """
-    if system.known.verdict and not margin:
-        return Decay(system.known.verdict)
     if confirmed := confirmed_growth(system):
         return Decay(Verdict.UNSTABLE, *confirmed)
+    if system.known.verdict and not margin:
+        return Decay(system.known.verdict)
     if dissipates(system):
         system.known.verdict = Verdict.STABLE
         return Decay(Verdict.STABLE)
@@ -99,7 +99,9 @@ def growing_modes(system: Dynamics, harmless: float) -> Spectrum | None:
     """
     if system.known.verdict is Verdict.STABLE or dissipates(system, harmless):
         return None
-    sifts = not (len(system.noise) or system.pencil.symmetric or Dense.SCHUR.holds(system.space))
+    # Real shifts hardly tell an oscillation that grows from one that decays.
+    sifts = system.pencil.takes_complex_shifts and not (len(system.noise) or system.pencil.symmetric)
+    sifts &= not Dense.SCHUR.holds(system.space)
     suspects = sift(system.pencil, harmless / 2, SEARCH_WORK).suspects if sifts else ()
     if sifts and not suspects:
         return None

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from lowrank_lyap.errors import ConvergenceError
-from lowrank_lyap.linalg import EPS, combination, repeated_eigenvalue, schur_eigenvalues
+from lowrank_lyap.linalg import EPS, combination, dominant_if_repeated, schur_eigenvalues
 from lowrank_lyap.model import Dynamics
 from lowrank_lyap.pencil import EIGENVALUE_ROUNDINGS, Mass, WholeSpace, make_pencil
 from lowrank_lyap.projection._spectrum import search_spectrum
@@ -80,10 +80,9 @@ def _largest_pole(system: Dynamics) -> complex:
     if Dense.ALL_MODES.holds(space):
         ritz = WholeSpace(pencil).ritz()
         poles = schur_eigenvalues(ritz.A)
-        if not pencil.symmetric and (
-            repeated := repeated_eigenvalue(ritz.A, poles[np.argmax(np.abs(poles))], ritz.rounding)
-        ):
-            poles = repeated.spectrum if repeated.error < math.sqrt(EPS) * np.abs(ritz.A).max() else poles
+        repeated = None if pencil.symmetric else dominant_if_repeated(ritz.A, ritz.rounding, lambda z: np.abs(z) - 1)
+        if repeated and repeated.error < math.sqrt(EPS) * np.abs(ritz.A).max():
+            return repeated.value
         return complex(poles[np.argmax(np.abs(poles))])
 
     def step(x: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from lowrank_lyap.pencil import Pencil
 from lowrank_lyap.projection._adi import DIVERGED, AdiFilter, has_adi_stalled
 from lowrank_lyap.support import log
 
-_FAINTEST = 1e-6  # guards tol: of the inputs, the share of a mode that counts; of a random vector, the chance of less
+# Guards tol. A mode with this share of the inputs counts as reached, and a random vector misses one by this chance.
+_FAINTEST = 1e-6
 # These trade speed.
 _WORTH_A_SWEEP = 10.0  # the factor by which the factored shifts must change the residual, to be taken once more
 _RITZ_WORK = 20  # the cost of a set of Ritz values, in solves

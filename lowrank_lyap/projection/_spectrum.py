@@ -164,7 +164,7 @@ class Spectrum:
             pole = complex(values[np.argmax(values.real)])
             gap = max(tol * abs(pole.real), _LEAST_GAP * abs(pole), least_pole(self.system.pencil))
             mirrored = pole.real + 2 * gap + (1j * pole.imag or 0.0)
-            if not self.finds_more(pole.real + gap, [mirrored]):
+            if not self.finds_more(pole.real + gap, [mirrored] * self.system.pencil.takes_complex_shifts):
                 break
         if not is_negative(rate.drift, self.system.pencil):
             return rate, 0.0
@@ -174,7 +174,7 @@ class Spectrum:
         if not error <= tol:
             raise ConvergenceError(
                 f"The {name} settled to {error:.1e} on {len(self.krylov.basis)} columns, not to tol={tol:g}. "
-                "It is ill-conditioned under strong convection, and at repeated poles with noise. Raise tol, or "
+                "It is ill-conditioned under strong convection and at nearly repeated poles. Raise tol, or "
                 "watch the growth of second_moment."
             )
 

@@ -50,6 +50,8 @@ def _eigenpair(pencil: Pencil, value: complex) -> tuple[complex, float, VectorAr
             return None
         value, before = complex(y.inner(Ax).item() / overlap), value
         if abs(value - before) <= offset:
-            residual = (Ax - Ex * value).norm()[0] + EPS * typical_rate(pencil) * Ex.norm()[0]
+            residual = (Ax - Ex * (value if value.imag else value.real)).norm()[0] + EPS * typical_rate(
+                pencil
+            ) * Ex.norm()[0]
             return value, float(residual / abs(overlap)), x if np.iscomplex(shift) else x.real
     return None

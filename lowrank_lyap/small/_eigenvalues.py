@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from lowrank_lyap.linalg import TINY, repeated_eigenvalue, symmetrized
+from lowrank_lyap.linalg import TINY, dominant_if_repeated, symmetrized
 from lowrank_lyap.pencil import eigenvalue_rounding, unpenalized_rate
 from lowrank_lyap.small._perron import Eigenpair, perron
 from lowrank_lyap.small._splitting import Splitting
@@ -33,9 +33,9 @@ def small_rate(small: SmallSystem, accuracy: float, *, rough: bool) -> Eigenpair
     drift, rounding = small.drift_rate, eigenvalue_rounding(small.ritz.pencil)
     if (variance := _uniform_variance(small)) is not None:
         values, vectors = np.linalg.eig(small.A)
-        v = vectors[:, slowest := slowest_mode(values, small.tau)]
+        v = vectors[:, slowest_mode(values, small.tau)]
         scale = _ZERO_ROUNDINGS * rounding
-        rate, error = (drift, 0.0) if rough else _rate_without_noise(small, complex(values[slowest]))
+        rate, error = (drift, 0.0) if rough else _rate_without_noise(small)
         scale = max(scale, abs(rate) + variance)
         return Eigenpair(rate + variance, error / scale, np.outer(v, v.conj()).real, scale)
     gap, by_radii = _GAP * abs(drift) + _GAP_ROUNDINGS * rounding, not (rough or small.self_adjoint)
@@ -97,13 +97,13 @@ def _uniform_variance(small: SmallSystem) -> float | None:
     return variance if np.abs(small.noise(Y) - variance * Y).max() <= FINEST * variance * np.abs(Y).max() else None
 
 
-def _rate_without_noise(small: SmallSystem, pole: complex) -> tuple[float, float]:
-    """The rate of the rightmost `pole`, and its absolute error. If that is repeated, it is the mean of its parts."""
+def _rate_without_noise(small: SmallSystem) -> tuple[float, float]:
+    """The rate of the rightmost pole, and its absolute error. If that is repeated, it is the mean of its parts."""
     error, rounding = _drift_error(small), small.ritz.rounding
     if error > _SENSITIVE * rounding:
-        repeated = repeated_eigenvalue(small.A, pole, rounding + eigenvalue_rounding(small.ritz.pencil))
+        repeated = dominant_if_repeated(small.A, rounding + eigenvalue_rounding(small.ritz.pencil), np.real)
         if repeated and 2 * repeated.error < error:
-            return 2 * float(repeated.spectrum.real.max()), 2 * repeated.error
+            return 2 * repeated.value.real, 2 * repeated.error
     return small.drift_rate, error
 
 

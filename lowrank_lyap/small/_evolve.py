@@ -122,9 +122,11 @@ def _growth_factors(small: LinearScheme, times: Sequence[float]) -> list[float]:
 def _growth_by_splitting(small: LinearScheme, time: float) -> float | None:
     """That factor from a few long steps, which take the drift exactly and the noise between its halves (Strang).
 
-    None if the noise is too strong for that.
+    None if the two runs disagree, or if the noise undoes much of the damping of a mode, which such steps would not see.
     """
     identity, tau, factors = np.eye(small.size), small.tau, []
+    if np.linalg.eigvalsh(small.solve_mass(small.drift(identity) + 2 * small.excitation))[-1] * time > _SPLIT_STEPS[0]:
+        return None
     for count in _SPLIT_STEPS if time > _SPLIT_STEPS[-1] * 2 * tau else ():
         half = time / count / 2 if not tau else math.floor(time / count / 2 / tau) * tau
         rest = time - 2 * count * half

@@ -22,6 +22,7 @@ _ORDER = 6  # values in the polynomial; more would make the method unstable at l
 _FIRST_SHARE = 0.1  # of the root of the accuracy: how far the fastest mode turns in a first step, which is of order 1
 _SHORT, _TAYLOR_TERMS = 0.25, 12  # a rate times a time, up to which so many terms give the weights to rounding
 _LEAST_SHARE = 1e-3  # of the accuracy, that even the shortest step may use; there are few of those
+_KEPT = 6  # lengths whose weights are kept; each takes as much memory as eight iterates
 _SETTLING = 4 * _ORDER  # steps of a steady length, after which that tells how many the rest will take
 
 _POWERS = np.arange(_ORDER + 1)
@@ -63,9 +64,10 @@ class _Weights:
 
     def __call__(self, h: float) -> tuple[np.ndarray, np.ndarray]:
         """The first is given less 1, or short steps would round it away."""
-        if h not in self._known:
-            self._known[h] = self._new(h)
-        return self._known[h]
+        self._known[h] = weights = self._known.pop(h, None) or self._new(h)
+        if len(self._known) > _KEPT:
+            del self._known[next(iter(self._known))]
+        return weights
 
     def _new(self, h: float) -> tuple[np.ndarray, np.ndarray]:
         tau, count = self._tau, round(h / self._tau) if self._tau else 0

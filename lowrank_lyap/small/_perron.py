@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from lowrank_lyap.linalg import EPS, repeated_eigenvalue
+from lowrank_lyap.linalg import EPS, dominant_if_repeated
 from lowrank_lyap.small._arnoldi import Arnoldi
 
 _ARNOLDI_STEPS = 50  # between restarts; each keeps one more small matrix
@@ -59,9 +59,8 @@ def _if_repeated(apply: _InexactMap, pair: Eigenpair) -> Eigenpair:
     M = np.column_stack([apply(unit + np.triu(unit, 1).T, EPS)[upper] for unit in units])
     if not np.isfinite(M).all():
         return pair
-    values = np.linalg.eigvals(M)
-    found = repeated_eigenvalue(M, values[np.argmax(values.real)], _IMAGE_ROUNDINGS * EPS * np.abs(M).max())
-    if found and found.error < pair.error * (value := float(found.spectrum.real.max())):
+    found = dominant_if_repeated(M, _IMAGE_ROUNDINGS * EPS * np.abs(M).max(), np.real)
+    if found and found.error < pair.error * (value := found.value.real):
         return pair._replace(value=value, error=found.error / value)
     return pair
 

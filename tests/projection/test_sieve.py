@@ -62,6 +62,14 @@ def test_a_gramian_raises_for_a_growing_mode_that_it_reaches(share, noise):
     assert caught.value.rate == pytest.approx(0.02 + noise**2, rel=0.05)
 
 
+def test_a_mode_that_was_seen_to_grow_is_not_forgotten():
+    system = ll.System(ringing(-0.01))
+    assert ll.solve_lyapunov(system, load(0.0)).stability_checked == "reached"
+    for share in (1.0, 0.0):
+        with pytest.raises(ll.UnstableSystemError):
+            ll.solve_lyapunov(system, load(share))
+
+
 @pytest.mark.parametrize("share", [1.0, 1e-3])
 def test_a_regulator_moves_a_growing_mode_that_its_cost_does_not_see(share):
     A, b, c = ringing(-0.01), load(share), load(0.0)

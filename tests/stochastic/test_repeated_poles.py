@@ -34,6 +34,17 @@ def test_poles_that_are_close_but_differ_are_kept_apart(gap):
     assert ll.stability(ll.System(T @ [[-1, 1], [0, -1 - gap]] @ T.T)).rate == pytest.approx(-2, rel=1e-6)
 
 
+def test_a_pole_that_grows_is_not_merged_into_one_that_decays():
+    Q = np.array([[1, 1], [-1, 1]]) / 2**0.5
+    with pytest.raises(ll.ConvergenceError, match="repeated poles"):
+        ll.stability(ll.System(Q @ [[2e-4, 1e4], [0, -8e-4]] @ Q.T))
+
+
+def test_two_repeated_poles_of_equal_damping():
+    A = la.block_diag(companion(*[-1.0] * 4), companion(*[-1 + 2j, -1 - 2j] * 4))
+    assert ll.stability(ll.System(A)).rate == pytest.approx(-2, rel=1e-6)
+
+
 def test_a_cascade_of_equal_noisy_systems():
     A, N = np.array([[-1, 2], [-0.5, -0.7]]), np.array([[0.3, 0.1], [0.5, -0.2]])
     T, identity = np.eye(4) + 0.3 * np.random.default_rng(0).standard_normal((4, 4)), np.eye(2)
