@@ -20,6 +20,10 @@ def test_each_solver_on_each_kind_of_plant(seed):
     assert result.verdict == "right", result
 
 
+def test_a_cost_that_stands_still_over_several_short_rounds():
+    assert trial(200087).verdict == "right"
+
+
 @pytest.mark.parametrize("name", MECHANISMS)
 def test_a_mechanism_can_be_switched_off(name):
     with without(name):

@@ -93,6 +93,11 @@ class KrylovSpace:
         """The columns to add in this round."""
         return max(_BLOCK, len(self.basis) // _BLOCK_SHARE)
 
+    @property
+    def rounds_in_a_block(self) -> int:
+        """How many of the last rounds have together added no more columns than one is meant to."""
+        return sum(len(self.basis) + self.dropped - size <= _BLOCK for size, _ in self.history)
+
     def is_promising(self, tol: float) -> bool:
         """Whether there is room for another round, and the errors so far may reach `tol` within the limit."""
         limit = self.capacity.columns

@@ -147,17 +147,20 @@ class SettlingEquation(Equation[Answer]):
             return (result.accuracy + 1.0) * result.norm_ratio  # no estimate yet
         remainder = self.krylov.own_error(result.small, result.values, previous, values)
         if remainder is None:
-            remainder = max(map(self._remainder, *self._changes[-2:], values))
+            remainder = max(map(self._remainder, zip(*self._changes, strict=True), values))
         return (result.accuracy + remainder) * result.norm_ratio
 
-    def _remainder(self, before: float, last: float, value: Any) -> float:
-        """The rest of the geometric series of the changes of one `value`, with the margin of this kind of basis."""
+    def _remainder(self, changes: Sequence[float], value: Any) -> float:
+        """The rest of the geometric series of the `changes` of one `value`, with the margin of this kind of basis."""
+        (before, last), least = changes[-2:], 0.0
         if not np.ndim(value):
-            last = max(last, before / _LUCKY_RATIO)
+            # A number swings about its limit, and can stand still for several rounds that add only a few columns.
+            count = self.krylov.rounds_in_a_block
+            last, least = max(last, before / _LUCKY_RATIO), max(changes[-count:]) if count > 1 else 0.0
         if last < FINEST:
             return last
         ratio = min(last / before, _SLOWEST_RATIO) if before else _SLOWEST_RATIO
-        return last * max(self.least_remainder, self.krylov.margin * ratio / (1 - ratio))
+        return max(least, last * max(self.least_remainder, self.krylov.margin * ratio / (1 - ratio)))
 
     def enlarge(self, side: int, result: Answer) -> None:
         small, residual = result.small, result.residual
