@@ -34,15 +34,19 @@ _REFINEMENTS, _PROGRESS = 12, 0.7  # the most steps, and the factor by which eac
 class Outcome:
     """A `result` of a `balanced` equation that should reach the `goal`, and must reach the `limit`.
 
-    Unless it is `for_user`, only balanced units count, and the residual in the given ones is never measured.
+    Unless the equation is `for_user`, only balanced units count, and the residual in the given ones is never measured.
     """
 
     balanced: Balanced
     result: Factors
     goal: float
     limit: float
-    for_user: bool = True
     known_error: float | None = None  # that of an earlier correction
+
+    @property
+    def for_user(self) -> bool:
+        """Whether the solution is the result of a call, and not a step of one."""
+        return self.balanced.given.for_user
 
     @cached_property
     def factors(self) -> list[VectorArray]:
@@ -114,12 +118,11 @@ class Outcome:
         return 1.0 if self.is_trusted else self.shown_error / self.goal
 
     def with_factors(self, factors: Vectors, dropped: float = 0.0) -> "Outcome":
-        """The outcome of other balanced factors, which have `dropped` so much more of the solution."""
+        """The outcome of factors on the bases of the `correction`, which lack a further share `dropped`."""
         residual = settled_norm(self.balanced.equation.residual_of(factors), len(factors[0]))
-        remainder = self.result.remainder + dropped
-        return dataclasses.replace(
-            self, result=dataclasses.replace(self.result, factors=factors, residual=residual, remainder=remainder)
-        )
+        result = dataclasses.replace(self.result, factors=factors, ritz_bases=self.correction.ritz_bases)
+        result = dataclasses.replace(result, residual=residual, remainder=result.remainder + dropped)
+        return dataclasses.replace(self, result=result)
 
     def solution(self, E: Operator) -> Solution:
         """The `Solution` of a symmetric equation."""
@@ -155,14 +158,12 @@ class Outcome:
 
 
 @serial_blas()
-def solve_to(
-    balanced: Balanced, goal: float, limit: float, *, for_user: bool = True, last: Factors | None = None
-) -> Outcome:
+def solve_to(balanced: Balanced, goal: float, limit: float, last: Factors | None = None) -> Outcome:
     """Solve as far towards the `goal` as is possible, from the `last` result in these units if there is one.
 
     The units rest on a guess of the states' sizes. A dense result that fails may show better ones.
     """
-    outcome = _solve_in_units(balanced, goal, limit, for_user, last)
+    outcome = _solve_in_units(balanced, goal, limit, last)
     if outcome.estimate <= limit or outcome.result.method != "dense" or not len(outcome.factors[0]):
         return outcome
     revised = [for_factor(scaled, Z) for scaled, Z in zip(balanced.scalings, outcome.result.factors, strict=True)]
@@ -170,17 +171,15 @@ def solve_to(
         return outcome
     log.info("Starting again in the units that this result suggests.")
     with suppress(UnstableSystemError, InputError):  # what worse units make of it proves nothing
-        other = _solve_in_units(Balanced(balanced.given, revised), goal, limit, for_user)
+        other = _solve_in_units(Balanced(balanced.given, revised), goal, limit)
         return min(outcome, other, key=lambda candidate: candidate.estimate)
     return outcome
 
 
-def _solve_in_units(
-    balanced: Balanced, goal: float, limit: float, for_user: bool, last: Factors | None = None
-) -> Outcome:
+def _solve_in_units(balanced: Balanced, goal: float, limit: float, last: Factors | None = None) -> Outcome:
     """The best outcome in these units: by finer aims while those are met, and then by refinement."""
     aim = goal
-    outcome = Outcome(balanced, balanced.equation.solve(aim, last), goal, limit, for_user)
+    outcome = Outcome(balanced, balanced.equation.solve(aim, last), goal, limit)
     while EPS < outcome.result.residual <= aim and outcome.excess > 1:
         aim = max(_MARGIN * outcome.result.residual / outcome.excess, EPS)
         outcome = dataclasses.replace(outcome, result=balanced.equation.solve(aim, outcome.result))

@@ -38,13 +38,18 @@ class AdiIteration(AdiFilter):
     ) -> None:
         pencil = side.system.pencil
         super().__init__(pencil, B, _aim(tol), pencil.energy(feedback_rate))
-        self.side, self.tol, self.Z = side, tol, Columns(pencil)
+        self.side, self.Z = side, Columns(pencil)
         self.history: list[tuple[int, float]] = []
         self._norms = [(self.energy, self.scale)] * bool(self.energy) + [(None, scale)] * (for_user or not self.energy)
 
+    @cached_property
+    def steps(self) -> Iterator[None]:
+        """Take one step after another, with the shifts that suit the spectrum."""
+        return self._steps()
+
     def norms(self, tol: float) -> Iterator[None]:
         """Aim at this `tol` in each norm in turn."""
-        self.tol, self.aim = tol, _aim(tol)
+        self.aim = _aim(tol)
         for energy, scale in self._norms:
             self.energy, self.scale = energy, scale
             self._set_residual(self.W)
@@ -54,9 +59,7 @@ class AdiIteration(AdiFilter):
         self.Z.append(V)
         super()._append(V)
 
-    @cached_property
-    def steps(self) -> Iterator[None]:
-        """Take one step after another, with the shifts that suit the spectrum."""
+    def _steps(self) -> Iterator[None]:
         return self._real_steps(self._active.shape[1]) if self.pencil.symmetric else self.ritz_steps()
 
     def true_residual(self, Z: VectorArray) -> Residual:

@@ -116,14 +116,14 @@ def correction(balanced: Balanced, result: Factors, *, thorough: bool) -> Correc
     """The correction of a `result`. Unless `thorough`, it is cheap, and shows only an error far above the residual."""
     equation = balanced.equation
     Zs, systems = result.factors, equation.linearized(result.factors)
+    known = result.ritz_bases if equation.is_linear else ()
     if result.method == "dense":
-        known = result.ritz_bases if equation.is_linear else ()
         with threaded_blas(Zs[0].dim):
             ritz_bases = known or [
                 WholeSpace(system.pencil, feedback_rate=equation.feedback_rate).ritz() for system in systems
             ]
     else:
-        ritz_bases = _bases_around(equation, systems, Zs, thorough)
+        ritz_bases = _bases_around(equation, systems, Zs, thorough, known if thorough else ())
     views, lefts = [], []
     for scaled, ritz, Z in zip(balanced.scalings, ritz_bases, Zs, strict=True):
         if ritz.basis.whole:
@@ -147,20 +147,22 @@ def correction(balanced: Balanced, result: Factors, *, thorough: bool) -> Correc
 
 
 def _bases_around(
-    equation: AlgebraicEquation, systems: Sequence[Dynamics], Zs: Vectors, thorough: bool
+    equation: AlgebraicEquation, systems: Sequence[Dynamics], Zs: Vectors, thorough: bool, known: Sequence[RitzBasis]
 ) -> list[RitzBasis]:
+    """Bases that hold the factors, as any `known` ones do already, and what slow solves make of their residual."""
     shifts = [_slow_shift(side.system.pencil) for side in equation.sides]
-    bases = [
+    bases = [ritz.basis for ritz in known] or [
         Basis(system.pencil, max(shift, 0.0), equation.feedback_rate)
         for system, shift in zip(systems, shifts, strict=True)
     ]
     seen = equation.residual_of(Zs)
     for basis, Z, side in zip(bases, Zs, (seen.left, seen.right), strict=False):
-        basis.extend(take(Z, slice(_LEADING)))
+        if not known:
+            # One pass over all columns loses the faintest directions.
+            for U in (take(Z, slice(_LEADING)), *([Z, Z] if thorough else [])):
+                basis.extend(U)
         if thorough:
-            side.add(basis.test[0])
-            for _ in range(2):  # one pass loses the faintest directions
-                basis.extend(Z)
+            side.add(take(basis.test[0], slice(_LEADING)))
     samples = seen.samples(len(Zs[0]), _SAMPLES if thorough else _QUICK_SAMPLES)
     for basis, shift, U in zip(bases, shifts, samples, strict=True):
         for _ in range(_SOLVES):

@@ -90,6 +90,8 @@ class Round(Generic[Small]):
 class ResidualEquation(Equation[Round[Small]]):
     """An `equation` in the loop of the projection. A subclass says how to solve it there, and to sample its residual.
 
+    A basis that has served before is `expected` to start with about that residual.
+
     Attributes
     ----------
     may_restart : bool
@@ -98,9 +100,11 @@ class ResidualEquation(Equation[Round[Small]]):
 
     may_restart = True
 
-    def __init__(self, equation: AlgebraicEquation, krylov_spaces: Sequence[KrylovSpace], tol: float) -> None:
+    def __init__(
+        self, equation: AlgebraicEquation, krylov_spaces: Sequence[KrylovSpace], tol: float, expected: float = 1.0
+    ) -> None:
         super().__init__(krylov_spaces, _BASIS_SHARE * tol)
-        self.equation, self.final_tol, self.progress = equation, tol, Progress(self.tol)
+        self.equation, self.final_tol, self.progress = equation, tol, Progress(self.tol, expected)
         self._previous: np.ndarray | None = None  # the last solution, in the coordinates of the bases
 
     @abstractmethod
@@ -111,9 +115,8 @@ class ResidualEquation(Equation[Round[Small]]):
     def sampler(self, side: int, solution: Small) -> Sampler:
         """The sampler of the residual on this `side`."""
 
-    def run(self, expected: float = 1.0) -> tuple[Factors, Small]:
-        """Grow the bases until the residual meets the tolerance, or stops falling. At first it is `expected`."""
-        self.progress = Progress(self.tol, expected)
+    def run(self) -> tuple[Factors, Small]:
+        """Grow the bases until the residual meets the tolerance, or stops falling."""
         last, _ = project(self)
         small, progress, bases = last.small, self.progress, self.krylov_spaces
         if last.residual == math.inf:
@@ -121,9 +124,7 @@ class ResidualEquation(Equation[Round[Small]]):
                 last = self._compress(small)
         factors = [ritz.expand(C) for ritz, C in zip(small.ritz_bases, last.factors, strict=True)]
         if small.is_whole:
-            return Factors(
-                factors, last.residual, "dense", ritz_bases=small.ritz_bases, bases=self.krylov_spaces
-            ), small
+            return Factors(factors, last.residual, "dense", ritz_bases=small.ritz_bases, bases=bases), small
         figures = self.history, progress.remainder, progress.has_ended
         return Factors(factors, last.residual, "projected", *figures, bases=bases), small
 

@@ -183,13 +183,12 @@ def solve_galerkin(
 ) -> Factors:
     """The solution on a growing basis for each side, which may be that of the `last` result; or on the `whole` ones."""
     if last and last.bases:
-        return _ProjectedLinear(equation, last.bases, tol).run(last.residual)[0]
+        return _ProjectedLinear(equation, last.bases, tol, last.residual).run()[0]
     bases = [whole_krylov_space(side.system.pencil) if whole else _first_basis(side, tol) for side in equation.sides]
     return _ProjectedLinear(equation, bases, tol).run()[0]
 
 
 def _first_basis(side: Side, tol: float) -> KrylovSpace:
-    krylov = KrylovSpace(side.system.pencil, stationary_poles(side.system.pencil))
-    krylov.tol = tol
+    krylov = KrylovSpace(side.system.pencil, stationary_poles(side.system.pencil), tol=tol)
     krylov.add_source(Factored(side.B))
     return krylov

@@ -61,7 +61,7 @@ class Factors:
     has_stalled
         Whether rounding keeps that from falling all the same.
     ritz_bases
-        The Ritz bases that the dense method has solved in.
+        Ritz bases that hold the factors: those of the dense method, or of the correction that has made them.
     iteration, bases
         The state of ADI or RADI, or of a projection, from which it can go on.
     stability_checked

@@ -11,9 +11,7 @@ from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import Pencil, is_negative, least_pole, sign_hint
 from lowrank_lyap.projection import Rate, check_decay, dissipates, has_mode_at_zero, marginal_line, sift
 
-_CHECK_SHARE = (
-    1 / 3
-)  # of the work of a solve, for the modes that it does not reach; so they add less than half its time
+_CHECK_SHARE = 1 / 3  # of the work of a solve, for the modes that it does not reach: less than half its time
 _LEAST_WORK = 1e6  # unknowns times solves that take a moment, and are always worth that
 
 
@@ -26,11 +24,8 @@ def screen(system: Dynamics) -> None:
     """Before a solve: prove decay where that is quick, and raise for modes that would only waste its time."""
     if (system.known.verdict or system.known.is_sifted) and not system.known.suspects:
         return
-    if system.known.suspects or system.pencil.symmetric:  # in a symmetric one nothing rings, so a search is short
-        require_stable(system)
-    elif dissipates(system):
-        system.known.verdict = Verdict.STABLE
-    elif has_mode_at_zero(system.pencil):
+    # In a symmetric system nothing rings, so a search is short.
+    if system.known.suspects or system.pencil.symmetric or (not dissipates(system) and has_mode_at_zero(system.pencil)):
         require_stable(system)
 
 

@@ -1,7 +1,7 @@
 """An algebraic Riccati equation as the solvers see it, and its residual."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -39,13 +39,14 @@ class RiccatiEquation(AlgebraicEquation):
     discrete: bool
     feedback_rate: float = 0.0
     guess: np.ndarray | None = None
+    for_user: bool = True
 
     is_linear = False
 
     def in_units(self, scalings: Sequence[Scaled]) -> Self:
         (scaled,) = scalings
         inputs, running = self.inputs.in_units(scaled), scaled.source(self.running)
-        return type(self)(scaled.system, inputs, running, self.discrete, self.feedback_rate)
+        return replace(self, system=scaled.system, inputs=inputs, running=running, guess=None)
 
     @cached_property
     def continuous(self) -> Dynamics | None:

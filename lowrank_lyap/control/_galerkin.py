@@ -77,8 +77,10 @@ class _ProjectedRiccati(ResidualEquation[_SmallFeedback]):
 
     equation: RiccatiEquation
 
-    def __init__(self, equation: RiccatiEquation, krylov: KrylovSpace, tol: float, *, prove: bool) -> None:
-        super().__init__(equation, [krylov], tol)
+    def __init__(
+        self, equation: RiccatiEquation, krylov: KrylovSpace, tol: float, expected: float, *, prove: bool
+    ) -> None:
+        super().__init__(equation, [krylov], tol, expected)
         self.prove, self.may_restart, self._failures = prove, not prove, 0
 
     def solve_small(self, ritz_bases: Sequence[RitzBasis], accuracy: float, guess: np.ndarray | None) -> _SmallFeedback:
@@ -136,7 +138,7 @@ def solve_on_basis(
     """
     last = last if last and last.bases and not seeds else None
     krylov = last.bases[0] if last else _first_basis(equation, tol, whole, seeds)
-    result, small = _ProjectedRiccati(equation, krylov, tol, prove=bool(seeds)).run(last.residual if last else 1.0)
+    result, small = _ProjectedRiccati(equation, krylov, tol, last.residual if last else 1.0, prove=bool(seeds)).run()
     if small.failure and not small.is_whole and Dense.SCHUR.holds(equation.system.space):
         return solve_on_basis(equation, tol, whole=True)
     if small.failure:
@@ -156,8 +158,7 @@ def _first_basis(equation: RiccatiEquation, tol: float, whole: bool, seeds: Bloc
     system, inputs = equation.continuous, equation.inputs
     if whole or system is None:
         return whole_krylov_space(equation.system.pencil, equation.feedback_rate)
-    krylov = KrylovSpace(system.pencil, stationary_poles(system.pencil), feedback_rate=equation.feedback_rate)
-    krylov.tol = tol
+    krylov = KrylovSpace(system.pencil, stationary_poles(system.pencil), None, equation.feedback_rate, tol)
     for block in seeds:
         krylov.basis.extend(block)
     for source in (equation.running, inputs.has_cross_term and Factored(inputs.S)):

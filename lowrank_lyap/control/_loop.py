@@ -3,25 +3,18 @@
 It can move only the modes that its inputs reach, so those are checked whatever that costs. The others get a short look.
 """
 
-import dataclasses
 import math
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.algebraic import DEFAULT_AIM, Factors, LinearEquation, Side, settled_norm, spare_work
+from lowrank_lyap.algebraic import DEFAULT_AIM, LinearEquation, Side, spare_work
 from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import (
-    combine,
-    descending_eigh,
-    inner,
     join,
-    norms,
-    orthonormalize,
     probe_vectors,
     sorted_schur,
     subspace_iteration,
@@ -39,7 +32,6 @@ from lowrank_lyap.projection import (
 )
 
 _MODE_TOL = 1e-6  # of the factor of a growing mode that seeds the next basis
-_INVARIANT = 1e-8  # the residual up to which vectors count as modes, and so the share of B below which it misses them
 _SWEEPS = 3  # of inverse iteration, after which a vector holds nothing but modes at 0
 
 
@@ -69,29 +61,6 @@ def check_loop(regulator: RiccatiEquation, Z: VectorArray, work: float) -> Check
                 return Checked("all" if vanished else "reached")
         closed.known.suspects = suspects
     return _search(regulator, closed, may_oscillate)
-
-
-def with_modes_mirrored(regulator: RiccatiEquation, result: Factors, growing: VectorArray) -> Factors | None:
-    """The solution that also moves these `growing` modes of the closed loop, by mirroring their eigenvalues.
-
-    With ``A_c V = E V T``, it adds ``V P^-1 V'`` for ``T' P + P T = V' B R^-1 B' V``, which leaves the residual as it
-    is. None if the equation or the vectors are not of that kind, or the inputs miss a mode.
-    """
-    if regulator.discrete or len(regulator.system.noise) or not regulator.inputs.keep_cost_positive:
-        return None
-    Z, V, B = result.factors[0], orthonormalize(growing, None), regulator.inputs.B
-    AV, EV = regulator.closed_loop(Z).A.apply(V), regulator.system.E.apply(V)
-    T, b = np.linalg.solve(inner([EV], EV), inner([EV], AV)), inner([V], B)
-    is_invariant = norms(combine([EV], -T, plus=AV)).max() <= _INVARIANT * norms(AV).max()
-    if not (is_invariant and np.linalg.eigvals(T).real.min() > 0):
-        return None
-    values, vectors = descending_eigh(la.solve_continuous_lyapunov(T.T, b @ b.T))
-    if not values[-1] * np.abs(T).max() > (_INVARIANT * norms(B).max()) ** 2:
-        return None
-    Z = join([Z, combine([V], vectors / np.sqrt(values))])
-    Z = combine([Z], descending_eigh(inner([Z], Z))[1])
-    residual = settled_norm(regulator.residual_of([Z]), len(Z))
-    return dataclasses.replace(result, factors=[Z], residual=residual, iteration=None, bases=())
 
 
 def _integrators(system: Dynamics) -> list[VectorArray]:

@@ -7,7 +7,6 @@ With the closed loop ``A_c`` and the residual ``W W'`` so far, a solve gives ``A
 import math
 from collections import deque
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -31,7 +30,8 @@ class _Radi(AdiIteration):
     method = "radi"
 
     def __init__(self, regulator: RiccatiEquation, W: VectorArray, tol: float) -> None:
-        super().__init__(regulator.sides[0], W, regulator.scale([W.empty()]), tol, regulator.feedback_rate)
+        scale = regulator.scale([W.empty()])
+        super().__init__(regulator.sides[0], W, scale, tol, regulator.feedback_rate, for_user=regulator.for_user)
         inputs = regulator.inputs
         self.regulator, self.inputs, self.gain = regulator, inputs, scaled(inputs.S, inputs.signs)
         self._solved: dict[complex, tuple[VectorArray, VectorArray]] = {}
@@ -69,10 +69,6 @@ class _Radi(AdiIteration):
         EZ = self.pencil.E.apply(Z)
         self.gain = combine([EZ], root.T @ b * self.inputs.signs, plus=self.gain)
         self._set_residual(combine([EZ], -root.T @ h, plus=self.W))
-
-    @cached_property
-    def steps(self) -> Iterator[None]:
-        return self._steps()
 
     def _steps(self) -> Iterator[None]:
         if self.pencil.symmetric and is_dissipative(self.pencil):

@@ -8,7 +8,8 @@ from pymor.vectorarrays.interface import VectorArray
 from lowrank_lyap.algebraic import DEFAULT_LIMIT, Balanced, Factors
 from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.control._galerkin import solve_on_basis
-from lowrank_lyap.control._loop import check_loop, with_modes_mirrored
+from lowrank_lyap.control._loop import check_loop
+from lowrank_lyap.control._mirror import with_modes_mirrored
 from lowrank_lyap.control._radi import solve_radi
 from lowrank_lyap.control._refusal import no_solution
 from lowrank_lyap.control._units import feedback_rate, riccati_units, units_of_first_solution

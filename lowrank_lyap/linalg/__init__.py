@@ -29,12 +29,11 @@ from lowrank_lyap.linalg._compress import (
     truncate,
     unit_of,
 )
-from lowrank_lyap.linalg._definite import is_positive_definite, is_singular
+from lowrank_lyap.linalg._definite import definite_by_iteration, is_positive_definite, is_singular
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._extended import Extended, extended_product
 from lowrank_lyap.linalg._inputs import Matrix, as_dense, as_matrix, as_vectors, product_rounding
 from lowrank_lyap.linalg._inverse import SparseInverse
-from lowrank_lyap.linalg._iterations import NotDefiniteError, conjugate_gradients
 from lowrank_lyap.linalg._multigrid import choose_solver
 from lowrank_lyap.linalg._operators import PROBES, ImplicitOperator, MatrixOperator, dense, entries, is_symmetric
 from lowrank_lyap.linalg._pivoted import pivoted_cholesky
@@ -58,7 +57,6 @@ __all__ = [
     "LinearSolver",
     "Matrix",
     "MatrixOperator",
-    "NotDefiniteError",
     "Schur",
     "SparseInverse",
     "Structure",
@@ -72,8 +70,8 @@ __all__ = [
     "choose_solver",
     "combination",
     "combine",
-    "conjugate_gradients",
     "couplings",
+    "definite_by_iteration",
     "dense",
     "descending_eigh",
     "dominant_if_repeated",

@@ -1,21 +1,31 @@
 """Finding the few states, such as those of a controller, that spoil the structure of a large sparse pencil."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_lyap.linalg._operators import MatrixOperator
+from lowrank_lyap.linalg._operators import ASSEMBLY_ERROR, MatrixOperator
 
 MOST_BORDER = 64  # states; each costs a solve in every factorization
 _LEAST_SIZE = 1000  # unknowns below which any factorization takes only a moment
-_ROUNDING = 1e-15  # the relative difference of two mirrored entries that an assembly leaves
 _FULL_ROW = 20  # times the median: a row or a column with so many entries is no part of a mesh
+
+_BORDERS: WeakKeyDictionary[MatrixOperator, WeakKeyDictionary[MatrixOperator, np.ndarray]] = WeakKeyDictionary()
 
 
 def find_border(A: MatrixOperator, E: MatrixOperator) -> np.ndarray:
     """A mask of the states without which the pencil is symmetric; else of those with a full row or column.
 
-    It is all False if there are too many.
+    It is all False if there are too many. The search is made once for two matrices.
     """
+    known = _BORDERS.setdefault(A, WeakKeyDictionary())
+    if E not in known:
+        known[E] = _search(A, E)
+    return known[E]
+
+
+def _search(A: MatrixOperator, E: MatrixOperator) -> np.ndarray:
     none = np.zeros(A.source.dim, bool)
     if not (A.sparse and E.sparse) or len(none) < _LEAST_SIZE or (A.symmetric and E.symmetric):
         return none
@@ -38,7 +48,7 @@ def find_border(A: MatrixOperator, E: MatrixOperator) -> np.ndarray:
 def _lopsided(operator: MatrixOperator) -> sp.csr_array:
     """The pattern of the entries that differ from their mirror images."""
     M = sp.csr_array(operator.matrix)
-    return sp.csr_array(M.shape, dtype=bool) if operator.symmetric else abs(M - M.T) > _ROUNDING * abs(M + M.T)
+    return sp.csr_array(M.shape, dtype=bool) if operator.symmetric else abs(M - M.T) > ASSEMBLY_ERROR * abs(M + M.T)
 
 
 def without(border: np.ndarray, operator: MatrixOperator) -> MatrixOperator:

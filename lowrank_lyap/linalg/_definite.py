@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
-from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from lowrank_lyap.linalg._blocks import probe_vectors
 from lowrank_lyap.linalg._direct import DirectSolver
@@ -15,16 +15,18 @@ from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.linalg._units import Units, own_units
 
 _CG_SIZE = 5000  # unknowns beyond which conjugate gradients are tried before a factorization
-_CG_STEPS = 80  # after which the factorization decides; a mass matrix takes far fewer
+_CG_STEPS = 80  # after which the factorization decides; a mass matrix takes about 25
 _FOREIGN_CG_STEPS = 200  # without entries there is no scaling, and no factorization to turn to
-_VANISHED = 1e-14  # a squared residual that a random vector's share of an eigenvector is below only by a rare chance
+_CHANCE = 1e-7  # guards tol: a random vector's share of an eigenvector is below this part of its mean by this chance
 _SINGULAR = 1e-4  # the residual from which a solve has failed; a smaller one would refuse more ill-conditioned matrices
+
+_Map = Callable[[VectorArray], VectorArray]
 
 
 def is_positive_definite(operator: Operator) -> bool | None:
     """Whether a symmetric operator is positive definite. None if it has no entries and shows no other sign."""
     if not isinstance(operator, MatrixOperator):
-        return _conjugate_gradients(operator, _FOREIGN_CG_STEPS)
+        return definite_by_iteration(operator.apply, operator.source, _FOREIGN_CG_STEPS)
     diagonal = operator.matrix.diagonal()
     if not np.all(diagonal > 0):
         return False
@@ -32,8 +34,8 @@ def is_positive_definite(operator: Operator) -> bool | None:
         return True
     if operator.sparse and len(diagonal) > _CG_SIZE:
         scaling = sp.diags_array(diagonal**-0.5)
-        verdict = _conjugate_gradients(MatrixOperator(sp.csr_array(scaling @ operator.matrix @ scaling)), _CG_STEPS)
-        if verdict is not None:
+        even = MatrixOperator(sp.csr_array(scaling @ operator.matrix @ scaling))
+        if (verdict := definite_by_iteration(even.apply, even.source, _CG_STEPS)) is not None:
             return verdict
     # A unit diagonal suits a definite matrix, so one factorization serves both tests.
     solver, root = DirectSolver(), diagonal**-0.5
@@ -45,25 +47,27 @@ def is_positive_definite(operator: Operator) -> bool | None:
         return False
 
 
-def _conjugate_gradients(operator: Operator, iterations: int) -> bool | None:
-    """True or False where the iteration proves it, and None where it is too slow.
+def definite_by_iteration(times: _Map, space: VectorSpace, steps: int, precondition: _Map | None = None) -> bool | None:
+    """Whether a symmetric map is positive definite, by so many `steps` of conjugate gradients. None if too few.
 
     While the curvature is positive, the residual polynomial is at least 1 on the eigenvalues that are not.
     A random vector has a share of every eigenvector, so its residual vanishes only if there are none.
-    A mass matrix takes about 25 iterations.
     """
-    residual = probe_vectors(operator.source, 1)
-    direction, square = residual, residual.inner(residual).item()
-    for _ in range(iterations):
-        image = operator.apply(direction)
+    residual = probe_vectors(space, 1)
+    direction = precondition(residual) if precondition else residual
+    square = residual.inner(direction).item()
+    vanished = _CHANCE**2 * square / space.dim
+    for _ in range(steps):
+        image = times(direction)
         curvature = direction.inner(image).item()
-        if curvature <= 0:
+        if not (curvature > 0 and square > 0):
             return False
         residual = residual - image * (square / curvature)
-        previous, square = square, residual.inner(residual).item()
-        if square < _VANISHED:
+        slope = precondition(residual) if precondition else residual
+        previous, square = square, residual.inner(slope).item()
+        if abs(square) < vanished:
             return True
-        direction = residual + direction * (square / previous)
+        direction = slope + direction * (square / previous)
     return None
 
 

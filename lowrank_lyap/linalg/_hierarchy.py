@@ -41,6 +41,11 @@ class CoarseSpace(NamedTuple):
     down: MatrixOperator
     smooth: np.ndarray
 
+    @property
+    def is_worth_having(self) -> bool:
+        """Whether it is far smaller than the space above, without being empty."""
+        return self.P.nnz > 0 and _LEAST_COARSENING * self.P.shape[1] <= self.P.shape[0]
+
 
 def _single(M: sp.sparray) -> MatrixOperator:
     return MatrixOperator(sp.csr_array(M, dtype=np.complex64 if np.iscomplexobj(M) else np.float32))
@@ -83,6 +88,21 @@ class _Level:
         return result
 
 
+def _smoother(M: sp.csr_array, smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The inverse diagonal of the smoother, and what that leaves of the `smooth` vector; None if it damps even that."""
+    sizes = abs(M).sum(axis=1)
+    diagonal = np.exp(-1j * np.angle(M.diagonal())) / sizes if np.iscomplexobj(M) else 1 / sizes
+    for _ in range(_RELAXATIONS):
+        smooth = smooth - diagonal * (M @ smooth)
+    if abs(np.vdot(smooth, M @ smooth)) >= _EASY * (sizes @ np.abs(smooth) ** 2):
+        return diagonal, None
+    return diagonal, np.abs(smooth) + np.finfo(np.float32).eps * np.abs(smooth).max()
+
+
+def _is_too_skew(M: sp.csr_array) -> bool:
+    return bool(np.mean(abs(M - M.T).sum(axis=1) / abs(M).sum(axis=1)) > 2 * _MOST_SKEW)
+
+
 class Cycle:
     """About the inverse of the sparse `operator`. It shares the `spaces` with like matrices, and adds those it lacks.
 
@@ -93,26 +113,17 @@ class Cycle:
         self._unit, self._levels = unit_of(np.abs(operator.matrix.data)), list[_Level]()
         M, smooth = sp.csr_array(operator.matrix / self._unit), np.ones(operator.source.dim)
         self._coarsest = None
-        while M.shape[0] > _COARSEST:
-            sizes, depth = abs(M).sum(axis=1), len(self._levels)
-            if depth and not operator.symmetric and np.mean(abs(M - M.T).sum(axis=1) / sizes) > 2 * _MOST_SKEW:
-                break
-            diagonal = np.exp(-1j * np.angle(M.diagonal())) / sizes if np.iscomplexobj(M) else 1 / sizes
-            for _ in range(_RELAXATIONS):
-                smooth = smooth - diagonal * (M @ smooth)
-            is_easy = abs(np.vdot(smooth, M @ smooth)) >= _EASY * (sizes @ np.abs(smooth) ** 2)
-            if depth == len(spaces) and not is_easy:
-                smooth = np.abs(smooth) + np.finfo(np.float32).eps * np.abs(smooth).max()
-                spaces.append(_coarse_space(M if operator.symmetric else sp.csr_array((M + M.T).real / 2), smooth))
-            coarse = None if is_easy or not spaces[depth].P.nnz else spaces[depth]
-            if coarse and _LEAST_COARSENING * len(coarse.smooth) > M.shape[0]:
-                coarse = None
+        while M.shape[0] > _COARSEST and not (self._levels and not operator.symmetric and _is_too_skew(M)):
+            (diagonal, left), depth = _smoother(M, smooth), len(self._levels)
+            if left is not None and depth == len(spaces):
+                spaces.append(_coarse_space(M if operator.symmetric else sp.csr_array((M + M.T).real / 2), left))
+            coarse = spaces[depth] if left is not None and spaces[depth].is_worth_having else None
             single = _single(M)
             self._levels.append(_Level(single, diagonal[:, None].astype(single.matrix.dtype), coarse))
             if coarse is None:
                 break
             M, smooth = sp.csr_array(coarse.P.T @ (M @ coarse.P)), coarse.smooth
-        if not self._levels or self._levels[-1].coarse:
+        else:
             coarsest = MatrixOperator(sp.csr_array((M + M.T) / 2) if operator.symmetric else M)
             self._coarsest = DirectSolver().factorization(coarsest)
         self._type = np.complex64 if np.iscomplexobj(M) else np.float32

@@ -10,6 +10,7 @@ import numpy as np
 from lowrank_lyap.support import over_rows, sum_over_rows
 
 Map = Callable[[np.ndarray], np.ndarray]
+Method = Callable[[Map, Map, np.ndarray, np.ndarray], Iterator[np.ndarray]]
 
 
 class NotDefiniteError(ArithmeticError):

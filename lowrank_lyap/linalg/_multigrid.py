@@ -3,6 +3,7 @@
 import itertools
 import math
 import threading
+from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,12 +15,12 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.errors import ConvergenceError, InputError
 from lowrank_lyap.linalg._backends import chosen_backend, is_solid
-from lowrank_lyap.linalg._blocks import probe_vectors
 from lowrank_lyap.linalg._border import find_border, without
 from lowrank_lyap.linalg._compress import TINY
+from lowrank_lyap.linalg._definite import definite_by_iteration
 from lowrank_lyap.linalg._direct import DirectSolver
 from lowrank_lyap.linalg._hierarchy import CoarseSpace, Cycle
-from lowrank_lyap.linalg._iterations import NotDefiniteError, bicgstab, column_norms, conjugate_gradients
+from lowrank_lyap.linalg._iterations import Method, NotDefiniteError, bicgstab, column_norms, conjugate_gradients
 from lowrank_lyap.linalg._operators import MatrixOperator
 from lowrank_lyap.linalg._solver import LinearSolver
 from lowrank_lyap.linalg._updated import UpdatedOperator
@@ -28,7 +29,6 @@ from lowrank_lyap.support import as_choice, log
 # These guard tol.
 _FINEST = 1e-13  # the error of a solve that asks for all digits; it takes three passes
 _ACCEPTED = 1e-9  # where rounding stops it short of that
-_VANISHED = 1e-8  # the error, in the energy, that a random vector reaches only by a rare chance unless M is definite
 # These trade speed.
 _PASS = 1e-5  # what one pass may gain; the cycle is linear only to single precision, so the next takes a new residual
 _LEAST_PASS = 0.03  # and what it must gain, so that the next correction tells whether rounding has stopped it
@@ -88,33 +88,40 @@ class Multigrid:
                 break
         return X
 
-    def _pass(self, M: MatrixOperator, B: np.ndarray, accuracy: float, *, definite: bool = False) -> np.ndarray:
-        """The solution to this `accuracy`. If `M` has to be `definite`, it may raise `NotDefiniteError`."""
+    def _pass(self, M: MatrixOperator, B: np.ndarray, accuracy: float) -> np.ndarray:
+        """The solution to this `accuracy`: by conjugate gradients while `M` seems definite, else by BiCGStab."""
         cycle = self._cycle(M)
-        is_symmetric = np.isrealobj(M.matrix) and M.symmetric and cycle.may_be_definite
-        for method in [conjugate_gradients] * is_symmetric + [bicgstab] * (not definite):
-            X, R = np.zeros_like(B), B.copy()
-            try:
-                with np.errstate(all="ignore"):
-                    for count, errors in enumerate(method(M.times, cycle, X, R), 1):
-                        if (error := errors.max()) <= accuracy:
-                            log.debug("Solved %d columns to %.0e with %d cycles.", X.shape[1], error, count)
-                            return X
-                        if count == _MOST_PRODUCTS or not np.isfinite(error):
-                            raise _failure(M, f"After {count} cycles its error is {error:.0e}")
-            except NotDefiniteError:
-                continue
-        raise NotDefiniteError
+        if np.isrealobj(M.matrix) and M.symmetric and cycle.may_be_definite:
+            with suppress(NotDefiniteError):
+                return _iterate(conjugate_gradients, M, cycle, B, accuracy)
+        return _iterate(bicgstab, M, cycle, B, accuracy)
 
     def is_definite(self, operator: Operator) -> bool:
         """Whether conjugate gradients solve for a random vector, and meet no negative curvature on the way."""
-        if not np.all(operator.matrix.diagonal() > 0):
-            return False
         try:
-            self._pass(operator, probe_vectors(operator.source, 1).to_numpy(), _VANISHED, definite=True)
-        except (NotDefiniteError, InversionError):
+            if not (np.all(operator.matrix.diagonal() > 0) and (cycle := self._cycle(operator)).may_be_definite):
+                return False
+        except InversionError:
             return False
-        return True
+        space = operator.source
+        verdict = definite_by_iteration(
+            operator.apply, space, _MOST_PRODUCTS, lambda U: space.make_array(cycle(U.to_numpy()))
+        )
+        if verdict is None:
+            raise _failure(operator, f"After {_MOST_PRODUCTS} cycles it has not shown whether the matrix is definite")
+        return verdict
+
+
+def _iterate(method: Method, M: MatrixOperator, cycle: Cycle, B: np.ndarray, accuracy: float) -> np.ndarray:
+    X, count, error = np.zeros_like(B), 0, 1.0
+    iteration = method(M.times, cycle, X, B.copy())
+    with np.errstate(all="ignore"):
+        while not (count and error <= accuracy):
+            if count == _MOST_PRODUCTS or not np.isfinite(error):
+                raise _failure(M, f"After {count} cycles its error is {error:.0e}")
+            count, error = count + 1, next(iteration).max()
+    log.debug("Solved %d columns to %.0e with %d cycles.", X.shape[1], error, count)
+    return X
 
 
 def _failure(M: MatrixOperator, how: str) -> ConvergenceError:

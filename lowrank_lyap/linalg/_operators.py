@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from lowrank_lyap.linalg._inputs import Matrix, as_dense
 from lowrank_lyap.support import over_rows
 
-_ASSEMBLY_ERROR = 1e-15  # the asymmetry that a few roundings leave; a larger one may be meant
+ASSEMBLY_ERROR = 1e-15  # the asymmetry that a few roundings leave; a larger one may be meant
 _PRODUCT_ERROR = 1e-14  # the same between the products with an operator and its adjoint, which round too
 PROBES = 4  # random vectors, so that hardly ever all of them miss a mode, a row or a defect
 _THREADED_ENTRIES = 4e5  # of a block, from which its product repays the handing over to threads
@@ -45,7 +45,7 @@ class MatrixOperator(NumpyMatrixOperator):
             M, T = sp.csr_array(M), sp.csr_array(M.T)
             if all(np.array_equal(getattr(M, part), getattr(T, part)) for part in ("indptr", "indices", "data")):
                 return True
-        return self.is_symmetric_within(_ASSEMBLY_ERROR)
+        return self.is_symmetric_within(ASSEMBLY_ERROR)
 
     def is_symmetric_within(self, tolerance: float) -> bool:
         """Whether each row equals its column that nearly, in the units that make the diagonal 1.

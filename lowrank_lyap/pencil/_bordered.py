@@ -1,12 +1,14 @@
 """The pencil of a plant with a few more states, such as those of a controller or of integrators."""
 
 import math
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 
 import numpy as np
 from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.linalg import LinearSolver, find_border, probe_vectors, without
 from lowrank_lyap.pencil._matrices import MatrixPencil
@@ -29,6 +31,10 @@ class BorderedPencil(MatrixPencil):
     def __init__(self, A: Operator, E: Operator, mass: Mass, solver: type[LinearSolver]) -> None:
         super().__init__(A, E, mass, solver)
         self._border = _border(A, E)
+        self._rows, self._columns = (
+            [M.matrix[self._border] for M in (A, E)],
+            [M.matrix[:, self._border] for M in (A, E)],
+        )
         A, E = without(self._border, A), without(self._border, E)
         self._plant = (SecondOrderPencil if SecondOrderPencil.accepts(A, E) else MatrixPencil)(A, E, mass, solver)
 
@@ -41,30 +47,42 @@ class BorderedPencil(MatrixPencil):
         return self._plant.backend
 
     def _factor(self, shift: complex) -> Solve:
-        M, border = self.E.matrix if shift == math.inf else shift * self.E.matrix - self.A.matrix, self._border
-        rows, columns = M[border].toarray(), M[:, border].toarray()
-        plant, space, whole = self._plant._factor(shift), self._plant.space, super()._factor(shift)
+        rows, columns = ((E if shift == math.inf else shift * E - A).toarray() for A, E in (self._rows, self._columns))
+        plant, factor_whole = self._plant._factor(shift), cache(partial(super()._factor, shift))
 
         @cache
         def prepare(adjoint: bool) -> Solve:
             below, beside = (columns.conj().T, rows.conj().T) if adjoint else (rows, columns)
-            below, corner, beside = below[:, ~border], below[:, border], beside[~border]
-
-            def solve(U: VectorArray, adjoint: bool, accuracy: float) -> VectorArray:
-                B = U.to_numpy()
-                inside = plant(space.make_array(B[~border]), adjoint, accuracy / CANCELLATION).to_numpy()
-                X = np.empty(B.shape, inside.dtype)
-                X[border] = np.linalg.solve(complement, B[border] - below @ inside)
-                X[~border] = inside - images @ X[border]
-                return self.space.make_array(X)
-
-            try:
-                probe = probe_vectors(self.space, 1)
-                both = plant(space.make_array(np.hstack([beside, probe.to_numpy()[~border]])), adjoint, 0.0).to_numpy()
-                images, complement = both[:, :-1], corner - below @ both[:, :-1]
-                left = solve(probe, adjoint, 0.0).to_numpy()[~border]
-            except (InversionError, np.linalg.LinAlgError):
-                return whole
-            return solve if np.linalg.norm(both[:, -1]) <= CANCELLATION * np.linalg.norm(left) else whole
+            with suppress(InversionError, np.linalg.LinAlgError):
+                if (solve := _SchurSolve(plant, self._border, below, beside, adjoint)).keeps_digits:
+                    return solve
+            return factor_whole()
 
         return lambda U, adjoint, accuracy: prepare(adjoint)(U, adjoint, accuracy)
+
+
+class _SchurSolve:
+    """The `Solve` with a matrix whose `border` has these `rows` and `columns`, from that with the rest, its `plant`."""
+
+    def __init__(self, plant: Solve, border: np.ndarray, rows: np.ndarray, columns: np.ndarray, adjoint: bool) -> None:
+        self._plant, self._inside, self._border = plant, np.flatnonzero(~border), np.flatnonzero(border)
+        self._below, probe = rows[:, ~border], probe_vectors(NumpyVectorSpace(len(border)), 1).to_numpy()
+        both = self._solve_plant(np.hstack([columns, probe]), adjoint, 0.0)
+        self._images, alone = np.ascontiguousarray(both[:, :-1]), both[:, -1:]
+        self._complement = rows[:, border] - self._below @ self._images
+        left = self._completed(alone, probe)[~border]
+        self.keeps_digits = bool(np.linalg.norm(alone) <= CANCELLATION * np.linalg.norm(left))
+
+    def _solve_plant(self, B: np.ndarray, adjoint: bool, accuracy: float) -> np.ndarray:
+        return self._plant(NumpyVectorSpace.make_array(B.take(self._inside, 0)), adjoint, accuracy).to_numpy()
+
+    def _completed(self, alone: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """The solution for `B`, from that of the plant `alone`."""
+        X = np.empty(B.shape, alone.dtype)
+        X[self._border] = outside = np.linalg.solve(self._complement, B[self._border] - self._below @ alone)
+        X[self._inside] = alone - self._images @ outside
+        return X
+
+    def __call__(self, U: VectorArray, adjoint: bool, accuracy: float) -> VectorArray:
+        B = U.to_numpy()
+        return U.space.make_array(self._completed(self._solve_plant(B, adjoint, accuracy / CANCELLATION), B))

@@ -11,8 +11,9 @@ from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import EPS, norms, penalties, probe_vectors, spectral_radius
+from lowrank_lyap.linalg import EPS, combine, inner, norms, orthonormalize, penalties, probe_vectors, spectral_radius
 from lowrank_lyap.pencil._pencil import Pencil
 from lowrank_lyap.support import Dense
 
@@ -21,10 +22,9 @@ _Value = TypeVar("_Value")
 _INVERSE_STEPS = 4  # of inverse iteration for the slowest rate, which stands far from the next
 _ROUGH_SOLVE = 1e-2  # the accuracy of an iterative solve for such an estimate
 EIGENVALUE_ROUNDINGS = 10  # so many rounding errors of the entries can move an eigenvalue off the boundary of stability
-MARGINAL = (
-    1e3  # times its rounding error from that boundary, a mode may be an integrator, and is treated as one that lasts
-)
+MARGINAL = 1e3  # times that far from the boundary, a mode may be an integrator, and is treated as one that lasts
 _CLEARANCE = 100  # so many times farther from 0, a shift is safe to factor where the pencil is singular
+_OFFSET = 1e-7  # of a shift from an eigenvalue, beside a typical rate, which keeps its matrix invertible
 _DEVIATIONS = 4  # standard deviations, by which hardly any estimate from probes is too high
 _MASS_MARGIN = 2  # on Gershgorin's bound, which sees only the diagonal of the mass matrix
 
@@ -77,6 +77,12 @@ def distance_to_spectrum(pencil: Pencil, shift: float, steps: int = _INVERSE_STE
 
 
 @remembered
+def slowest_rate(pencil: Pencil) -> float:
+    """Roughly the least rate."""
+    return distance_to_spectrum(pencil, least_pole(pencil))
+
+
+@remembered
 def _penalties(pencil: Pencil) -> tuple[np.ndarray, float]:
     matrices = pencil.unit_matrices
     return penalties(matrices.A.matrix, matrices.E.matrix) if matrices else (np.ones(0), math.inf)
@@ -115,6 +121,21 @@ def stability_threshold(pencil: Pencil) -> float:
 def least_pole(pencil: Pencil) -> float:
     """A positive shift that is as good as 0, and can be factored even if 0 is an eigenvalue."""
     return -_CLEARANCE * stability_threshold(pencil)
+
+
+def shift_beside(pencil: Pencil, value: complex) -> complex:
+    """A shift with which inverse iteration finds the mode of about this eigenvalue at once. It is real if it can be."""
+    shift = value + _OFFSET * max(abs(value), typical_rate(pencil))
+    return complex(shift) if shift.imag and pencil.takes_complex_shifts else float(shift.real)
+
+
+def invariance(pencil: Pencil, V: VectorArray) -> tuple[np.ndarray, float]:
+    """The best ``T`` in ``A V = E V T``, and the residual of that equation, as a rate."""
+    AV, EV = pencil.A.apply(V), pencil.E.apply(V)
+    U = orthonormalize(EV, None)
+    inside = inner([U], AV)
+    residual = norms(combine([U], -inside, plus=AV)).max() / norms(EV).max()
+    return np.linalg.lstsq(inner([U], EV), inside)[0], float(residual)
 
 
 def is_negative(rate: float, pencil: Pencil) -> bool:

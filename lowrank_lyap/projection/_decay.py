@@ -20,7 +20,7 @@ import numpy as np
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import MARGINAL, Pencil, is_negative, least_pole, stability_threshold
-from lowrank_lyap.projection._dissipation import dissipates
+from lowrank_lyap.projection._dissipation import dissipates, grows_slowly
 from lowrank_lyap.projection._poles import stationary_poles
 from lowrank_lyap.projection._sieve import sift
 from lowrank_lyap.projection._spectrum import MOST_FINDS, SEARCH_WORK, Rate, Spectrum, confirmed_growth, search_spectrum
@@ -75,7 +75,6 @@ def check_decay(
     if system.known.verdict and not margin:
         return Decay(system.known.verdict)
     if dissipates(system):
-        system.known.verdict = Verdict.STABLE
         return Decay(Verdict.STABLE)
     spectrum = search(system)
     for _ in range(MOST_FINDS):
@@ -97,7 +96,7 @@ def growing_modes(system: Dynamics, harmless: float) -> Spectrum | None:
     However faintly such a mode is excited, it can end up carrying the solution. While it is faint, neither the change
     between two rounds nor a truncation shows it.
     """
-    if system.known.verdict is Verdict.STABLE or dissipates(system, harmless):
+    if system.known.verdict is Verdict.STABLE or grows_slowly(system, harmless):
         return None
     # Real shifts hardly tell an oscillation that grows from one that decays.
     sifts = system.pencil.takes_complex_shifts and not (len(system.noise) or system.pencil.symmetric)

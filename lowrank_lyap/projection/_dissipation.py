@@ -1,36 +1,36 @@
 """Proving by an energy that the mean square of a system decays, or grows only slowly. That needs no eigenvalues."""
 
 import math
+from functools import partial
 
-import numpy as np
+from pymor.vectorarrays.interface import VectorArray
 
-from lowrank_lyap.linalg import (
-    MatrixOperator,
-    NotDefiniteError,
-    conjugate_gradients,
-    join,
-    probe_vectors,
-    symmetric_part,
-    take,
-)
-from lowrank_lyap.model import Dynamics
+from lowrank_lyap.linalg import MatrixOperator, definite_by_iteration, join, symmetric_part, take
+from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import Mass, Pencil, make_pencil, stability_threshold
 
 _PESSIMISM = 1.5  # the strength of a noise is that at its strongest point, which no mode reaches
-_VANISHED = 1e-6  # guards tol: the error that conjugate gradients reach only by a rare chance, unless on a definite map
-_MOST_STEPS = 25  # of those; more would only help where the noise takes nearly all the damping
+_MOST_STEPS = 40  # of conjugate gradients; more would only help where the noise takes nearly all the damping
 _ACCURACY = 1e-4  # of iterative solves, beside that margin
 
 
-def dissipates(system: Dynamics, shift: float | None = None) -> bool:
-    """Whether an energy falls in the mean; with a positive `shift`, whether it grows at about twice that rate at most.
+def dissipates(system: Dynamics) -> bool:
+    """Whether an energy falls in the mean. That proves stability, which is then known of the system."""
+    if falls := system.derived(_has_falling_energy):
+        system.known.verdict = Verdict.STABLE
+    return falls
 
-    Such a shift is a pole that the caller factors anyway.
-    """
-    pencil, noise, line = system.pencil, system.noise, shift or stability_threshold(system.pencil)
-    if not len(noise) or (shift and noise.strength(system.E) <= _PESSIMISM * shift):
-        return pencil.dissipates_beyond(line)
-    return bool(pencil.product and pencil.matrices and noise.is_matrices) and _outweighs_noise(system, line)
+
+def _has_falling_energy(system: Dynamics) -> bool:
+    return grows_slowly(system, stability_threshold(system.pencil))
+
+
+def grows_slowly(system: Dynamics, shift: float) -> bool:
+    """Whether an energy grows at about twice this rate at most. A positive one is a pole that is factored anyway."""
+    pencil, noise = system.pencil, system.noise
+    if not len(noise) or (shift > 0 and noise.strength(system.E) <= _PESSIMISM * shift):
+        return pencil.dissipates_beyond(shift)
+    return bool(pencil.product and pencil.matrices and noise.is_matrices) and _outweighs_noise(system, shift)
 
 
 def _symmetric_part(pencil: Pencil) -> Pencil:
@@ -49,19 +49,10 @@ def _outweighs_noise(system: Dynamics, shift: float) -> bool:
     if not pencil.is_definite(shift):
         return False
 
-    def loss(x: np.ndarray) -> np.ndarray:
-        U = space.make_array(x)
-        moved = pencil.solve(math.inf, join([N.apply(U) for N in system.noise]), _ACCURACY)
-        gains = (N.times(take(moved, slice(k, k + 1)).to_numpy()) for k, N in enumerate(system.noise.T))
-        return 2 * (shift * pencil.E.times(x) - pencil.A.times(x)) - sum(gains)
+    def loss(x: VectorArray) -> VectorArray:
+        moved = pencil.solve(math.inf, join([N.apply(x) for N in system.noise]), _ACCURACY)
+        gains = (N.apply(take(moved, slice(k, k + 1))) for k, N in enumerate(system.noise.T))
+        return (pencil.E.apply(x) * shift - pencil.A.apply(x)) * 2 - sum(gains, space.zeros(1))
 
-    def precondition(r: np.ndarray) -> np.ndarray:
-        return pencil.solve(shift, space.make_array(r), _ACCURACY).to_numpy()
-
-    b = probe_vectors(space, 1).to_numpy()
-    try:
-        with pencil.borrowing(math.inf):
-            steps = zip(range(_MOST_STEPS), conjugate_gradients(loss, precondition, 0 * b, b), strict=False)
-            return any(error[0] <= _VANISHED for _, error in steps)
-    except NotDefiniteError:
-        return False
+    with pencil.borrowing(math.inf):
+        return bool(definite_by_iteration(loss, space, _MOST_STEPS, partial(pencil.solve, shift, accuracy=_ACCURACY)))

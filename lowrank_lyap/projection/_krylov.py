@@ -21,7 +21,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.linalg import EPS, join, norms, orthonormalize, random_vectors, scaled, subspace_iteration, take
 from lowrank_lyap.model import GramMatrix
-from lowrank_lyap.pencil import Basis, Pencil, RitzBasis, WholeSpace, distance_to_spectrum, typical_rate
+from lowrank_lyap.pencil import Basis, Pencil, RitzBasis, WholeSpace, distance_to_spectrum, shift_beside
 from lowrank_lyap.projection._capacity import capacity, columns_missing, columns_needed
 from lowrank_lyap.projection._poles import Poles
 from lowrank_lyap.projection._sampler import ResidualTerms, Sampler
@@ -30,6 +30,7 @@ from lowrank_lyap.support import log
 
 # Iterative solves. These trade speed only: rougher ones take more columns.
 _ROUGHEST_SOLVE = 1e-2
+_SEARCH_TOL = 1e-4  # what a basis is meant for until it has an equation
 _SOLVE_LEEWAY = 10.0  # times tol: what the error of a solve may leave in the solution, for later columns to mend
 _LEAST_GAIN = 10.0  # of a round, while no error is known
 
@@ -46,8 +47,7 @@ FIRST_MODES = 24  # slow modes with which a source of full rank starts; more cos
 _MODES_SHARE = 4  # each round adds one more of them for so many columns of its block
 _SPARE_MODES_SHARE = 2  # one more vector is iterated for so many slow modes, so that the last of them converge too
 _SWEEPS = 3  # of inverse iteration for those: they need to span the slow modes only roughly
-_OFFSET = 1e-6  # of a shift from the eigenvalue whose mode it is to find
-_NEAR_SWEEPS = 3  # of inverse iteration with such a shift
+_NEAR_SWEEPS = 3  # of inverse iteration next to an eigenvalue
 _DECAY_SHARE = 0.9  # of the way to the slowest mode, which keeps a pole clear of it
 _DECAY_SWEEPS = 12  # of inverse iteration, after which that mode stands out from a million others
 _WORTH_A_POLE = 0.3  # the share of the largest correction from which a band gets a factorization of its own
@@ -70,13 +70,20 @@ class KrylovSpace:
     margin : float
         The factor on an error that is extrapolated from the changes between rounds, which vary with the samples.
     tol : float
-        The error that the basis is meant for. Until an `Equation` sets it, that of a rough search.
+        The error that the basis is meant for. Each `Equation` that takes the basis sets its own.
     """
 
-    margin, tol = 3.0, 1e-4
+    margin = 3.0
 
-    def __init__(self, pencil: Pencil, poles: Poles, wanted: int | None = None, feedback_rate: float = 0.0) -> None:
-        self.pencil, self.poles, self.capacity = pencil, poles, capacity(pencil.space, wanted)
+    def __init__(
+        self,
+        pencil: Pencil,
+        poles: Poles,
+        wanted: int | None = None,
+        feedback_rate: float = 0.0,
+        tol: float = _SEARCH_TOL,
+    ) -> None:
+        self.pencil, self.poles, self.tol, self.capacity = pencil, poles, tol, capacity(pencil.space, wanted)
         self._rates = max(poles.lowest, 0.0), feedback_rate
         self.basis = Basis(pencil, *self._rates)
         self.history: list[tuple[int, float]] = []
@@ -154,9 +161,7 @@ class KrylovSpace:
     def add_modes_near(self, values: Sequence[complex]) -> None:
         """Add the modes of about these eigenvalues, and of their conjugates. A solve next to one finds it at once."""
         pencil = self.pencil
-        for value in values:
-            shift = value + _OFFSET * max(abs(value), typical_rate(pencil))
-            shift = complex(shift) if shift.imag and pencil.takes_complex_shifts else float(shift.real)
+        for shift in (shift_beside(pencil, value) for value in values):
             with pencil.borrowing(shift):
                 U = random_vectors(pencil.space, 1, self.rng)
                 for _ in range(_NEAR_SWEEPS):

@@ -43,6 +43,7 @@ def sift(
         sizes = norms(loads)
         if not sizes.any():
             return Sifted(vanished=True)
+        # Random weights, so that the shares of a mode cancel only by that rare chance.
         weights = np.random.default_rng(0).uniform(1, 2, len(loads)) / np.where(sizes, sizes, 1.0)
         W, aim = combine([loads], weights[:, None]), _FAINTEST**2
     # The share of a mode in a random vector is known in the plain norm only.

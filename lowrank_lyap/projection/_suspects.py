@@ -11,9 +11,8 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.linalg import EPS, join, probe_vectors, rows_times
-from lowrank_lyap.pencil import Pencil, typical_rate
+from lowrank_lyap.pencil import Pencil, shift_beside, typical_rate
 
-_OFFSET = 1e-7  # of a shift from the eigenvalue, beside a typical rate, which keeps its matrix invertible
 _SHIFTS, _SWEEPS = 4, 6  # each shift is the Rayleigh quotient that so many sweeps with the last one have left
 _MARGIN = 100.0  # guards the verdict: a real part must be so many times its error
 
@@ -36,8 +35,7 @@ def _eigenpair(pencil: Pencil, value: complex) -> tuple[complex, float, VectorAr
     """The nearest eigenvalue, about its error, and its right eigenvector. None if the iteration does not settle."""
     x = y = probe_vectors(pencil.space, 1)
     for _ in range(_SHIFTS):
-        offset = _OFFSET * max(abs(value), typical_rate(pencil))
-        shift = complex(value + offset) if value.imag else float(value.real + offset)
+        shift = shift_beside(pencil, value)
         try:
             with pencil.borrowing(shift):
                 for _ in range(_SWEEPS):
@@ -49,9 +47,8 @@ def _eigenpair(pencil: Pencil, value: complex) -> tuple[complex, float, VectorAr
         if not (overlap := y.inner(Ex).item()):
             return None
         value, before = complex(y.inner(Ax).item() / overlap), value
-        if abs(value - before) <= offset:
-            residual = (Ax - Ex * (value if value.imag else value.real)).norm()[0] + EPS * typical_rate(
-                pencil
-            ) * Ex.norm()[0]
+        if abs(value - before) <= abs(shift - before):
+            rounding = EPS * typical_rate(pencil) * Ex.norm()[0]
+            residual = (Ax - Ex * (value if value.imag else value.real)).norm()[0] + rounding
             return value, float(residual / abs(overlap)), x if np.iscomplex(shift) else x.real
     return None

@@ -12,7 +12,7 @@ from pymor.models.iosys import BilinearModel, LTIModel, PHLTIModel, SecondOrderM
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import inner, join
 from lowrank_lyap.model import Model, as_model, in_class_of, in_first_order, reducible
-from lowrank_lyap.reduction._balancing import Balancing, Variant, balance, refined
+from lowrank_lyap.reduction._balancing import Balancing, Bound, Variant, balance, refined
 from lowrank_lyap.reduction._linear import Bilinear, Standard, Stochastic, TimeLimited
 from lowrank_lyap.reduction._mechanical import MechanicalTruncation
 from lowrank_lyap.reduction._plant import Plant, plant_of
@@ -138,7 +138,7 @@ class _Orders(Protocol):
     def resolved(self) -> int:
         """The largest order."""
 
-    def bound(self, order: int) -> float:
+    def bound(self, order: int) -> Bound:
         """The bound on the error."""
 
     def reduction(self, order: int, bound: float) -> Reduction:
@@ -165,9 +165,10 @@ class _Truncation:
     def _reduced(self, order: int) -> SmallModel:
         return self.balancing.residualized(order) if self.match_dc else self.balancing.truncated(order)
 
-    def bound(self, order: int) -> float:
+    def bound(self, order: int) -> Bound:
         correction = 2 * float(np.linalg.norm(self.balancing.unresolved_gain, 2)) if self.match_dc else 0.0
-        return self.variant.bound(self.balancing, self._reduced(order)) + correction
+        value, excess = self.variant.bound(self.balancing, self._reduced(order))
+        return Bound(value + correction, excess)
 
     def reduction(self, order: int, bound: float) -> Reduction:
         (V, W, _), system, norm = self.split, self.plant.system, self.variant.norm
@@ -197,13 +198,14 @@ def _truncate(
             if not (better := refined(balancing, variant, math.inf)):
                 raise
         else:
-            excess = variant.excess(balancing, rest * orders.states_per_order, bound)
+            excess = max(bound.excess, balancing.excess(rest * orders.states_per_order, variant.missed_share))
             if excess <= 1 or not (better := refined(balancing, variant, excess)):
-                return dataclasses.replace(orders.reduction(rest, bound), stability_checked=balancing.stability_checked)
+                result = orders.reduction(rest, bound.value)
+                return dataclasses.replace(result, stability_checked=balancing.stability_checked)
         balancing = better
 
 
-def _choose_order(orders: _Orders, order: int | None, tol: float | None, kept: int) -> tuple[int, float]:
+def _choose_order(orders: _Orders, order: int | None, tol: float | None, kept: int) -> tuple[int, Bound]:
     """The `order`, or the least for `tol`, and its bound."""
     if (0 if kept and tol else 1 if order is None else order) > orders.resolved:
         remedy = "Lower order, or pass tol." if orders.resolved or kept else "The inputs do not reach the outputs."
@@ -223,20 +225,21 @@ def _choose_order(orders: _Orders, order: int | None, tol: float | None, kept: i
         ) from error
 
 
-def _least_order(bound: Callable[[int], float], least: int, top: int, tol: float) -> tuple[int, float]:
+def _least_order(bound: Callable[[int], Bound], least: int, top: int, tol: float) -> tuple[int, Bound]:
     """An order whose `bound` is within `tol` while that of the one below is not: doubling, then bisection."""
-    known: dict[int, float] = {}
+    known: dict[int, Bound] = {}
     low, high, order = least - 1, top + 1, least
     while high - low > 1:
         try:
             known[order] = bound(order)
         except UnstableSystemError:
-            known[order] = math.inf
-        low, high = (low, order) if known[order] <= tol else (order, high)
+            known[order] = Bound(math.inf)
+        low, high = (low, order) if known[order].value <= tol else (order, high)
         order = min(max(1, 2 * order), top) if high > top else (low + high) // 2
     if high > top:
+        best = _ROUND_UP * min(known.values()).value
         raise ConvergenceError(
-            f"No order reaches tol={tol:g}: the best is {_ROUND_UP * min(known.values()):.2e}, where the accuracy of "
+            f"No order reaches tol={tol:g}: the best is {best:.2e}, where the accuracy of "
             "the Gramians ends. Raise tol, which is absolute, or pass order."
         )
     return high, known[high]

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -33,6 +34,13 @@ _UNRESOLVED = 1e-5  # of the largest value: the most of a gain that the errors o
 _RESONANT = 2  # the states of the largest resonance
 
 
+class Bound(NamedTuple):
+    """A bound on the error. If it holds an allowance of its own, `excess` is the factor by which that is too large."""
+
+    value: float
+    excess: float = 0.0
+
+
 class Variant(ABC):
     """A method of balanced truncation.
 
@@ -59,14 +67,9 @@ class Variant(ABC):
     def gramian(self, plant: Plant, aim: float, scaled: Scaled | None, last: Factors | None = None) -> Gramian:
         """The Gramian of the inputs, in the units of `scaled` or in those that suit it. `last` is a rougher result."""
 
-    def bound(self, balancing: "Balancing", reduced: SmallModel) -> float:
+    def bound(self, balancing: "Balancing", reduced: SmallModel) -> Bound:
         """The bound on the error. Raises `UnstableSystemError` if it presumes a stability that rounding has cost."""
-        return balancing.tail(len(reduced.A))
-
-    def excess(self, balancing: "Balancing", order: int, bound: float) -> float:
-        """The factor by which the Gramians are too rough for this `order`, which has this `bound`."""
-        missed = balancing.missed
-        return missed and missed / (self.missed_share * balancing.values[order:].sum() * 2 + TINY)
+        return Bound(balancing.tail(len(reduced.A)))
 
 
 @dataclass(frozen=True)
@@ -137,9 +140,16 @@ class Balancing:
         share = MISSED_MARGIN * max(1.0, self.imbalance) ** 2 * error + self._stiffness_rounding
         return float(share * self.values.max(initial=0.0))
 
+    def _dropped(self, order: int) -> float:
+        return float(2 * self.values[order:].sum())
+
     def tail(self, order: int) -> float:
         """Twice the dropped values, with that allowance."""
-        return float(2 * self.values[order:].sum() + self.missed)
+        return self._dropped(order) + self.missed
+
+    def excess(self, order: int, share: float) -> float:
+        """The factor by which that allowance exceeds this `share` of the rest of the `tail`."""
+        return self.missed and self.missed / (share * self._dropped(order) + TINY)
 
     def bases(self, order: int) -> tuple[VectorArray, VectorArray]:
         """``V`` and ``W``, with ``W' E V = I``."""

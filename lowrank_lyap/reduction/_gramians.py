@@ -92,7 +92,7 @@ def _source_size(sides: Sequence[Side], scalings: Sequence[Scaled]) -> float:
 @serial_blas()
 def gramian_of(balanced: Balanced, aim: float, last: Factors | None = None, source: float = 0.0) -> Gramian:
     """The solution of any equation for a reduction, whose right-hand side has the norm `source`."""
-    outcome = solve_to(balanced, aim, DEFAULT_LIMIT, for_user=False, last=last)
+    outcome = solve_to(balanced, aim, DEFAULT_LIMIT, last)
     outcome.require()
     is_structure = bool(balanced.equation.sides[0].system.pencil.energy())
     error = outcome.error if is_structure else max(outcome.estimate, outcome.error / MISSED_MARGIN)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lowrank_lyap.algebraic import Factors, in_continuous_time, require_stable
 from lowrank_lyap.linalg import EPS, TINY, inner
-from lowrank_lyap.reduction._balancing import ROUNDINGS, Balancing, Variant
+from lowrank_lyap.reduction._balancing import ROUNDINGS, Balancing, Bound, Variant
 from lowrank_lyap.reduction._gramians import MISSED_MARGIN, Gramian, gramian, time_limited_gramian
 from lowrank_lyap.reduction._plant import Plant, small_plant
 from lowrank_lyap.scaling import Scaled
@@ -22,10 +22,10 @@ def require_stable_plant(plant: Plant) -> None:
         require_stable(continuous)
 
 
-def checked_at_rest(bound: float, balancing: Balancing, reduced: SmallModel) -> float:
+def checked_at_rest(bound: float, balancing: Balancing, reduced: SmallModel) -> Bound:
     """A `bound` for exact Gramians, raised if their residual shows. That harms the slow modes most."""
     measured = float(np.linalg.norm(balancing.error_at_rest(reduced), 2))
-    return bound + 2 * max(0.0, measured + balancing.missed - bound)
+    return Bound(bound + 2 * max(0.0, measured + balancing.missed - bound))
 
 
 class _Lyapunov(Variant):
@@ -38,7 +38,7 @@ class Standard(_Lyapunov):
 
     norm = "H-infinity"
 
-    def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
+    def bound(self, balancing: Balancing, reduced: SmallModel) -> Bound:
         if len(reduced.A):
             require_stable_plant(small_plant(reduced, balancing.plant.discrete))
         return checked_at_rest(balancing.tail(len(reduced.A)), balancing, reduced)
@@ -61,14 +61,7 @@ class Stochastic(_WithTerms):
 
     norm, aim = "H2", 1e-10
 
-    def __init__(self) -> None:
-        self._squares: dict[tuple[float, int], tuple[float, float]] = {}
-
-    def excess(self, balancing: Balancing, order: int, bound: float) -> float:
-        square, allowance = self._squares[balancing.missed, order]
-        return max(allowance / (self.missed_share * square + TINY), super().excess(balancing, order, bound))
-
-    def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
+    def bound(self, balancing: Balancing, reduced: SmallModel) -> Bound:
         full, small = balancing.solved, small_plant(reduced, balancing.plant.discrete)
         with in_continuous_time(small.system, small.discrete) as continuous:
             small = small.on(continuous)
@@ -85,8 +78,8 @@ class Stochastic(_WithTerms):
         unseen = math.sqrt(MISSED_MARGIN * balancing.Q.error)
         allowance = large.trace_error([full.side], [observed], unseen) + P.trace_error([small.side], [reduced_observed])
         allowance += 2 * mixed.trace_error([full.side, small.side], [observed, reduced_observed], unseen)
-        self._squares[balancing.missed, len(reduced.A)] = max(square, 0.0), allowance
-        return math.sqrt(max(square, 0.0) + allowance + ROUNDINGS * EPS * np.sum(outputs[0] ** 2))
+        square, rounding = max(square, 0.0), ROUNDINGS * EPS * np.sum(outputs[0] ** 2)
+        return Bound(math.sqrt(square + allowance + rounding), allowance / (self.missed_share * square + TINY))
 
 
 class TimeLimited(Variant):

@@ -15,7 +15,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from lowrank_lyap.errors import UnstableSystemError
 from lowrank_lyap.linalg import EPS, MatrixOperator, as_dense, orthonormalize, symmetrized
 from lowrank_lyap.model import matrix_of
-from lowrank_lyap.reduction._balancing import ROUNDINGS, Balancing
+from lowrank_lyap.reduction._balancing import ROUNDINGS, Balancing, Bound
 from lowrank_lyap.reduction._result import Reduction
 from lowrank_lyap.small import SmallModel
 
@@ -78,11 +78,11 @@ class MechanicalTruncation:
         M = MatrixOperator(self.matrices["M"])
         return orthonormalize(M.source.from_numpy(X), M if self.symmetric else None).to_numpy()
 
-    def bound(self, order: int) -> float:
+    def bound(self, order: int) -> Bound:
         """The peak of the error against the whole balanced model, and the bound of that."""
         error = self._error(self._bases(order))
         assert error is not None
-        return error.peak + self.balancing.tail(self.balancing.resolved)
+        return Bound(error.peak + self.balancing.tail(self.balancing.resolved))
 
     def reduction(self, order: int, bound: float) -> Reduction:
         """The result at this `order`."""

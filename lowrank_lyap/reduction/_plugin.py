@@ -23,8 +23,8 @@ def _riccati_factor(equation: RiccatiEquation | PositiveRiccatiEquation, sign: f
     B, C = (equation.B, equation.C) if equation.trans else (equation.C, equation.B)
     system = system if equation.trans else system.T
     inputs = as_inputs(system, B, C, sign * (1.0 if equation.R is None else equation.R), equation.S)
-    problem = balance_regulator(Regulator(system.T, inputs, as_gram_matrix(C, system, "C"), discrete=False))
-    return system.T.given.states(gramian_of(problem, AIM).factors[0])
+    regulator = Regulator(system.T, inputs, as_gram_matrix(C, system, "C"), discrete=False, for_user=False)
+    return system.T.given.states(gramian_of(balance_regulator(regulator), AIM).factors[0])
 
 
 class _LowRankRiccatiSolver(RiccatiSolverLR):

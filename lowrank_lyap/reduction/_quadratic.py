@@ -9,7 +9,7 @@ from lowrank_lyap.control import Regulator, balance_regulator, weighted_inputs
 from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.linalg import combine, symmetric_norm
 from lowrank_lyap.model import factored
-from lowrank_lyap.reduction._balancing import Balancing, Variant
+from lowrank_lyap.reduction._balancing import Balancing, Bound, Variant
 from lowrank_lyap.reduction._gramians import Gramian, gramian_of
 from lowrank_lyap.reduction._linear import Standard, checked_at_rest, require_stable_plant
 from lowrank_lyap.reduction._plant import Plant, small_plant
@@ -32,10 +32,8 @@ class _Riccati(Variant):
     def gramian(self, plant: Plant, aim: float, scaled: Scaled | None, last: Factors | None = None) -> Gramian:
         R, K = self.weights(plant.D)
         inputs, source = weighted_inputs(plant.C, combine([plant.B], K), R), factored(plant.B, "B")
-        equation = balance_regulator(
-            Regulator(plant.system, inputs, source if self.has_source else None, plant.discrete), scaled
-        )
-        return gramian_of(equation, aim, last)
+        equation = Regulator(plant.system, inputs, source if self.has_source else None, plant.discrete, for_user=False)
+        return gramian_of(balance_regulator(equation, scaled), aim, last)
 
 
 class LQG(_Riccati):
@@ -49,9 +47,9 @@ class LQG(_Riccati):
     def weights(self, D: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.eye(len(D)) + D @ D.T, D.T
 
-    def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
+    def bound(self, balancing: Balancing, reduced: SmallModel) -> Bound:
         dropped = balancing.values[len(reduced.A) :]
-        return float(2 * np.sum(dropped / np.hypot(1, dropped)) + balancing.missed)
+        return Bound(float(2 * np.sum(dropped / np.hypot(1, dropped)) + balancing.missed))
 
 
 class _Dissipative(_Riccati):
@@ -94,7 +92,7 @@ class BoundedReal(_Dissipative):
             raise self.refusal(f"its feedthrough alone has the gain {gain:.3g}")
         return D @ D.T - self.gamma**2 * np.eye(len(D)), D.T
 
-    def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
+    def bound(self, balancing: Balancing, reduced: SmallModel) -> Bound:
         return Standard().bound(balancing, reduced)
 
 
@@ -122,7 +120,7 @@ class PositiveReal(_Dissipative):
             )
         return -(D + D.T), -np.eye(len(D))
 
-    def bound(self, balancing: Balancing, reduced: SmallModel) -> float:
+    def bound(self, balancing: Balancing, reduced: SmallModel) -> Bound:
         """The bound of Gugercin and Antoulas, with the best multiple ``w I`` in place of ``D'``.
 
         For each ``w > 0``, ``(w - G) (w + G)^-1`` is bounded real with the same values (Ober). Its bound gives

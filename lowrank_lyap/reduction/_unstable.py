@@ -12,13 +12,14 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import has_stalled, in_continuous_time
 from lowrank_lyap.errors import ConvergenceError, UnstableSystemError
-from lowrank_lyap.linalg import combine, inner, join, norms, orthonormalize, schur_eigenvalues
+from lowrank_lyap.linalg import combine, inner, join, orthonormalize, schur_eigenvalues
 from lowrank_lyap.model import Dynamics, Verdict
 from lowrank_lyap.pencil import (
     Pencil,
     RitzBasis,
     WholeSpace,
     has_wrong_sign,
+    invariance,
     sign_hint,
     typical_rate,
 )
@@ -239,7 +240,7 @@ class _Subspace(Equation[_Modes]):
             watched, scale = values.real == values.real.max(), -values.real.max() * _CLEAR / _AIM
         Q = _reordered(ritz.A, watched)[1]
         if not ritz.basis.whole:
-            residual = _residual(pencil, ritz.expand(Q)) / scale
+            residual = invariance(pencil, ritz.expand(Q))[1] / scale
         T, own, _ = _reordered(ritz.A, chosen)
         return _Modes(ritz, schur_eigenvalues(T) if len(T) else np.zeros(0), Q, ritz.expand(own), float(residual))
 
@@ -264,16 +265,10 @@ def _converge(krylov: KrylovSpace, choose: _Choice) -> _Modes:
         # What is left are rounding errors of the projection. They are rough, and one more solve damps them.
         with pencil.borrowing(pole := (krylov.poles[1] * typical_rate(pencil)) ** 0.5):
             V = orthonormalize(pencil.shift_invert(pole, modes.vectors), None)
-        if len(V) == len(modes.vectors) and (residual := _residual(pencil, V) / typical_rate(pencil)) < modes.residual:
+        residual = invariance(pencil, V)[1] / typical_rate(pencil) if len(V) == len(modes.vectors) else np.inf
+        if residual < modes.residual:
             return dataclasses.replace(modes, vectors=V, residual=residual)
     return modes
-
-
-def _residual(pencil: Pencil, V: VectorArray) -> float:
-    """The residual of ``A V = E V T`` with the best ``T``, as a rate."""
-    AV, EV = pencil.A.apply(V), pencil.E.apply(V)
-    U = orthonormalize(EV, None)
-    return float(norms(AV - combine([U], inner([U], AV))).max() / norms(EV).max())
 
 
 def _too_many(pencil: Pencil) -> UnstableSystemError:

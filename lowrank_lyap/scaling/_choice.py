@@ -23,7 +23,7 @@ from lowrank_lyap.linalg import (
     symmetrized,
 )
 from lowrank_lyap.model import Dynamics, GramMatrix, Modes
-from lowrank_lyap.pencil import Links, Matrices, distance_to_spectrum, least_pole, make_pencil
+from lowrank_lyap.pencil import Links, Matrices, make_pencil, slowest_rate
 from lowrank_lyap.scaling._modes import align_modes
 from lowrank_lyap.scaling._scaled import Scaled
 from lowrank_lyap.scaling._sizes import responses
@@ -119,7 +119,7 @@ class UnitChoice:
         """The choice with the `trend` if the solution follows that, which then comes from graded units. Else this."""
         scaled = self.scaled
         pencil, loads = scaled.system.pencil, scaled.loads(join([gram.sketch() for gram in grams])).to_numpy()
-        lowest = lowest or distance_to_spectrum(pencil, least_pole(pencil))
+        lowest = lowest or slowest_rate(pencil)
         sizes = responses(pencil, loads, np.ones(loads.shape[1], bool), lowest).max(axis=1)
         sizes = np.log(
             sizes * (scaled.units.right if scaled.units else 1.0) / self.structure.units(self.similarity).right + TINY
@@ -191,9 +191,7 @@ class UnitChoice:
         uniform = self.matrices.E.matrix @ (self.structure.units(self.similarity).right[:, None] * uniform)
         uniform = scaled.loads(pencil.space.from_numpy(uniform)).to_numpy()
         lasting = np.repeat([*(flag for _, flag in terms), bool(source)], [*(B.shape[1] for B in loads), 2])
-        X = responses(
-            pencil, np.hstack([*loads, uniform]), lasting, lowest or distance_to_spectrum(pencil, least_pole(pencil))
-        )
+        X = responses(pencil, np.hstack([*loads, uniform]), lasting, lowest or slowest_rate(pencil))
         if found is not None:
             lengths = np.linalg.norm(found.to_numpy(), axis=1)
             X[:, 0] = np.maximum(X[:, 0], lengths / (scaled.units.right if scaled.units else 1.0))

@@ -1,15 +1,18 @@
-"""Multigrid against factorizations: its solves, every solver on it, and what it says where it does not suit."""
+"""Multigrid against factorizations and closed forms, and what it says where it does not suit."""
 
 import pickle
+from functools import reduce
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 import skfem
 from scipy.sparse.linalg import spsolve
 
 import fem
 import lowrank_lyap as ll
+from tests.oracles import full
 
 FLOW = (1, 0.5, 0.2)
 
@@ -61,6 +64,34 @@ def test_truncation_and_stability(velocity):
     ours, theirs = (ll.balanced_truncation(m, order=3).hankel_values[:3] for m in (model, direct.to_model(b, c)))
     assert ours == pytest.approx(theirs, abs=1e-6 * theirs[0])
     assert ll.stability(system).rate == pytest.approx(ll.stability(direct).rate, rel=2e-6)
+
+
+def separable_cube():
+    """A graded flow of 0.1 mm with trilinear elements: A, E, a load, a sensor, and the poles and residues of those."""
+    length, diffusion, speeds = 1e-4, 1e-7, (4e-3, -2e-3, 1e-3)
+    rod = fem.Space(skfem.MeshLine(length * np.linspace(0, 1, 16) ** 1.3))
+    M, drifts = rod.mass(), [-diffusion * rod.stiffness() - rod.convection([speed]) for speed in speeds]
+    A = sum(reduce(sp.kron, [drift if j == k else M for j in range(3)]) for k, drift in enumerate(drifts))
+    b, c = rod.load(lambda x: 1.0 * (x[0] < length / 2)), rod.load(lambda x: x[0] / length)
+    rates, modes = zip(*(la.eig(full(drift), full(M)) for drift in drifts), strict=True)
+    residues = reduce(np.kron, [(c @ V) * la.solve(M @ V, b) for V in modes])
+    E, b, c = reduce(sp.kron, [M] * 3), reduce(np.kron, [b] * 3), reduce(np.kron, [c] * 3)
+    return sp.csr_array(A), sp.csr_array(E), b, c, reduce(np.add.outer, rates).ravel(), residues
+
+
+def test_against_separation_of_variables():
+    A, E, b, c, poles, residues = separable_cube()
+    system, sums, T = ll.System(A, E, solver="multigrid"), np.add.outer(poles, poles), 0.01
+    gramian = ll.solve_lyapunov(system, b)
+    assert gramian.backend == "multigrid"
+    assert np.sum((c @ gramian.Z) ** 2) == pytest.approx(-(residues @ (1 / sums) @ residues).real, rel=1e-7, abs=0)
+    cost = ll.solve_differential(system, running=c, T=T, steps=None).functional(spsolve(E, b))
+    assert cost == pytest.approx((residues @ (np.expm1(T * sums) / sums) @ residues).real, rel=1e-5, abs=0)
+    assert ll.stability(system).rate == pytest.approx(2 * poles.real.max(), rel=2e-6)
+    reduction = ll.balanced_truncation(system.to_model(b, c), order=3)
+    for s in (0, 100j, 1000j):
+        error = reduction.model.transfer_function.eval_tf(s).item() - np.sum(residues / (s - poles))
+        assert abs(error) <= reduction.error_bound < 0.01 * abs(np.sum(residues / poles))
 
 
 def test_a_system_that_grows():

@@ -62,6 +62,35 @@ def test_a_gramian_raises_for_a_growing_mode_that_it_reaches(share, noise):
     assert caught.value.rate == pytest.approx(0.02 + noise**2, rel=0.05)
 
 
+def with_mass(A, B):
+    """The same equations, mixed by a nonsymmetric E and in units that span eight decades: the system, and its loads."""
+    size = A.shape[0]
+    units = 10 ** np.random.default_rng(0).uniform(-4, 4, size)
+    E = sp.csr_array(sp.diags_array(units) @ sp.diags_array([0.4, 1.0, -0.2], offsets=(-1, 0, 1), shape=A.shape))
+    return ll.System(E @ A, E), E @ B
+
+
+@pytest.mark.parametrize("damping", [0.3, -0.01])
+def test_a_gramian_with_a_mass_matrix(damping):
+    A, b = ringing(damping), load(1e-2)
+    if damping < 0:
+        with pytest.raises(ll.UnstableSystemError) as caught:
+            ll.solve_lyapunov(*with_mass(A, b))
+        assert caught.value.rate == pytest.approx(0.02, rel=0.05)
+    else:
+        Z = ll.solve_lyapunov(*with_mass(A, b)).Z[:12]
+        X = la.solve_continuous_lyapunov(full(A[:12, :12]), -np.outer(b[:12], b[:12]))
+        assert pytest.approx(X, abs=1e-6 * X.max()) == Z @ Z.T
+
+
+@pytest.mark.parametrize("has_mass", [False, True])
+def test_a_regulator_moves_a_growing_mode_that_two_inputs_reach_with_opposite_signs(has_mass):
+    A, B, c = ringing(-0.01), np.column_stack([load(1.0), load(-1.0)]), load(0.0)
+    regulator = ll.solve_riccati(*(with_mass(A, B) if has_mass else (ll.System(A), B)), running=c)
+    K = B[:12].T @ la.solve_continuous_are(full(A[:12, :12]), B[:12], np.outer(c[:12], c[:12]), np.eye(2))
+    assert regulator.feedback[:, :12] == pytest.approx(K, abs=1e-5 * np.abs(K).max())
+
+
 def test_a_mode_that_was_seen_to_grow_is_not_forgotten():
     system = ll.System(ringing(-0.01))
     assert ll.solve_lyapunov(system, load(0.0)).stability_checked == "reached"
