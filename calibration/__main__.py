@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.mechanisms import MECHANISMS, without
+from calibration.problem import draw_size
 from calibration.questions import QUESTIONS
 from calibration.trial import VERDICTS, trials
 
@@ -43,6 +44,7 @@ def main():
     parser.add_argument("--first", type=int, default=secrets.randbelow(10**9), help="the first seed; by default fresh")
     parser.add_argument("--seeds", type=int, nargs="+", help="these problems only")
     parser.add_argument("--solver", choices=[question.__name__ for question in QUESTIONS], help="its problems only")
+    parser.add_argument("--least-size", type=int, default=0, help="only plants with about so many states or more")
     parser.add_argument("--without", choices=MECHANISMS, help="switch this mechanism off")
     parser.add_argument("--solver-seconds", type=int, default=30, help="after which a solver is too slow")
     parser.add_argument("--answer-seconds", type=int, default=10, help="after which a problem has no dense answer")
@@ -51,6 +53,7 @@ def main():
     options, results = parser.parse_args(), []
     seeds = options.seeds or range(options.first, options.first + options.count)
     seeds = [seed for seed in seeds if options.solver in (None, QUESTIONS[seed % len(QUESTIONS)].__name__)]
+    seeds = [seed for seed in seeds if draw_size(np.random.default_rng(seed)) >= options.least_size]
     with without(options.without) if options.without else contextlib.nullcontext():
         for result in trials(seeds, options.workers, options.solver_seconds, options.answer_seconds):
             results.append(result)

@@ -3,14 +3,21 @@
 from unittest import mock
 
 from lowrank_lyap.algebraic._linear import LinearEquation, solve_galerkin
+from lowrank_lyap.support import Dense
 
 
 def _nothing(*_, **__):
     return None
 
 
+def _holds_if_no_other_way(limit, space, arrays=0, holds=Dense.holds):
+    """Plants of a hundred states then go the way of large ones, which have no dense answer."""
+    return holds(limit if limit >= Dense.STEPS else Dense.ALWAYS, space, arrays)
+
+
 # What to replace, and by what.
 MECHANISMS = {
+    "dense-short-cuts": ("support._dense.Dense.holds", _holds_if_no_other_way),
     "adi": (
         "algebraic._linear.solve_adi",
         lambda side, tol, last, **_: solve_galerkin(LinearEquation([side]), tol, last),

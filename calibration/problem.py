@@ -13,6 +13,12 @@ DECADES = 12  # between the units of two states
 BALANCED = 100  # natural units need not be the solvers' balanced ones; this allows a factor of 10 in any state
 
 
+def draw_size(rng):
+    """About the number of states. It is the first thing that a problem draws."""
+    low, high = list(SIZES)[rng.choice(len(SIZES), p=list(SIZES.values()))]
+    return rng.integers(low, high + 1)
+
+
 class Problem:
     """`F`, `noise`, `B` and `C` are in coordinates where ``E = I`` and the plant's own norm is the Euclidean one.
 
@@ -21,8 +27,7 @@ class Problem:
 
     def __init__(self, seed, largest=np.inf):
         rng = self.rng = np.random.default_rng(seed)
-        low, high = list(SIZES)[rng.choice(len(SIZES), p=list(SIZES.values()))]
-        plant = self.plant = KINDS[seed % len(KINDS)](rng, int(min(rng.integers(low, high + 1), largest)))
+        plant = self.plant = KINDS[seed % len(KINDS)](rng, int(min(draw_size(rng), largest)))
         n = self.size = len(plant.E)
         self._right = la.solve_triangular(la.cholesky(plant.W), np.eye(n))
         self._left = la.solve(

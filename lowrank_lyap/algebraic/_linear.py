@@ -124,7 +124,7 @@ def _prefers_dense(side: Side) -> bool:
     system, pencil = side.system, side.system.pencil
     full = bool(pencil.matrices and not pencil.matrices.A.sparse)
     wide = _WIDE * len(side.B) > system.size
-    small = system.size <= (Dense.QUICK if pencil.symmetric or len(system.noise) else Dense.SCHUR)
+    small = (Dense.QUICK if pencil.symmetric or len(system.noise) else Dense.SCHUR).holds(system.space)
     has_failed = system.known.needs_dense and Dense.ALL_MODES.holds(system.space)
     return (small or full or wide or has_failed or system.noise.is_white) and _dense_fits(side)
 

@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.control._cost import Inputs
 from lowrank_lyap.control._equation import RiccatiEquation
-from lowrank_lyap.linalg import dense, inner, join
+from lowrank_lyap.linalg import EPS, dense, inner, join
 from lowrank_lyap.model import Dynamics, Factored, GramMatrix
 from lowrank_lyap.pencil import distance_to_spectrum, fastest_rate, least_pole, pole_above
 from lowrank_lyap.scaling import ASIDE, Scaled, for_sizes, for_steps, has_free_sizes, scale
@@ -40,8 +40,9 @@ def riccati_units(
     # A state that the cost does not reach may need a feedback all the same. It then costs as much as moving it.
     with suppress(InversionError), base.system.pencil.borrowing(rate):
         seen = base.solve(rate, observed).to_numpy().any(axis=1)
-        moved = np.abs(system.E.apply_adjoint(base.T.solve(rate, inputs.B)).to_numpy()).max(axis=1)
-        unseen = np.divide(1.0, moved, out=np.zeros(system.size), where=~seen & (moved > 0))
+        moved = np.abs(system.E.apply_adjoint(base.T.solve(rate, inputs.B)).to_numpy())
+        is_moved = (moved > EPS * moved.max(axis=0)).any(axis=1)  # by more than the fading tail of a response
+        unseen = np.divide(1.0, moved.max(axis=1), out=np.zeros(system.size), where=is_moved & ~seen)
         sketches[0] = join([sketches[0], system.E.apply(system.space.from_numpy(unseen[:, None]))])
     source, *initial = (
         Factored(U) if len(U) and U.sup_norm().any() else None for U in (join([sketches[0], inputs.S]), *sketches[1:])
