@@ -38,6 +38,14 @@ def test_the_fine_graded_plate(run, compare, question, value, floors):
     compare(case, ours, run("floor", 128, repeats=3), "the floor", at_most=floors)
 
 
+def test_the_stability_of_the_fine_graded_plate(run, compare):
+    """With the full noise in the velocity, its critical scale lies at the edge of a cluster, and takes minutes."""
+    ours = run("on_graded_plate", "stability", 128, 1e-6, 0.05, repeats=2)
+    assert (ours["value"], ours["critical_scale"]) == pytest.approx((-13.647205, 3.9701754), rel=1e-5)
+    case = "graded plate with half that transport noise, 16,129 unknowns, `stability`"
+    compare(case, ours, run("floor", 128, repeats=3), "the floor", at_most=40)
+
+
 @large
 def test_a_cost_that_has_flowed_out(run, compare):
     ours = run("on_plate", "terminal", 64, (2, 1))

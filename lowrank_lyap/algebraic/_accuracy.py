@@ -170,7 +170,7 @@ def solve_to(balanced: Balanced, goal: float, limit: float, last: Factors | None
     if all(scaled.is_like(other) for scaled, other in zip(balanced.scalings, revised, strict=True)):
         return outcome
     log.info("Starting again in the units that this result suggests.")
-    with suppress(UnstableSystemError, InputError):  # what worse units make of it proves nothing
+    with suppress(ConvergenceError, UnstableSystemError, InputError):  # what worse units make of it proves nothing
         other = _solve_in_units(Balanced(balanced.given, revised), goal, limit)
         return min(outcome, other, key=lambda candidate: candidate.estimate)
     return outcome
@@ -182,7 +182,9 @@ def _solve_in_units(balanced: Balanced, goal: float, limit: float, last: Factors
     outcome = Outcome(balanced, balanced.equation.solve(aim, last), goal, limit)
     while EPS < outcome.result.residual <= aim and outcome.excess > 1:
         aim = max(_MARGIN * outcome.result.residual / outcome.excess, EPS)
-        outcome = dataclasses.replace(outcome, result=balanced.equation.solve(aim, outcome.result))
+        if not (finer := balanced.equation.solve(aim, outcome.result)).has_converged(max(aim, DEFAULT_LIMIT)):
+            break  # nothing has checked its stability
+        outcome = dataclasses.replace(outcome, result=finer)
     for _ in range(_REFINEMENTS if outcome.result.remainder <= limit else 0):
         if outcome.is_trusted or not goal < outcome.error < math.inf:
             break

@@ -76,7 +76,7 @@ class LinearEquation(AlgebraicEquation):
             for side in sides:
                 require_stable(side.system)
             result = Factors([side.B.empty() for side in sides], 0.0, "dense")
-        is_shown = min(result.residual, result.remainder) <= max(aim, DEFAULT_LIMIT)
+        is_shown = result.has_converged(max(aim, DEFAULT_LIMIT))
         return dataclasses.replace(result, stability_checked=stability_checked(sides[0].system) if is_shown else None)
 
     def _solve_in_low_rank(self, aim: float, last: Factors | None) -> Factors:
@@ -94,7 +94,7 @@ class LinearEquation(AlgebraicEquation):
         result = (
             solve_adi(sides[0], aim, last, for_user=self.for_user) if suits_adi else solve_galerkin(self, aim, last)
         )
-        if min(result.residual, result.remainder) <= aim:
+        if result.has_converged(aim):
             for system, work in zip(systems, before, strict=True):
                 look(system, system.pencil.work - work)
             return result

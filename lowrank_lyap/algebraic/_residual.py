@@ -79,6 +79,10 @@ class Factors:
     bases: Sequence[KrylovSpace] = ()
     stability_checked: str | None = None
 
+    def has_converged(self, aim: float) -> bool:
+        """Whether the residual meets this `aim`, or would without rounding errors."""
+        return min(self.residual, self.remainder) <= aim
+
 
 def source_norm(sides: Sequence[Side]) -> float:
     """The spectral norm of ``B1 B2'``."""

@@ -117,4 +117,4 @@ def solve_radi(regulator: RiccatiEquation, tol: float, last: Factors | None) -> 
         result = run_adi(_Radi(regulator, W, tol), tol)
     except (np.linalg.LinAlgError, InversionError):
         return None
-    return result if min(result.residual, result.remainder) <= tol else None
+    return result if result.has_converged(tol) else None

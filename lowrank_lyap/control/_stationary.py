@@ -22,7 +22,8 @@ from lowrank_lyap.support import Dense, log
 
 _ARRAYS, _NOISY_ARRAYS = 25, 85  # n x n arrays of the dense solver; with noise, most are the basis of GMRES
 _OUTSIDE_THE_CIRCLE = 2.0  # a shift that is clear of the stable poles of discrete time
-_RESTARTS = 6  # with more modes to stabilize; each finds a block of them
+_MOST_STARTS = 6  # of the projection, with more modes to stabilize; each finds a block of them
+_MOST_MIRRORED = 200  # modes; each check finds only a few, and beyond so many a projection is faster
 
 
 class Regulator(RiccatiEquation):
@@ -35,12 +36,12 @@ class Regulator(RiccatiEquation):
         if _needs_dense(self):
             raise _too_large(self)
         pencil = self.sides[0].system.pencil
-        before, result, seeds = pencil.work, solve_radi(self, aim, last), list[VectorArray]()
-        for _ in range(_RESTARTS):
+        before, result, seeds, starts = pencil.work, solve_radi(self, aim, last), list[VectorArray](), 0
+        while result or starts < _MOST_STARTS:
             if result is None:
                 log.info("Solving to a residual of %.0e with the method projected.", aim)
-                result = solve_on_basis(self, aim, last, seeds=seeds)
-            if result.method == "dense" or result.remainder > max(aim, DEFAULT_LIMIT):
+                result, starts = solve_on_basis(self, aim, last, seeds=seeds), starts + 1
+            if result.method == "dense" or not result.has_converged(max(aim, DEFAULT_LIMIT)):
                 return dataclasses.replace(result, stability_checked="all" if result.method == "dense" else None)
             if last and last.iteration and result.iteration is last.iteration:  # the gain has hardly changed
                 return dataclasses.replace(result, stability_checked=last.stability_checked)
@@ -48,7 +49,8 @@ class Regulator(RiccatiEquation):
             if growing is None:
                 return dataclasses.replace(result, stability_checked=decaying)
             log.info("That feedback leaves a mode growing.")
-            seeds, result = [*seeds, result.factors[0], growing], with_modes_mirrored(self, result, growing)
+            seeds = [result.factors[0], *seeds[1:], growing]
+            result = with_modes_mirrored(self, result, growing) if sum(map(len, seeds[1:])) <= _MOST_MIRRORED else None
         raise no_solution(self)
 
     def linearized(self, factors: Sequence[VectorArray]) -> Sequence[Dynamics]:

@@ -83,8 +83,14 @@ class Driver:
                 raise
             if (revised := self.units(failure.solution.factor)).is_like(scaled):
                 raise
+            first = failure
         log.info("Starting again in the units that this result suggests.")
-        return self._first_success(problem.balanced(revised), plan, None)
+        try:
+            return self._first_success(problem.balanced(revised), plan, None)
+        except ConvergenceError as failure:
+            if failure.solution is not None and worst_error(failure.solution) < worst_error(first.solution):
+                raise
+        raise first
 
     def _first_success(self, balanced: Problem, plan: list[str], checkpoint: Checkpoint | None) -> Solution:
         results: list[Solution] = []

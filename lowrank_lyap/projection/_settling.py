@@ -129,9 +129,9 @@ class SettlingEquation(Equation[Answer]):
                 raise
             # Otherwise Ritz values can stray to the right of the spectrum.
             raise UnfitBasisError(
-                "The projected equation overflows. Either the system is unstable, or it is stable without being "
-                "dissipative. Give E the matrix of the energy. For a mechanical system, "
-                "System.second_order does that."
+                "The projected equation fails. If the system is stable without being dissipative, the basis may be to "
+                "blame: give E the matrix of the energy, as System.second_order does for a mechanical system. "
+                f"Otherwise this holds of the system itself: {failure}"
             ) from failure
 
     def judge(self, result: Answer) -> float:

@@ -110,3 +110,10 @@ def test_a_checkpoint_resumes_and_knows_its_inputs(tmp_path, monkeypatch):
         ll.solve_differential_riccati(system, B, R=2 * R, **common)
     with pytest.raises(ll.InputError, match="differs in method"):
         ll.solve_differential(system, **common)
+
+
+def test_a_flow_that_is_too_large_for_the_whole_space_is_told_that_its_cost_escapes():
+    flow = ll.heat_system(fem.Space(fem.unit_square(67)), 0.05, velocity=(0.2, 0.1))
+    load = flow.E.matrix @ np.ones(flow.size)
+    with pytest.raises(ll.ConvergenceError, match=r"escapes to infinity before T.*raise gamma"):
+        ll.solve_differential_riccati(flow, load, running=load, R=-1e-3, T=1, steps=50)

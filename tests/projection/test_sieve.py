@@ -108,6 +108,13 @@ def test_a_regulator_moves_a_growing_mode_that_its_cost_does_not_see(share):
     assert regulator.stability_checked == "reached"
 
 
+def test_a_regulator_mirrors_many_growing_modes_that_its_cost_does_not_see():
+    rates = 1.3 ** np.arange(-15.0, 15.0)
+    A, B = sp.block_diag([sp.diags_array(rates), ringing()], "csr"), np.eye(30 + 2 * COUNT, 31)
+    regulator = ll.solve_riccati(ll.System(A), B, running=B[:, -1])
+    assert regulator.feedback[:30, :30] == pytest.approx(np.diag(2 * rates), abs=1e-6)
+
+
 def test_the_regulator_of_a_wake():
     A, B, C = ginzburg_landau(150)
     regulator, X = ll.solve_riccati(ll.System(A), B, running=C), la.solve_continuous_are(full(A), B, C.T @ C, np.eye(2))
