@@ -183,7 +183,7 @@ def _solve_in_units(balanced: Balanced, goal: float, limit: float, last: Factors
     while EPS < outcome.result.residual <= aim and outcome.excess > 1:
         aim = max(_MARGIN * outcome.result.residual / outcome.excess, EPS)
         if not (finer := balanced.equation.solve(aim, outcome.result)).has_converged(max(aim, DEFAULT_LIMIT)):
-            break  # nothing has checked its stability
+            break  # such a result says nothing of the stability, so the last one stands
         outcome = dataclasses.replace(outcome, result=finer)
     for _ in range(_REFINEMENTS if outcome.result.remainder <= limit else 0):
         if outcome.is_trusted or not goal < outcome.error < math.inf:

@@ -1,5 +1,6 @@
 """The differential Riccati equation: the Lyapunov scheme with a quadratic term, on the same growing basis."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,7 +41,13 @@ class _CrossTerm(Factored):
 
 
 class RiccatiScheme(ProjectedScheme):
-    """The iterates of a problem with these `inputs`. With `plain`, every step is taken."""
+    """The iterates of a problem with these `inputs`. With `plain`, every step is taken.
+
+    A poor basis can make a solution escape that does not. So a round that `has_escaped` answers without the inputs'
+    effect on the state, and the escape counts only when the basis has settled for that answer.
+    """
+
+    has_escaped = False
 
     def __init__(self, problem: Problem, krylov: KrylovSpace, inputs: Inputs, *, plain: bool) -> None:
         super().__init__(problem, krylov)
@@ -50,17 +57,17 @@ class RiccatiScheme(ProjectedScheme):
         super().seed()
         if self.inputs.has_cross_term:
             self.krylov.add_source(Factored(self.inputs.S))
+        if not self.inputs.keep_cost_positive:  # whether it escapes depends on the response to the inputs
+            self.krylov.add_source(Factored(self.inputs.B))
 
     def run(self, small: SmallSystem, Y0: np.ndarray | None, accuracy: float) -> tuple[Trajectory, WeightedSources]:
         problem, equation = self.problem, small_riccati(small, self.inputs, self.problem.source)
         require_followed(problem, small)
         trajectory = evolve_riccati(equation, Y0, problem.times, accuracy, plain=self.plain)
-        if not np.isfinite(trajectory.states).all() and not self.inputs.keep_cost_positive:
-            raise UnstableSystemError(
-                "The cost has no finite optimum over this horizon: the solution escapes to infinity before T. With a "
-                "negative or indefinite R, raise gamma; with S, check that Q - S R^-1 S' is semidefinite. Or take a "
-                "shorter T."
-            )
+        self.has_escaped = not (np.isfinite(trajectory.states).all() or self.inputs.keep_cost_positive)
+        if self.has_escaped:
+            equation = dataclasses.replace(equation, B=0 * equation.B)
+            trajectory = evolve_riccati(equation, Y0, problem.times, accuracy)
         problem.require_finite(trajectory.states)
         sources: list[tuple[GramMatrix, float]] = [(problem.source, trajectory.weight)] if problem.source else []
         if self.inputs.has_cross_term and trajectory.weight:
@@ -114,6 +121,13 @@ class RiccatiDriver(Driver):
         inputs, is_dense = self.inputs.in_units(balanced.scaled), method == "dense"
         scheme = RiccatiScheme(balanced, empty_krylov_space(balanced), inputs, plain=is_dense)
         solution, answer = solve_scheme(scheme, checkpoint, whole=is_dense, method=method)
+        if scheme.has_escaped:
+            raise UnstableSystemError(
+                "The solution escapes to infinity before T, so the cost has no finite optimum"
+                + ("" if answer.small.ritz.basis.whole else ", as far as tol resolves the response to the inputs")
+                + ". With a negative or indefinite R, raise gamma; with S, check that Q - S R^-1 S' is semidefinite. "
+                "Or take a shorter T."
+            )
         if balanced.tol < worst_error(solution) < 2 * _negative_share(answer.values) * answer.norm_ratio:
             raise InputError(
                 "The solution is not positive semidefinite, so it has no factor Z. The cost is then negative for some "

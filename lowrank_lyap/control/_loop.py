@@ -15,6 +15,7 @@ from lowrank_lyap.control._equation import RiccatiEquation
 from lowrank_lyap.errors import ConvergenceError
 from lowrank_lyap.linalg import (
     join,
+    orthonormalize,
     probe_vectors,
     sorted_schur,
     subspace_iteration,
@@ -36,7 +37,7 @@ _SWEEPS = 3  # of inverse iteration, after which a vector holds nothing but mode
 
 
 class Checked(NamedTuple):
-    """The modes that decay, as `Solution.stability_checked` names them; or directions that hold `growing` ones."""
+    """The modes that decay, as `Solution.stability_checked` names them; or an orthonormal basis of `growing` ones."""
 
     decaying: str | None = None
     growing: VectorArray | None = None
@@ -81,7 +82,9 @@ def _search(regulator: RiccatiEquation, closed: Dynamics, may_oscillate: bool) -
         # In Schur form, the leading vectors up to the last growing mode span all of them.
         ritz, threshold = decay.rate.ritz, stability_threshold(closed.pencil)
         _, Q, count = sorted_schur(ritz.A, lambda values: values.real >= threshold)
-        return Checked(growing=ritz.expand(np.hstack([decay.rate.modes(_MODE_TOL), Q[:, :count]])))
+        return Checked(
+            growing=orthonormalize(ritz.expand(np.hstack([decay.rate.modes(_MODE_TOL), Q[:, :count]])), None)
+        )
     if not LinearEquation([Side(closed.T, regulator.inputs.B)]).solve(DEFAULT_AIM).stability_checked:
         raise ConvergenceError(
             "The solution has a small residual, but the stability of its closed loop could not be confirmed: neither "

@@ -8,21 +8,21 @@ from pymor.vectorarrays.interface import VectorArray
 
 from lowrank_lyap.algebraic import Factors, settled_norm
 from lowrank_lyap.control._equation import RiccatiEquation
-from lowrank_lyap.linalg import combine, descending_eigh, inner, join, norms, orthonormalize
+from lowrank_lyap.linalg import combine, descending_eigh, inner, join, norms
 from lowrank_lyap.pencil import invariance
 
 _INVARIANT = 1e-8  # the residual up to which vectors count as modes, and so the share of B below which it misses them
 
 
-def with_modes_mirrored(regulator: RiccatiEquation, result: Factors, growing: VectorArray) -> Factors | None:
-    """The solution that also moves these `growing` modes of the closed loop, by mirroring their eigenvalues.
+def with_modes_mirrored(regulator: RiccatiEquation, result: Factors, V: VectorArray) -> Factors | None:
+    """The solution that also moves the growing modes of the closed loop that an orthonormal `V` spans.
 
-    With ``A_c V = E V T``, it adds ``V P^-1 V'`` for ``T' P + P T = V' B R^-1 B' V``, which leaves the residual as it
-    is. None if the equation or the vectors are not of that kind, or the inputs miss a mode.
+    With ``A_c V = E V T``, it adds ``V P^-1 V'`` for ``T' P + P T = V' B R^-1 B' V``, which mirrors their eigenvalues
+    and leaves the residual as it is. None if the equation or `V` is not of that kind, or the inputs miss a mode.
     """
     if regulator.discrete or len(regulator.system.noise) or not regulator.inputs.keep_cost_positive:
         return None
-    Z, V, B = result.factors[0], orthonormalize(growing, None), regulator.inputs.B
+    Z, B = result.factors[0], regulator.inputs.B
     (T, residual), b = invariance(regulator.closed_loop(Z).pencil, V), inner([V], B)
     if not (residual <= _INVARIANT * np.linalg.norm(T, 2) and np.linalg.eigvals(T).real.min() > 0):
         return None

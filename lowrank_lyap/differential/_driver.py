@@ -14,7 +14,7 @@ from lowrank_lyap.differential._failure import LOW_RANK, explain_failure, steppi
 from lowrank_lyap.differential._forced import solve_forced
 from lowrank_lyap.differential._problem import Problem
 from lowrank_lyap.differential._projected import solve_projected
-from lowrank_lyap.errors import ConvergenceError, InputError
+from lowrank_lyap.errors import ConvergenceError, InputError, UnstableSystemError
 from lowrank_lyap.model import Checkpoint, FilePath, Maps, Solution
 from lowrank_lyap.pencil import require_short_step
 from lowrank_lyap.projection import UnfitBasisError
@@ -90,6 +90,8 @@ class Driver:
         except ConvergenceError as failure:
             if failure.solution is not None and worst_error(failure.solution) < worst_error(first.solution):
                 raise
+        except (UnstableSystemError, InputError):
+            pass  # what worse units make of it proves nothing
         raise first
 
     def _first_success(self, balanced: Problem, plan: list[str], checkpoint: Checkpoint | None) -> Solution:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
+import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import fem
@@ -115,5 +116,19 @@ def test_a_checkpoint_resumes_and_knows_its_inputs(tmp_path, monkeypatch):
 def test_a_flow_that_is_too_large_for_the_whole_space_is_told_that_its_cost_escapes():
     flow = ll.heat_system(fem.Space(fem.unit_square(67)), 0.05, velocity=(0.2, 0.1))
     load = flow.E.matrix @ np.ones(flow.size)
-    with pytest.raises(ll.ConvergenceError, match=r"escapes to infinity before T.*raise gamma"):
+    with pytest.raises(ll.UnstableSystemError, match=r"escapes to infinity before T.*raise gamma"):
         ll.solve_differential_riccati(flow, load, running=load, R=-1e-3, T=1, steps=50)
+
+
+def test_a_poor_basis_is_no_proof_of_an_escape():
+    """A heater at one end of a rod barely reaches the other in time. The least gamma is the norm of that response."""
+    h, T, count = 1 / 151, 0.05, 400
+    x, A = np.arange(1, 151) * h, sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (150, 150)) / h**2
+    B, C = 1.0 * (x < 0.1), h * (x > 0.9)
+    rates, modes = la.eigh(A.toarray())
+    response = np.exp(np.outer((np.arange(count) + 0.5) * T / count, rates)) @ ((B @ modes) * (C @ modes))
+    gamma = la.svdvals(np.tril(la.toeplitz(response)))[0] * T / count
+    common = {"running": C, "T": T, "steps": None}
+    assert ll.solve_differential_riccati(ll.System(A), B, R=-((1.5 * gamma) ** 2), **common).error_estimate <= 1e-6
+    with pytest.raises(ll.UnstableSystemError, match="escapes"):
+        ll.solve_differential_riccati(ll.System(A), B, R=-((0.7 * gamma) ** 2), **common)
