@@ -13,7 +13,7 @@ class MatrixPencil(Pencil):
 
     def __init__(self, A: Operator, E: Operator, mass: Mass, solver: type[LinearSolver]) -> None:
         super().__init__(A, E, mass, solver)
-        self._solver = solver()
+        self._solver, self._definite = solver(), dict[float, bool]()
 
     @staticmethod
     def accepts(A: Operator, E: Operator) -> bool:
@@ -47,6 +47,11 @@ class MatrixPencil(Pencil):
         return Matrices(self.A, self.E)
 
     def is_definite(self, shift: float) -> bool:
+        if shift not in self._definite:  # the answer outlives the factorization that gave it
+            self._definite[shift] = self._test_definite(shift)
+        return self._definite[shift]
+
+    def _test_definite(self, shift: float) -> bool:
         if not self.symmetric:
             part = symmetric_part(self._shifted(shift))
             return self._solver.is_definite(part) if self.is_iterative else bool(is_positive_definite(part))
