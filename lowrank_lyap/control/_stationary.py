@@ -45,6 +45,8 @@ class Regulator(RiccatiEquation):
                 return dataclasses.replace(result, stability_checked="all" if result.method == "dense" else None)
             if last and last.iteration and result.iteration is last.iteration:  # the gain has hardly changed
                 return dataclasses.replace(result, stability_checked=last.stability_checked)
+            if self.for_user:  # a finer aim is rare here, and the check needs the memory of the basis for its own
+                result = dataclasses.replace(result, bases=())
             decaying, growing = check_loop(self, result.factors[0], pencil.work - before)
             if growing is None:
                 return dataclasses.replace(result, stability_checked=decaying)
