@@ -69,12 +69,12 @@ class PathCost:
 
     @classmethod
     def checked(
-        cls, sources: Sources, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed
+        cls, sources: Sources, x0: Any, T: Any, steps: Any, running: Any, terminal: Any, seed: Seed, theta: Any
     ) -> "PathCost":
         """The cost that a user passed. The forcing is evaluated here, so that no worker needs its function."""
         system, x = sources.system, sources.start(x0)[0]
-        scheme, cost = Scheme.checked(system, T, steps, Additive.of(sources)), as_cost(running, terminal, system)
-        forcing = sources.table(scheme.T, scheme.steps, 0.0, (running, terminal))
+        scheme, cost = Scheme.checked(system, T, steps, Additive.of(sources), theta), as_cost(running, terminal, system)
+        forcing = sources.over_step(scheme.tau, scheme.theta).table(scheme.T, scheme.steps, 0.0, (running, terminal))
         return cls(dataclasses.replace(scheme, forcing=forcing if len(forcing.loads) else None), x, *cost, seed)
 
     def __call__(self, batch: range) -> np.ndarray:
@@ -158,14 +158,15 @@ def monte_carlo(
     seed: int | None = None,
     executor: Any = None,
     batch_size: int | None = None,
+    theta: float = 1.0,
 ) -> Estimate:
     r"""Estimate the cost of one initial value from paths of the semi-implicit Euler-Maruyama scheme.
 
     $$\Phi \approx \frac{1}{M} \sum_{j=1}^M \Big( |G x_N^{(j)}|^2 + \tau \sum_{n<N} |R x_n^{(j)}|^2 \Big)$$
 
-    Its expectation is ``functional(..., scheme="spde")``.
+    With ``theta=1``, its expectation is ``functional(..., scheme="spde")``.
     `T`, `steps`, `running` and `terminal` are as in `solve_differential`, `forcing` and `additive` as in
-    `second_moment`.
+    `second_moment`, and `theta` as in `sample_paths`.
 
     Parameters
     ----------
@@ -196,7 +197,7 @@ def monte_carlo(
     """
     dynamics = dynamics_of(system, stepped=True)
     cost = PathCost.checked(
-        Sources.checked(dynamics, forcing, additive), x0, T, steps, running, terminal, as_seed(seed, dynamics)
+        Sources.checked(dynamics, forcing, additive), x0, T, steps, running, terminal, as_seed(seed, dynamics), theta
     )
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
     costs, squares = collect(cost, cost.scheme, whole_number(samples, "samples", least=2), executor, batch_size)
@@ -214,6 +215,7 @@ def monte_carlo_operator(
     running: Any = None,
     terminal: Any = None,
     seed: int | None = None,
+    theta: float = 1.0,
 ) -> Solution:
     r"""The Monte Carlo estimate for all initial values at once: a dense baseline for small systems.
 
@@ -233,7 +235,7 @@ def monte_carlo_operator(
     """
     dynamics = dynamics_of(system, stepped=True)
     pencil, size = dynamics.pencil, dynamics.size
-    scheme, samples = Scheme.checked(dynamics, T, steps), whole_number(samples, "samples", least=2)
+    scheme, samples = Scheme.checked(dynamics, T, steps, theta=theta), whole_number(samples, "samples", least=2)
     require_memory(_OPERATOR_BYTES * size**2, f"Monte Carlo for all {size:,} initial values", "Use solve_differential.")
     R, G = as_cost(running, terminal, dynamics)
     entropy, total, squares = as_seed(seed, dynamics), np.zeros((size, size)), np.zeros((size, size))

@@ -71,6 +71,7 @@ def multilevel_monte_carlo(
     additive: Any = None,
     seed: int | None = None,
     executor: Any = None,
+    theta: float = 1.0,
 ) -> Estimate:
     r"""Estimate the cost on the finest level, with most samples on the coarse ones.
 
@@ -80,7 +81,7 @@ def multilevel_monte_carlo(
     level, and white noise nested meshes. For a kernel, pass one `fem.karhunen_loeve` to `ModalNoise`:
     expansions on separate meshes differ in their signs, and would couple poorly. The same holds for additive noise.
 
-    `T`, `seed` and `executor` are as in `monte_carlo`.
+    `T`, `seed`, `executor` and `theta` are as in `monte_carlo`.
 
     Parameters
     ----------
@@ -112,7 +113,7 @@ def multilevel_monte_carlo(
             forcing if level.forcing is None else level.forcing,
             additive if level.additive is None else level.additive,
         )
-        arguments = level.x0, T, level.steps, level.running, level.terminal, (*entropy, index)
+        arguments = level.x0, T, level.steps, level.running, level.terminal, (*entropy, index), theta
         costs.append(PathCost.checked(Sources.checked(system, *own), *arguments))
     elements = itertools.pairwise(elements_of(level.system) for level in levels)
     jobs = [costs[0], *map(_couple, costs[1:], costs, elements)]

@@ -1,9 +1,10 @@
-"""Sample paths of the semi-implicit Euler-Maruyama scheme."""
+"""Sample paths of the semi-implicit Euler-Maruyama scheme, and of its theta method (Higham)."""
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from lowrank_lyap.differential import Forcing, as_times
+from lowrank_lyap.errors import InputError
 from lowrank_lyap.linalg import as_vectors, combine, scaled
 from lowrank_lyap.model import Dynamics, System, dynamics_of
 from lowrank_lyap.pencil import overflow, require_short_step
@@ -36,20 +38,35 @@ def as_seed(seed: Any, system: Dynamics) -> Seed:
     return (whole_number(seed, "seed", least=0),)
 
 
+def _as_theta(theta: Any) -> float:
+    if isinstance(theta, bool) or not isinstance(theta, Real) or not 0.5 <= float(theta) <= 1:
+        raise InputError(
+            f"theta must lie between 0.5, the trapezoidal rule, and 1, implicit Euler, not {theta!r}. With less, "
+            "the steps would make fast modes grow."
+        )
+    return float(theta)
+
+
 @dataclass(frozen=True)
 class Scheme:
-    """``K x_n = E x_(n-1) + tau f(t_n) + sum_k N_k x_(n-1) dW_k + B dV`` on `steps` steps up to `T`."""
+    """``K x_n = (K + tau A) x_(n-1) + tau f_n + sum_k N_k x_(n-1) dW_k + B dV`` with ``K = E - theta tau A``.
+
+    It takes so many `steps` up to `T`.
+    """
 
     system: Dynamics
     T: float
     steps: int
     additive: Additive | None = None
     forcing: Forcing | None = None
+    theta: float = 1.0
 
     @classmethod
-    def checked(cls, system: Dynamics, T: Any, steps: Any, additive: Additive | None = None) -> "Scheme":
+    def checked(
+        cls, system: Dynamics, T: Any, steps: Any, additive: Additive | None = None, theta: Any = 1.0
+    ) -> "Scheme":
         """The scheme for what a user passed."""
-        scheme = cls(system, positive_number(T, "T"), whole_number(steps, "steps"), additive)
+        scheme = cls(system, positive_number(T, "T"), whole_number(steps, "steps"), additive, theta=_as_theta(theta))
         require_short_step(for_steps(system).system.pencil, scheme.tau)
         return scheme
 
@@ -57,6 +74,11 @@ class Scheme:
     def tau(self) -> float:
         """The length of a step."""
         return self.T / self.steps
+
+    @property
+    def _shift(self) -> float:
+        """The one for which ``shift E - A`` is a multiple of ``K``."""
+        return 1 / (self.theta * self.tau)
 
     @property
     def processes(self) -> int:
@@ -73,7 +95,7 @@ class Scheme:
         space = self.system.space
         if not (isinstance(space, NumpyVectorSpace) and Dense.ALWAYS.holds(space)):
             return None
-        return self._scaled.solve(1 / self.tau, space.from_numpy(np.eye(space.dim) / self.tau)).to_numpy()
+        return self._scaled.solve(self._shift, space.from_numpy(np.eye(space.dim) * self._shift)).to_numpy()
 
     def batches(self, samples: int, size: int | None = None) -> list[range]:
         """The samples in blocks that advance together, of a few megabytes each by default."""
@@ -96,8 +118,16 @@ class Scheme:
             yield from (np.multiply(dW, math.sqrt(self.tau), order="C") for dW in draws.transpose(1, 2, 0))
 
     def step(self, X: VectorArray, dW: np.ndarray, forcing: VectorArray | None = None) -> VectorArray:
-        """The next state of each column. The pencil solves with ``K / tau``."""
-        right, modes = self.system.E.apply(X), len(self.system.noise)
+        """The next state of each column. It needs no ``A``, since ``K + tau A = (E - (1 - theta) K) / theta``."""
+        if self.theta == 1:
+            return self._solve(self.system.E.apply(X), X, dW, forcing)
+        result = self._solve(scaled(self.system.E.apply(X), 1 / self.theta), X, dW, forcing)
+        result.axpy(1 - 1 / self.theta, X)
+        return result
+
+    def _solve(self, right: VectorArray, X: VectorArray, dW: np.ndarray, forcing: VectorArray | None) -> VectorArray:
+        """``K^-1`` times the sum of `right`, the noise on `X`, and the sources."""
+        modes = len(self.system.noise)
         right += self.system.noise.sample(X, dW[:modes])
         if self.additive:
             right += self.additive.sample(dW[modes:])
@@ -105,7 +135,7 @@ class Scheme:
             right += scaled(forcing, self.tau)
         if self._inverse is not None:
             return X.space.make_array(self._inverse @ right.to_numpy())
-        return self._scaled.solve(1 / self.tau, scaled(right, 1 / self.tau))
+        return self._scaled.solve(self._shift, scaled(right, self._shift))
 
     def states(self, X: VectorArray, increments: Iterable[np.ndarray]) -> Iterator[VectorArray]:
         """``x_0, ..., x_N``."""
@@ -137,10 +167,12 @@ def sample_paths(
     forcing: Any = None,
     additive: Any = None,
     output: Any = None,
+    theta: float = 1.0,
 ) -> np.ndarray:
     r"""Paths of the semi-implicit Euler-Maruyama scheme.
 
-    $$(E - \tau A) x_n = E x_{n-1} + \tau f(t_n) + \sum_k N_k x_{n-1} \, \Delta W_k + \Delta V_n$$
+    $$E x_n = E x_{n-1} + \tau \big( \theta g_n + (1 - \theta) g_{n-1} \big) + \sum_k N_k x_{n-1} \, \Delta W_k
+    + \Delta V_n, \qquad g_n = A x_n + f(t_n)$$
 
     Runs with the same `seed`, `steps` and number of noise modes share their random numbers, with each other
     and with `monte_carlo`. So a reduced model can follow the same paths as the full one.
@@ -163,6 +195,9 @@ def sample_paths(
         $f$ and the covariance of $V$, as in `second_moment`.
     output : (p, n) matrix, optional
         Keep $C x$ in place of $x$.
+    theta : float
+        From 1, implicit Euler, down to 0.5, the trapezoidal rule. The first damps oscillations, and the second keeps
+        them; but it also lets the fast modes of a rough `x0` flip their sign in each step, where they should vanish.
 
     Returns
     -------
@@ -177,7 +212,7 @@ def sample_paths(
     """
     dynamics = dynamics_of(system, stepped=True)
     given, sources = dynamics.given, Sources.checked(dynamics, forcing, additive)
-    (x, at_start), scheme = sources.start(x0), Scheme.checked(dynamics, T, steps, Additive.of(sources))
+    (x, at_start), scheme = sources.start(x0), Scheme.checked(dynamics, T, steps, Additive.of(sources), theta)
     sources.warn_of_white_part()
     samples, entropy = whole_number(samples, "samples"), as_seed(seed, dynamics)
     C = None if output is None else as_vectors(output, given.space, "output", rows=True)
@@ -185,16 +220,16 @@ def sample_paths(
     shape = samples, scheme.steps + 1 if kept is None else len(kept), system.size if C is None else len(C)
     require_memory(8.0 * math.prod(shape), f"An array of paths of shape {shape}", "Pass times or output.")
     slots = {n: slot for slot, n in enumerate(kept or range(scheme.steps + 1))}
-    paths = np.empty(shape)
+    paths, over_step = np.empty(shape), sources.over_step(scheme.tau, scheme.theta)
     with np.errstate(over="ignore", invalid="ignore"):
         for batch in scheme.batches(samples):
             X, increments = copies(x, len(batch)), scheme.increments(entropy, batch)
             for n in range(scheme.steps + 1):
                 if n:
-                    f = sources.load(n * scheme.tau)
+                    f = over_step.load(n * scheme.tau)
                     X = scheme.step(X, next(increments), f and given.loads(f, "forcing"))
                 if n in slots:
-                    direct = sources.direct(f) if n else at_start
+                    direct = sources.direct(sources.load(n * scheme.tau)) if n and dynamics.descriptor else at_start
                     states = given.states(X) if direct is None else given.states(X) + direct
                     paths[batch.start : batch.stop, slots[n]] = states.to_numpy().T if C is None else states.inner(C)
     scheme.require_finite(paths[:, -1])

@@ -1,6 +1,6 @@
 """The initial value, the forcing and the additive noise that a user has passed, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,12 @@ class Sources:
     def load(self, time: float) -> VectorArray:
         """``f(time)``; None without a forcing."""
         return _one_load(self.forcing(time), self.system, "forcing(t)") if callable(self.forcing) else self.forcing
+
+    def over_step(self, tau: float, theta: float) -> "Sources":
+        """The sources whose forcing at a time is the mean that the theta method takes over the step up to then."""
+        if theta == 1 or not callable(self.forcing):
+            return self
+        return replace(self, forcing=lambda time: self.load(time) * theta + self.load(time - tau) * (1 - theta))
 
     def direct(self, f: VectorArray | None) -> VectorArray | None:
         """What these values of the forcing set at once through the constraints."""
