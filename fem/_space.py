@@ -155,11 +155,11 @@ class Space:
         """
         return self._assembler.stiffness(self._regions.field(diffusion, "diffusion", diffusion_values))
 
-    def convection(self, velocity: Coefficient) -> sparse.csr_array:
-        """The matrix ``C_ij = int phi_i (velocity . grad phi_j) dx``, without stabilization.
+    def convection(self, velocity: Coefficient, weight: Coefficient | None = None) -> sparse.csr_array:
+        """The matrix ``C_ij = int weight phi_i (velocity . grad phi_j) dx``, without stabilization.
 
         `velocity` is a vector of length ``dim`` or a function that returns ``(dim, ...)``.
-        In 1D a scalar will do.
+        In 1D a scalar will do. The weight is 1 by default.
 
         Examples
         --------
@@ -167,7 +167,11 @@ class Space:
         >>> print(f"{(space.convection([2.0]) @ space.points[0]).sum():.3f}")  # the integral of 2 d/dx x
         2.000
         """
-        return self._assembler.convection(self._regions.field(velocity, "velocity", vector_values))
+        flow = self._regions.field(velocity, "velocity", vector_values)
+        if weight is None:
+            return self._assembler.convection(flow)
+        density = self._regions.field(weight, "weight")
+        return self._assembler.convection(lambda cells, x: density(cells, x) * flow(cells, x))
 
     def boundary_mass(self, where: Where = "all", weight: Coefficient = 1.0) -> sparse.csr_array:
         """The matrix ``B_ij = int weight phi_i phi_j ds`` over the facets `where`, given like `dirichlet`.

@@ -10,6 +10,7 @@ from lowrank_lyap.linalg import MatrixOperator, choose_solver
 from lowrank_lyap.model import Dynamics, Modes, System, system_of
 from lowrank_lyap.pencil import Mass, make_pencil
 from lowrank_lyap.spde._noise import FieldNoise, require_space
+from lowrank_lyap.support import real_array
 
 
 def heat_system(
@@ -19,14 +20,15 @@ def heat_system(
     reaction: Any = 0.0,
     noise: FieldNoise | None = None,
     *,
+    capacity: Any = None,
     robin: Mapping[Any, Any] | None = None,
     solver: str = "auto",
 ) -> System:
     r"""The finite element system of a heat equation with multiplicative noise.
 
-    $$dX = (\nabla \cdot (a \nabla X) - v \cdot \nabla X + c X) \, dt + \sigma X \, dW$$
+    $$\rho \, (dX + v \cdot \nabla X \, dt) = (\nabla \cdot (a \nabla X) + c X) \, dt + \sigma X \, dW$$
 
-    $E$ is the mass matrix and $A = -\mathrm{stiffness}(a) - \mathrm{convection}(v) + \mathrm{mass}(c)$. Each
+    So $E = \mathrm{mass}(\rho)$ and $A = -\mathrm{stiffness}(a) - \mathrm{convection}(\rho v) + \mathrm{mass}(c)$. Each
     coefficient may also be a dictionary with a value for each region of the mesh.
 
     Parameters
@@ -40,6 +42,9 @@ def heat_system(
     reaction : number or callable
         $c$.
     noise : ModalNoise, ColoredNoise or WhiteNoise, optional
+    capacity : number or callable, optional
+        $\rho > 0$, the density times the specific heat; 1 by default. `diffusion` is then the conductivity, and the
+        square of `IDENTITY` is $\int \rho X^2$.
     robin : dict, optional
         The $\alpha$ of $a \, \partial_n X + \alpha X = 0$ for each boundary name. It adds
         ``-space.boundary_mass(name, alpha)`` to $A$.
@@ -58,16 +63,31 @@ def heat_system(
             "in ModalNoise; pass matrices to System."
         )
     modes = Modes(()) if noise is None else noise._discretize(space)
+    capacity = None if capacity is None else _as_capacity(capacity)
     A = -space.stiffness(diffusion)
     if velocity is not None:
-        A = A - space.convection(velocity)
+        A = A - space.convection(velocity, capacity)
     if not (isinstance(reaction, Real) and reaction == 0):
         A = A + space.mass(reaction)
     for where, alpha in _as_robin(robin, space).items():
         A = A - space.boundary_mass(where, alpha)
-    A, E = MatrixOperator(A), MatrixOperator.known_symmetric(space.mass())
+    A, E = MatrixOperator(A), MatrixOperator.known_symmetric(space.mass(capacity))
     pencil = make_pencil(A, E, Mass.DEFINITE, choose_solver(solver, A, E))
     return system_of(Dynamics(pencil, modes), space)
+
+
+def _as_capacity(capacity: Any) -> Any:
+    """The same coefficient, which raises wherever it is not positive."""
+    if isinstance(capacity, Mapping):
+        return {region: _as_capacity(value) for region, value in capacity.items()}
+    if callable(capacity):
+        return lambda x: _as_capacity(capacity(x))
+    if not (least := real_array(capacity, "capacity").min()) > 0:
+        raise InputError(
+            f"capacity must be above zero everywhere, but has the value {least:g}. It is the density times the "
+            "specific heat. For a part that stores no heat, pass a mass matrix with zero rows to System."
+        )
+    return capacity
 
 
 def _as_robin(robin: Any, space: fem.Space) -> Mapping[Any, Any]:

@@ -68,6 +68,16 @@ class WhiteModes(Noise):
     def _transposed(self) -> sp.csr_array:
         return sp.csr_array(self.values.T)
 
+    @cached_property
+    def mass_diagonal(self) -> np.ndarray:
+        """The diagonal of the mass matrix without a weight."""
+        return self.space.mass().diagonal()
+
+    def at_points(self, nodal: np.ndarray) -> np.ndarray:
+        """At each point, a mean of these values of the unknowns around it."""
+        sizes = abs(self.values)
+        return sizes @ nodal / sizes.sum(axis=1)
+
     def test(self, at_points: np.ndarray, like: VectorArray) -> VectorArray:
         """``sum_q at_points_q phi(x_q)``, in the space of `like`."""
         return like.space.from_numpy(self._transposed @ at_points)
@@ -118,7 +128,7 @@ class _ProjectedWhite(ProjectedNoise):
     Those are so fast that they stay in equilibrium with what drives them. A source ``f(x)`` puts
     ``f(x) response(x)`` into ``l(x)``, where ``response = sum_i e_i(x)^2 / (2 a_i + tau a_i^2)`` over the
     modes outside the basis. The noise is such a source itself, which raises its intensity to
-    ``sigma^2 / (1 - sigma^2 response)``.
+    ``sigma^2 / (1 - sigma^2 response)``. Where ``E`` holds a capacity, a source is divided by that.
     """
 
     def __init__(self, noise: WhiteModes, ritz: RitzBasis, tau: float, tol: float) -> None:
@@ -127,6 +137,7 @@ class _ProjectedWhite(ProjectedNoise):
         self.panels = compress_panels(noise.values, ritz, accuracy)
         self.closed = not ritz.basis.whole and bool(ritz.pencil.matrices and ritz.pencil.product)
         self.response = self._response(tau) if self.closed else np.zeros(len(noise))
+        self._capacity = noise.at_points(ritz.pencil.E.matrix.diagonal() / noise.mass_diagonal) if self.closed else 1.0
         self._apply, self.linear = self.scaled(1.0), not self.closed
         self.order = 2 if self.response.any() else 1
 
@@ -140,7 +151,7 @@ class _ProjectedWhite(ProjectedNoise):
     def _intensity(self, factor: float) -> np.ndarray:
         """Times the quadrature weights. The cap matters only while the basis is far too small."""
         noise = self.noise
-        strength = factor**2 * noise.weights.sum() / np.ptp(noise.space.mesh.p)
+        strength = factor**2 * noise.weights.sum() / np.ptp(noise.space.mesh.p) / self._capacity
         return factor**2 * noise.weights / (1 - np.minimum(_MOST_FEEDBACK, strength * self.response))
 
     def scaled(self, factor: float) -> MassOfField:
@@ -174,8 +185,7 @@ class _ProjectedWhite(ProjectedNoise):
         if not (usable and gram.matrix.sum() >= _MASS_LIKE * abs(gram.matrix).sum()):
             return 0.0
         # The Gram matrix is like a weighted mass matrix, and its diagonal tells the weight.
-        values = abs(self.noise.values)
-        weight = values @ (gram.matrix.diagonal() / self.ritz.pencil.E.matrix.diagonal()) / values.sum(axis=1)
+        weight = self.noise.at_points(gram.matrix.diagonal() / self.ritz.pencil.E.matrix.diagonal())
         weights = self._intensity(1.0) * np.nan_to_num(weight)
         settled = self.panels.mass(weights * self.response)
         if not lag:

@@ -1,7 +1,7 @@
 """Checks, memory, atomic writes, threads, MPI ranks, progress and the log: the one door to the helpers of `fem`."""
 
 from fem._atomic import atomic_write
-from fem._checks import complex_error, positive_number, real_values, whole_number
+from fem._checks import complex_error, positive_number, real_array, real_values, whole_number
 from fem._memory import available_memory, require_memory
 from lowrank_lyap.support._blas import (
     WORTH_THREADS,
@@ -35,6 +35,7 @@ __all__ = [
     "over_rows",
     "positive_number",
     "progress",
+    "real_array",
     "real_values",
     "require_memory",
     "serial_blas",
