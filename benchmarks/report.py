@@ -79,15 +79,17 @@ def row_key(line):
     return cells[0], re.split(r":|, [\d.,]+ (?:GB|samples)", cells[3])[0]
 
 
-def plot_speedups(rows):
-    rows = rows[::-1]
+def plot_speedups(lines):
+    """From the `lines` of the tables, so that a run of a few cases leaves the others in the picture."""
+    rows = [line.split(" | ") for line in lines if " times faster" in line][::-1]
     picture = Figure(figsize=(10, 1 + 0.4 * len(rows)), layout="constrained")
     ax = picture.subplots()
-    labels = [f"{row['case']}\nagainst {row['against']}".replace("`", "") for row in rows]
-    bars = ax.barh(labels, [speedup(row) for row in rows], log=True)
-    ax.bar_label(bars, [figure(speedup(row)) for row in rows], padding=3)
+    labels = [f"{row[0][2:]}\nagainst {row[3].partition(':')[0]}".replace("`", "") for row in rows]
+    figures = [row[4].split()[0] for row in rows]
+    speedups = [float(text.replace(",", "")) for text in figures]
+    ax.bar_label(ax.barh(labels, speedups, log=True), figures, padding=3)
     ax.tick_params(axis="y", labelsize=8)
-    ax.set(xlabel="times faster", xlim=(1, 2.5 * max(map(speedup, rows))))
+    ax.set(xlabel="times faster", xlim=(1, 2.5 * max(speedups)))
     picture.savefig(DOCS / "figures" / "speedups.png", dpi=100)
 
 
@@ -121,9 +123,9 @@ def main(paths):
     ]
     page = "\n".join([page.partition(START)[0] + START, *lines, END + page.partition(END)[2]])
     (DOCS / "performance.md").write_text(page, encoding="utf-8")
-    for plot, shown in ((plot_speedups, list(filter(is_race, cases))), (plot_crossover, crossovers)):
-        if shown:
-            plot(shown)
+    plot_speedups(table.values())
+    if crossovers:
+        plot_crossover(crossovers)
     print(*(verdict for row in cases for verdict in verdicts(row)), sep="\n")
 
 
